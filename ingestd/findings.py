@@ -1,0 +1,259 @@
+"""What can be wrong with an experiment: stable codes, their weight, and what to do."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from enum import StrEnum
+from typing import NamedTuple
+
+MAX_FINDINGS_PER_CODE = 100
+
+
+class Severity(StrEnum):
+    ERROR = "error"  # data is lost or unreadable
+    WARNING = "warning"  # it may be
+    NOTE = "note"  # off the spec, pixels unaffected
+
+
+ERROR, WARNING, NOTE = Severity.ERROR, Severity.WARNING, Severity.NOTE
+
+
+class Code(NamedTuple):
+    severity: Severity  # the usual one; a reader with more or less proof may choose another
+    meaning: str
+    advice: str
+    unfinished: bool = False  # a copy in progress shows it too, so the verdict waits out the grace
+
+
+_RECOPY = "Copy the file again from the acquisition PC, before that is wiped."
+_RECOPY_ALL = "Copy the whole folder again from the acquisition PC, before that is wiped."
+_COMPARE = "Open it in the vendor's software. If it looks wrong, copy it again from the acquisition PC."
+_NOTHING = "Nothing: the pixels are not affected."
+
+CODES: dict[str, Code] = {
+    # Any format
+    "file_unreadable": Code(
+        ERROR,
+        "The system refused to read a file or folder.",
+        "Check its permissions and the share. ingestd keeps trying.",
+    ),
+    "file_truncated": Code(ERROR, "The file ends before its contents do.", _RECOPY),
+    "file_not_recognised": Code(ERROR, "The file does not start as its format must.", _RECOPY),
+    "zero_filled": Code(
+        WARNING,
+        "64 KiB or more of zeros lie where pixels should be. An error where there is proof of loss.",
+        "If the last planes are not meant to be black, copy the file again from the acquisition PC.",
+        unfinished=True,
+    ),
+    "pixels_undecodable": Code(ERROR, "Compressed pixels do not decode.", _RECOPY),
+    "codec_unavailable": Code(
+        NOTE,
+        "The pixels use a codec that is not installed, so only their container was checked.",
+        "Install the codec to convert the image or check it deeply.",
+    ),
+    "no_image": Code(
+        ERROR,
+        "There is no image. A note for a VISoR sample, which may be new.",
+        _RECOPY_ALL,
+        unfinished=True,
+    ),
+    "metadata_missing": Code(
+        WARNING, "Metadata that the format calls for is absent.", _RECOPY_ALL, unfinished=True
+    ),
+    "metadata_invalid": Code(
+        ERROR,
+        "Metadata cannot be parsed. A warning where the image is usable without it.",
+        _RECOPY,
+        unfinished=True,
+    ),
+    "metadata_off_spec": Code(NOTE, "Metadata departs from the format's description.", _NOTHING),
+    "text_encoding_guessed": Code(
+        NOTE,
+        "JSON is not Unicode, so its code page was guessed.",
+        "If names look wrong, save the file as UTF-8.",
+    ),
+    "shape_mismatch": Code(
+        WARNING,
+        "The array's shape or type is not the one its metadata states. An error if it holds less.",
+        _COMPARE,
+    ),
+    "symlink_not_followed": Code(
+        WARNING,
+        "Part of the experiment is a symbolic link to a folder, to nothing, or out of the root.",
+        "Replace the link by the data, or by a bind mount.",
+    ),
+    "limit_exceeded": Code(
+        ERROR,
+        "A count or size lies far above any real use, so the rest was not read.",
+        _COMPARE,
+    ),
+    "reader_crashed": Code(
+        ERROR, "The reader died on this experiment.", f"{_COMPARE} Otherwise report it as a bug."
+    ),
+    "reader_timeout": Code(
+        ERROR,
+        "The reader made no progress for `watch.reader_timeout_seconds`.",
+        "Check the share, then run `ingestd check` on the experiment.",
+    ),
+    "checksum_mismatch": Code(
+        ERROR,
+        "The bytes changed while the size and modification time did not.",
+        "Restore the file from the acquisition PC or a backup, and have the storage checked.",
+    ),
+    # LSM
+    "lsm_directory_invalid": Code(
+        ERROR, "The chain of image directories loops, or a directory is damaged.", _RECOPY
+    ),
+    "lsm_header_invalid": Code(ERROR, "The block with the dimensions is absent or impossible.", _RECOPY),
+    "lsm_planes_missing": Code(
+        ERROR,
+        "The header promises planes that were never written, as after an aborted acquisition.",
+        "Ask the operator whether the run was aborted. If not, copy the file again.",
+    ),
+    "lsm_planes_surplus": Code(WARNING, "There are more planes than the header accounts for.", _COMPARE),
+    "lsm_strip_invalid": Code(ERROR, "A strip's size or number does not fit the dimensions.", _RECOPY),
+    "lsm_strip_overlap": Code(ERROR, "A strip shares bytes with another strip or with metadata.", _RECOPY),
+    "lsm_block_invalid": Code(
+        ERROR,
+        "A metadata block is zeroed or malformed. A note for a malformed display setting.",
+        _RECOPY,
+    ),
+    "lsm_stamps_missing": Code(
+        WARNING,
+        "There are fewer time stamps than time points.",
+        "Ask the operator whether the run was aborted, and look at the last time points.",
+    ),
+    "lsm_thumbnail_cut": Code(
+        WARNING, "The file ends inside a thumbnail; all planes are there.", _RECOPY, unfinished=True
+    ),
+    # Luxendo
+    "hdf5_invalid": Code(
+        ERROR,
+        "The HDF5 structure is damaged. A warning for a file that is not a `.lux.h5`.",
+        _RECOPY,
+        unfinished=True,
+    ),
+    "chunks_missing": Code(
+        ERROR,
+        "Chunks were never written. A warning in a pyramid level, a note in a processed image.",
+        "For raw data, copy the file again; if that does not help, the acquisition was cut short.",
+    ),
+    "link_target_missing": Code(ERROR, "A link names a file that is not there.", _RECOPY_ALL),
+    "link_dataset_missing": Code(ERROR, "A link names a dataset that its file does not hold.", _RECOPY_ALL),
+    "link_loop": Code(ERROR, "Links lead in a circle.", _RECOPY_ALL),
+    "link_absolute": Code(
+        WARNING,
+        "A link is an absolute path, so other software reads the original and not this copy.",
+        "Open the image files directly, or have the main file written again.",
+    ),
+    "link_outside": Code(
+        WARNING,
+        "A link or reference leaves the experiment. Its target was not opened.",
+        "Keep the target too, or move it into the experiment.",
+    ),
+    "link_inexact": Code(
+        WARNING,
+        "A link resolves only with another letter case or slash, so it is dead on Linux.",
+        "Open the experiment on Windows, or rename the target as the link spells it.",
+    ),
+    "main_file_missing": Code(
+        NOTE,
+        "There is no main file, so nothing says which images belong to the experiment.",
+        "Nothing, if the run was stopped by hand. Otherwise copy the main file too.",
+        unfinished=True,
+    ),
+    "raw_file_unlisted": Code(
+        WARNING,
+        "No main file lists a raw image.",
+        "Check that the run finished, and that the main file is the last one written.",
+        unfinished=True,
+    ),
+    "grid_hole": Code(
+        WARNING,
+        "An image is absent from the time × channel × stack grid. A note if the gaps look planned.",
+        "Ask the operator whether it was taken, and look for it on the acquisition PC.",
+    ),
+    "run_stopped_early": Code(NOTE, "There are fewer time points than were planned.", _NOTHING),
+    # VISoR
+    "reference_missing": Code(
+        ERROR,
+        "A selected image or a resolution level is absent. A warning for a source or a channel.",
+        _RECOPY_ALL,
+        unfinished=True,
+    ),
+    "transform_missing": Code(
+        WARNING,
+        "A listed reconstruction transform is absent.",
+        "Copy the transform, or run the reconstruction again.",
+        unfinished=True,
+    ),
+    "shard_missing": Code(
+        ERROR,
+        "Shards are absent, and read as zeros. A note in processed images, where blank ones are left out.",
+        _RECOPY_ALL,
+        unfinished=True,
+    ),
+    "shard_invalid": Code(ERROR, "A shard's index or size is wrong.", _RECOPY),
+    "shard_sparse": Code(
+        NOTE,
+        "A raw shard lacks some of its chunks, as when a stack is shorter than the others.",
+        "Nothing, if the stacks differ in length.",
+    ),
+}
+
+# These say more about the moment than about the file, so the experiment is tried again.
+TRANSIENT_CODES = frozenset({"file_unreadable", "reader_crashed", "reader_timeout"})
+
+
+class Finding(NamedTuple):
+    code: str
+    severity: Severity
+    path: str  # the file, relative to the experiment's folder; a lone file's own name
+    message: str
+
+    @classmethod
+    def of(cls, code: str, path: str, message: str, severity: Severity | None = None) -> Finding:
+        return cls(code, severity or CODES[code].severity, path, message)
+
+    @property
+    def unfinished(self) -> bool:
+        """Whether more data arriving could make this go away."""
+        return self.severity is ERROR or CODES[self.code].unfinished
+
+
+class Damage(Exception):
+    """Raised by a parser that cannot go on. The reader turns it into a finding."""
+
+    def __init__(self, code: str, message: str) -> None:
+        super().__init__(message)
+        self.code = code
+
+    def at(self, path: str, severity: Severity | None = None) -> Finding:
+        return Finding.of(self.code, path, str(self), severity)
+
+
+def advice_for(code: str) -> str:
+    return CODES[code].advice if code in CODES else ""
+
+
+def condensed(findings: Iterable[Finding]) -> tuple[Finding, ...]:
+    """Drop repeats, put the worst first, and fold a flood of one code into a count."""
+    order = list(Severity)
+    seen: Counter[tuple[str, Severity]] = Counter()
+    kept = []
+    for finding in sorted(dict.fromkeys(findings), key=lambda f: order.index(f.severity)):
+        seen[finding.code, finding.severity] += 1
+        if seen[finding.code, finding.severity] <= MAX_FINDINGS_PER_CODE:
+            kept.append(finding)
+    for (code, severity), count in seen.items():
+        if count > MAX_FINDINGS_PER_CODE:
+            kept.append(Finding(code, severity, ".", f"{count - MAX_FINDINGS_PER_CODE:,} more of this kind"))
+    return tuple(kept)
+
+
+def some(items: Sequence[object], total: int | None = None, shown: int = 5) -> str:
+    """Name the first few of many things."""
+    names = ", ".join(map(str, items[:shown]))
+    rest = (len(items) if total is None else total) - len(items[:shown])
+    return f"{names} and {rest:,} more" if rest > 0 else names

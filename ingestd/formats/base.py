@@ -1,0 +1,134 @@
+"""The interface between a format and the rest: recognise, inspect, read pixels."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, tzinfo
+from functools import cached_property
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, cast
+
+from ingestd.findings import Finding, Severity
+from ingestd.model import FileStat, Inspection, Listing, Recording
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+Region = tuple[slice, slice, slice, slice, slice]  # t, c, z, y, x; explicit bounds, no steps
+Shape = tuple[int, int, int, int, int]
+Facts = dict[str, Any]
+
+
+class Format:
+    """How a format's experiments are told by their names. The defaults claim nothing."""
+
+    name: str
+    suffixes: tuple[str, ...] = ()  # of files that can be an experiment alone; lower case
+    claims_first = False  # whether such a file stays its own experiment inside another's folder
+    sniffed = False  # whether the suffix is shared with foreign files, so that content must decide
+
+    def recognises(self, file: Path) -> bool:
+        return True
+
+    def companions(self, name: str) -> Sequence[str]:
+        """Names that belong to a lone file if they lie beside it."""
+        return ()
+
+    def may_own(self, name: str, children: Collection[str]) -> bool:
+        """Whether a folder could be an experiment, so that everything below must be listed."""
+        return False
+
+    def folders(self, top: str, files: Iterable[str], folders: Iterable[str]) -> set[str]:
+        """The experiments among `folders`, which like `files` are absolute paths at or below `top`."""
+        return set()
+
+    def scope(self, parts: Sequence[str]) -> int | None:
+        """How many leading parts of a changed path name the experiment that it may be part of."""
+        return None
+
+    @cached_property
+    def reader(self) -> Reader:
+        # Imported on first use: the daemon's main process never needs NumPy or HDF5.
+        return cast("Reader", import_module(f"{type(self).__module__}.reader"))
+
+
+class Reader(Protocol):
+    def inspect(self, source: Source) -> Inspection: ...
+
+    def images(self, source: Source) -> AbstractContextManager[list[Image]]: ...
+
+
+class Image(NamedTuple):
+    """What becomes one OME-Zarr image. `read` may be called from several threads."""
+
+    name: str
+    shape: Shape
+    dtype: str
+    read: Callable[[Region], NDArray[Any]]
+    recording: Recording
+    origin_um: tuple[float, float, float] = (0.0, 0.0, 0.0)  # z, y, x of the first voxel
+    interval_s: float | None = None
+    planar: bool = False  # stored plane by plane, so that small blocks are dear
+    by_chunk: bool = False  # small blocks are cheap, so reading need not be batched
+    attributes: Mapping[str, Any] = {}
+
+
+@dataclass
+class Source:
+    """One experiment, and what a reader may know while it reads it."""
+
+    root: Path
+    listing: Listing
+    zone: tzinfo | None = None  # of dates stored without one; None is this host's
+    deep: bool = False
+    memos: Mapping[str, str] = field(default_factory=dict)
+    tick: Callable[[], None] = lambda: None  # tells the supervisor that the reader is not hung
+    new_memos: dict[str, str] = field(default_factory=dict)
+
+    @cached_property
+    def folder(self) -> Path:
+        return self.root / self.listing.folder
+
+    @cached_property
+    def files(self) -> dict[str, FileStat]:
+        return {file.path: file for file in self.listing.files}
+
+    def open(self, path: str) -> int:
+        """A read-only descriptor, which takes no lock. The caller closes it."""
+        self.tick()
+        return os.open(f"{self.folder}/{path}", os.O_RDONLY)
+
+    def utc(self, moment: datetime) -> datetime | None:
+        try:
+            return (moment if moment.tzinfo else moment.replace(tzinfo=self.zone)).astimezone(UTC)
+        except (OverflowError, ValueError):
+            return None
+
+    def recall(self, path: str) -> Facts | None:
+        """What `remember` was told, unless the file or one that it depends on has changed."""
+        if path not in self.memos:
+            return None
+        memo = json.loads(self.memos[path])
+        if any(self._stamp(name) != stamp for name, stamp in memo["stamps"].items()):
+            return None
+        return cast("Facts", memo["facts"])
+
+    def remember(self, path: str, facts: Facts, depends_on: Iterable[str] = ()) -> None:
+        stamps = {name: self._stamp(name) for name in (path, *depends_on)}
+        self.new_memos[path] = json.dumps({"stamps": stamps, "facts": facts}, separators=(",", ":"))
+
+    def _stamp(self, path: str) -> int | None:
+        return self.files[path].stamp if path in self.files else None
+
+
+def recalled_findings(facts: Facts) -> list[Finding]:
+    return [Finding(code, Severity(severity), *rest) for code, severity, *rest in facts["findings"]]
+
+
+def unreadable(path: str, error: OSError) -> Finding:
+    return Finding.of("file_unreadable", path, f"cannot be read: {error.strerror or error}")

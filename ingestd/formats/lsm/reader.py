@@ -1,0 +1,151 @@
+"""Inspecting an LSM file, and opening its images."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from itertools import chain
+from typing import NamedTuple
+
+from ingestd.findings import ERROR, Damage, Finding
+from ingestd.formats import lsm_tiff, tiff
+from ingestd.formats.base import Image, Source
+from ingestd.formats.binary import ByteReader, PastEnd
+from ingestd.formats.lsm import planes, strips, zeros
+from ingestd.formats.lsm.blocks import Blocks
+from ingestd.formats.lsm.header import POINT, Header, read_header
+from ingestd.formats.lsm.recording import describe, image_name
+from ingestd.formats.lsm_tiff import reader as old_reader
+from ingestd.formats.values import positive
+from ingestd.model import Inspection, Recording, StagePosition
+
+MAX_RECORDINGS = 16
+
+
+class _Parsed(NamedTuple):
+    header: Header
+    recording: Recording
+    layout: planes.Layout | None
+    findings: list[Finding]
+
+
+@contextmanager
+def _opened(source: Source) -> Iterator[ByteReader]:
+    descriptor = source.open(source.listing.files[0].path)
+    try:
+        yield ByteReader(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def inspect(source: Source) -> Inspection:
+    with _opened(source) as file:
+        if lsm_tiff.is_1994(file):
+            return old_reader.inspect(source, file)
+        recordings, findings = [], []
+        try:
+            for parsed in _recordings(source, file):
+                recordings.append(parsed.recording)
+                findings += parsed.findings
+        except Damage as damage:
+            finding = damage.at(source.listing.files[0].path)
+            findings.append(_in_later_recording(finding) if recordings else finding)
+        return Inspection("lsm", findings, recordings)
+
+
+def _in_later_recording(finding: Finding) -> Finding:
+    return finding._replace(message=f"in the second recording: {finding.message}")
+
+
+def _recordings(source: Source, file: ByteReader) -> Iterator[_Parsed]:
+    """A line scan can carry a second, complete file: the picture that the line was drawn on."""
+    for index in range(MAX_RECORDINGS):
+        parsed = _parse(source, file)
+        yield parsed._replace(findings=[_in_later_recording(f) for f in parsed.findings]) if index else parsed
+        if not parsed.header.next_recording_at:
+            return
+        file.require(parsed.header.next_recording_at, 8, "its header")
+        file = ByteReader(file.descriptor, file.start + parsed.header.next_recording_at)
+    raise Damage("limit_exceeded", f"there are more than {MAX_RECORDINGS} recordings")
+
+
+def _parse(source: Source, file: ByteReader) -> _Parsed:
+    path = source.listing.files[0].path
+    directories = tiff.directories(file)
+    first = next(directories)
+    header = read_header(file, first)
+    found = planes.read_chain(file, chain([first], directories), header.size_c, source.tick)
+    blocks = Blocks(file, header, path)
+    findings, past_end = blocks.findings, blocks.past_end
+    layout, types, colour = None, [], None
+    damages = [found.damage] if found.damage else []
+    try:
+        if found.planes:
+            types = planes.sample_types(header, blocks.sample_types, found.planes[0])
+            shape = planes.geometry(header, found.planes[0], len(found.planes))
+            cz_at = first.tags[tiff.LSM_INFO][2]
+            structures = [*found.extents, *blocks.extents, (cz_at, cz_at + header.size, "the CZ block")]
+            layout = planes.Layout(file, shape, found.planes, [dtype for dtype, _ in types], structures)
+        colour = tiff.palette_top(file, first)
+    except Damage as damage:
+        damages.append(damage)
+    past_end += [damage for damage in damages if isinstance(damage, PastEnd)]
+    findings += [damage.at(path) for damage in damages if not isinstance(damage, PastEnd)]
+
+    if layout is not None:
+        findings += strips.check_strips(layout, path)
+        past_end += filter(None, [strips.trailer_cut(layout, header.internal_at)])
+        if not any(finding.code.startswith("lsm_strip") for finding in findings):
+            findings += _check_pixels(source, layout, header, blocks.colours)
+    findings = [*strips.check_length(file, layout, past_end, path), *findings]
+    if 0 < len(blocks.stamps) < header.size_t and header.scan_type != POINT:
+        message = f"has {len(blocks.stamps):,} time stamps for {header.size_t:,} time points"
+        findings.append(Finding.of("lsm_stamps_missing", path, message))
+    return _Parsed(header, describe(source, header, blocks, types, colour), layout, findings)
+
+
+def _check_pixels(source: Source, layout: planes.Layout, header: Header, colours: list[str]) -> list[Finding]:
+    path = source.listing.files[0].path
+    findings = list(zeros.check_tail(layout, colours, header.internal_at, path))
+    if source.deep and not any(finding.severity is ERROR for finding in findings):
+        findings = list(zeros.check_everywhere(layout, colours, path, source.tick)) or findings
+    return [
+        *findings,
+        *strips.check_compressed(layout, path, source.deep, source.tick),
+        *zeros.check_last_thumbnail(layout, path),
+    ]
+
+
+@contextmanager
+def images(source: Source) -> Iterator[list[Image]]:
+    with _opened(source) as file:
+        if lsm_tiff.is_1994(file):
+            yield old_reader.images(source, file)
+        else:
+            yield [image for parsed in _recordings(source, file) for image in _images(parsed)]
+
+
+def _images(parsed: _Parsed) -> Iterator[Image]:
+    from ingestd.formats.lsm.pixels import read_region
+
+    header, recording, layout, _ = parsed
+    if layout is None or recording.dtype is None or len(layout.planes) < layout.geometry.planes:
+        raise Damage("lsm_planes_missing", "the file does not hold all its planes")
+    shape, stamps = layout.geometry, recording.time_stamps[: header.size_t]
+    interval = (stamps[-1] - stamps[0]) / (len(stamps) - 1) if len(stamps) > 1 else header.interval_s
+    places = recording.stage_positions or [StagePosition()]
+    # Planes beyond the header's count are converted too, as further images, where they make whole ones.
+    for index in range(len(layout.planes) // shape.planes_per_image):
+        place = places[index % len(places)]
+        yield Image(
+            name=" ".join(filter(None, [recording.name, image_name(shape.size_p, shape.size_m, index)])),
+            shape=(shape.size_t, header.size_c, shape.size_z, shape.size_y, shape.size_x),
+            dtype=recording.dtype,
+            read=partial(read_region, layout, index, recording.dtype),
+            recording=recording,
+            origin_um=(place.z_um or 0.0, place.y_um or 0.0, place.x_um or 0.0),
+            interval_s=positive(interval),
+            planar=True,
+        )

@@ -1,0 +1,51 @@
+"""Names and metadata come from outside. These make them safe to store and to show."""
+
+from __future__ import annotations
+
+import re
+
+_NEEDS_ESCAPE = re.compile(r"[\udc80-\udcff]|\\(?=x(?:[89a-f][0-9a-f]|5c))")
+_ESCAPE = re.compile(r"\\x([89a-f][0-9a-f]|5c)")
+_SURROGATE = re.compile(r"[\ud800-\udfff]")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+_DIGITS = re.compile(r"([0-9]{1,18})")
+
+
+def escape_path(path: str) -> str:
+    r"""Spell bytes that are not UTF-8 as ``\xNN``, in a way that `unescape_path` undoes."""
+    if path.isascii() and "\\" not in path:
+        return path
+    return _NEEDS_ESCAPE.sub(lambda match: f"\\x{ord(match[0]) & 0xFF:02x}", path)
+
+
+def unescape_path(text: str) -> str:
+    if "\\" not in text:
+        return text
+    return _ESCAPE.sub(lambda match: "\\" if match[1] == "5c" else chr(0xDC00 + int(match[1], 16)), text)
+
+
+def storable(text: str) -> str:
+    """Text that is valid UTF-8 and has no NUL, which PostgreSQL refuses."""
+    if not text.isascii():
+        text = _SURROGATE.sub(lambda match: f"\\x{ord(match[0]) & 0xFF:02x}", text)
+    return text.replace("\0", "")
+
+
+def one_line(value: object) -> str:
+    """Text that cannot move a terminal's cursor or start a new line in a message."""
+    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], storable(str(value)))
+
+
+def natural(text: str) -> list[tuple[int, int, str]]:
+    """A sort key that puts ``tp-2`` before ``tp-10``."""
+    parts = _DIGITS.split(text)
+    return [(0, int(part), "") if index % 2 else (1, 0, part) for index, part in enumerate(parts)]
+
+
+def human_size(size: float | None) -> str:
+    size = float(size or 0)
+    for unit in ("B", "KiB", "MiB", "GiB", "TiB"):
+        if size < 1024:
+            return f"{size:.0f} B" if unit == "B" else f"{size:.1f} {unit}"
+        size /= 1024
+    return f"{size:.1f} PiB"
