@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, cast
 
 from ingestd.findings import Finding, Severity
+from ingestd.formats.values import MAX_JSON_BYTES
 from ingestd.model import FileStat, Inspection, Listing, Recording
 
 if TYPE_CHECKING:
@@ -23,6 +24,8 @@ Region = tuple[slice, slice, slice, slice, slice]  # t, c, z, y, x; explicit bou
 Shape = tuple[int, int, int, int, int]
 Facts = dict[str, Any]
 
+MEMO_VERSION = 1  # raise it when a reader's facts change their form, so that old memos are not trusted
+
 
 class Format:
     """How a format's experiments are told by their names. The defaults claim nothing."""
@@ -31,6 +34,7 @@ class Format:
     suffixes: tuple[str, ...] = ()  # of files that can be an experiment alone; lower case
     claims_first = False  # whether such a file stays its own experiment inside another's folder
     sniffed = False  # whether the suffix is shared with foreign files, so that content must decide
+    exclusive = False  # whether its folders keep all that is in them, whatever it looks like
 
     def recognises(self, file: Path) -> bool:
         return True
@@ -103,27 +107,32 @@ class Source:
         self.tick()
         return os.open(f"{self.folder}/{path}", os.O_RDONLY)
 
+    def read_json(self, path: str) -> bytes:
+        """A file's bytes, or just enough of them to show that it is over the limit."""
+        with open(self.open(path), "rb") as file:
+            return file.read(min(self.files[path].size, MAX_JSON_BYTES) + 1)
+
     def utc(self, moment: datetime) -> datetime | None:
         try:
             return (moment if moment.tzinfo else moment.replace(tzinfo=self.zone)).astimezone(UTC)
         except (OverflowError, ValueError):
             return None
 
-    def recall(self, path: str) -> Facts | None:
+    def recall(self, path: str, depends_on: Iterable[str] = ()) -> Facts | None:
         """What `remember` was told, unless the file or one that it depends on has changed."""
         if path not in self.memos:
             return None
         memo = json.loads(self.memos[path])
-        if any(self._stamp(name) != stamp for name, stamp in memo["stamps"].items()):
+        if memo["stamps"] != self._stamps(path, depends_on):
             return None
         return cast("Facts", memo["facts"])
 
     def remember(self, path: str, facts: Facts, depends_on: Iterable[str] = ()) -> None:
-        stamps = {name: self._stamp(name) for name in (path, *depends_on)}
-        self.new_memos[path] = json.dumps({"stamps": stamps, "facts": facts}, separators=(",", ":"))
+        memo = {"stamps": self._stamps(path, depends_on), "facts": facts}
+        self.new_memos[path] = json.dumps(memo, separators=(",", ":"))
 
-    def _stamp(self, path: str) -> int | None:
-        return self.files[path].stamp if path in self.files else None
+    def _stamps(self, path: str, others: Iterable[str]) -> list[int]:
+        return [MEMO_VERSION, *(self.files[name].stamp for name in (path, *others) if name in self.files)]
 
 
 def recalled_findings(facts: Facts) -> list[Finding]:

@@ -1,0 +1,240 @@
+"""The questions that the commands and the web page ask. Answers are plain data, fit for JSON."""
+
+from __future__ import annotations
+
+import os
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from datetime import UTC, date, datetime, time, timedelta
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from sqlalchemy import ColumnElement, Connection, Row, Select, func, literal, select
+
+from ingestd.catalogue import CatalogueError, outbox, roots
+from ingestd.catalogue import tables as t
+from ingestd.catalogue.database import clock
+from ingestd.findings import Severity, advice_for
+from ingestd.model import State
+
+e, r = t.experiments.c, t.roots.c
+Data = dict[str, Any]
+
+PAGE = 50
+TROUBLED = (State.BROKEN.value, State.SUSPECT.value, State.MISSING.value)
+_SUMMARY = select(
+    *(e.id, r.name.label("root"), e.path, e.format, e.state, e.size_bytes, e.instrument, e.operator, e.objective),
+    *(e.wavelengths_nm, e.acquired_at, e.changed_at, e.waiting_for, e.acknowledged_at),
+).join_from(t.experiments, t.roots)
+
+
+def plain(rows: Iterable[Row[Any]]) -> list[Data]:
+    return [dict(row._mapping) for row in rows]
+
+
+def health(db: Connection) -> Data:
+    """The counts. They come from indexes alone, so they are cheap enough for every scrape."""
+    now = clock(db)
+    by_root: dict[int, Counter[str]] = defaultdict(Counter)
+    sizes: Counter[int] = Counter()
+    for state, root_id, count, size in db.execute(
+        select(e.state, e.root_id, func.count(), func.sum(e.size_bytes)).group_by(e.state, e.root_id)
+    ):
+        by_root[root_id][state] = count
+        sizes[root_id] += 0 if state == State.MISSING else int(size)
+    holding = select(e.root_id, func.count()).where(e.gone_at.is_not(None), e.held_at.is_not(None)).group_by(e.root_id)
+    held: dict[int, int] = dict(db.execute(holding).all())
+    troubled = select(e.state, func.count()).where(e.state.in_(TROUBLED), e.acknowledged_at.is_(None)).group_by(e.state)
+    jobs: dict[str, int] = dict(db.execute(select(t.jobs.c.state, func.count()).group_by(t.jobs.c.state)).all())
+    waiting = select(func.count(), func.count(t.alerts.c.error)).select_from(t.alerts).where(outbox.WAITING)
+    alerts_waiting, alerts_failing = db.execute(waiting).one()
+    return {
+        "roots": [
+            {name: row._mapping[name] for name in ("name", "path", "state", "reason", "unreadable", "mode", "storage", "scanned_at")}
+            | {"watched": roots.is_watched(row, now), "held": held.get(row.id, 0), "size_bytes": sizes[row.id]}
+            | {"experiments": {state.value: by_root[row.id][state] for state in State}}
+            for row in roots.all_of(db)
+        ],
+        "experiments": {state.value: sum(counts[state] for counts in by_root.values()) for state in State},
+        "unacknowledged": dict.fromkeys(TROUBLED, 0) | dict(db.execute(troubled).all()),
+        "jobs": {state: jobs.get(state, 0) for state in ("queued", "running", "done", "failed", "cancelled")},
+        "alerts_waiting": alerts_waiting,
+        "alerts_failing": alerts_failing,
+    }
+
+
+def status(db: Connection, shown: int = 20) -> Data:
+    def latest(state: str, *conditions: Any) -> list[Data]:
+        ids = select(e.id).where(e.state == state, *conditions).order_by(e.id.desc()).limit(shown)
+        return plain(db.execute(_SUMMARY.where(e.id.in_(db.scalars(ids).all())).order_by(e.id.desc())))
+
+    problems = [row for state in TROUBLED for row in latest(state, e.acknowledged_at.is_(None))][:shown]
+    found = _findings(db, [problem["id"] for problem in problems if problem["state"] != State.MISSING])
+    for problem in problems:
+        problem["findings"] = [item for item in found[problem["id"]] if item["severity"] != Severity.NOTE][:3]
+    return health(db) | {"problems": problems, "arriving": latest(State.ARRIVING.value)}
+
+
+def _findings(db: Connection, ids: Sequence[int]) -> dict[int, list[Data]]:
+    f = t.findings.c
+    found = defaultdict(list)
+    query = select(f.experiment_id, f.code, f.severity, f.path, f.message, f.first_seen_at).order_by(f.id)
+    rows = plain(db.execute(query.where(f.experiment_id.in_(ids), f.resolved_at.is_(None))))
+    for row in sorted(rows, key=lambda row: list(Severity).index(row["severity"])):
+        found[row.pop("experiment_id")].append(row | {"advice": advice_for(row["code"])})
+    return found
+
+
+def bytes_per_day(db: Connection, days: int = 30) -> list[tuple[date, int]]:
+    """Up to the latest acquisition, so that an archive has a chart too."""
+    last = db.scalar(select(func.max(e.acquired_at)).where(e.acquired_at <= datetime.now(UTC) + timedelta(days=1)))
+    if last is None or last.year < 1900:
+        return []
+    first, day = last.date() - timedelta(days=days - 1), func.date(e.acquired_at)
+    query = select(day, func.sum(e.size_bytes)).where(e.acquired_at.between(datetime.combine(first, time(), UTC), last))
+    sizes = {str(when): int(size) for when, size in db.execute(query.group_by(day))}
+    return [(when, sizes.get(str(when), 0)) for when in (first + timedelta(days=step) for step in range(days))]
+
+
+class Filter(NamedTuple):
+    q: str = ""
+    root: str = ""
+    state: str = ""
+    format: str = ""
+    instrument: str = ""
+    operator: str = ""
+    objective: str = ""
+    wavelength: str = ""
+    since: date | None = None
+    until: date | None = None
+
+    def conditions(self) -> list[ColumnElement[bool]]:
+        exact = ("state", "format", "instrument", "operator", "objective")
+        conditions = [e[name] == value for name in exact if (value := getattr(self, name))]
+        for word in self.q.split()[:8]:
+            columns = (e.path, e.instrument, e.operator, e.objective)
+            path, *others = (column.icontains(word, autoescape=True) for column in columns)
+            conditions.append(path | others[0] | others[1] | others[2])
+        if self.root:
+            conditions.append(e.root_id == select(r.id).where(r.name == self.root).scalar_subquery())
+        if self.wavelength:
+            conditions.append((literal(" ") + e.wavelengths_nm + " ").contains(f" {self.wavelength} ", autoescape=True))
+        if self.since:
+            conditions.append(e.acquired_at >= datetime.combine(self.since, time.min, UTC))
+        if self.until:
+            conditions.append(e.acquired_at <= datetime.combine(self.until, time.max, UTC))
+        return conditions
+
+
+def search(db: Connection, filter: Filter, page: int) -> Data:
+    conditions = filter.conditions()
+    total = db.scalar(select(func.count()).select_from(t.experiments).where(*conditions)) or 0
+    ids = select(e.id).where(*conditions).order_by(e.id.desc()).limit(PAGE).offset((page - 1) * PAGE)
+    rows = db.execute(_SUMMARY.where(e.id.in_(db.scalars(ids).all() if total else [])).order_by(e.id.desc()))
+    return {"total": total, "page": page, "pages": max(1, -(-total // PAGE)), "experiments": plain(rows)}
+
+
+def choices(db: Connection) -> dict[str, list[str]]:
+    def distinct(column: Any) -> list[str]:
+        # One step through the index for each value, where DISTINCT would read all of it.
+        walk = select(func.min(column).label("value")).cte(recursive=True)
+        following = select(func.min(column)).where(column > walk.c.value).scalar_subquery()
+        walk = walk.union_all(select(following).where(walk.c.value.is_not(None)))
+        return [value for value in db.scalars(select(walk.c.value).limit(500)) if value is not None]
+
+    wavelengths = {word for words in distinct(e.wavelengths_nm) for word in words.split()}
+    named = {name: distinct(e[name]) for name in ("instrument", "operator", "objective")}
+    return named | {"root": [row.name for row in roots.all_of(db)], "wavelength": sorted(wavelengths, key=float)}
+
+
+def find(db: Connection, name: str) -> Row[Any]:
+    """The experiment that a person means by a path, by root/path, by the end of one, or by its id."""
+    real = Path(os.path.realpath(name))
+    places = []
+    for root in roots.all_of(db):
+        if real.is_relative_to(root.path):
+            inside = real.relative_to(root.path)
+            places += [(root.id, str(path)) for path in (inside, *inside.parents)]
+        if name.startswith(f"{root.name}/"):
+            places.append((root.id, name.removeprefix(f"{root.name}/").rstrip("/")))
+    everything, tail = select(t.experiments), name.rstrip("/")
+    attempts = [(e.root_id == root_id) & (e.path == path) for root_id, path in places]
+    attempts += [e.path == tail, e.path.endswith(f"/{tail}", autoescape=True)]
+    attempts += [e.id == int(name)] if name.isdecimal() and len(name) < 18 else []
+    for condition in attempts:
+        rows = db.execute(everything.where(condition).limit(2)).all()
+        if len(rows) > 1:
+            raise CatalogueError(f"more than one experiment is called {name}; give its full path")
+        if rows:
+            return rows[0]
+    raise CatalogueError(f"{name} is not in the catalogue; `ingestd check` judges a path without it")
+
+
+def experiment(db: Connection, id: int, shown: int = 200) -> Data | None:
+    """All about one experiment but its recordings. Long lists are cut at `shown`, troubles first."""
+    more = (e.version, e.is_folder, e.first_seen_at, e.checked_at, e.gone_at, e.held_at, e.acknowledgement)
+    query = _SUMMARY.add_columns(r.path.label("root_path"), *more, e.scrubbed_at, e.scrub_error, e.content_sha256)
+    if not (found := plain(db.execute(query.where(e.id == id)))):
+        return None
+
+    def own(table: Any, *names: str, order: Any) -> list[Data]:
+        rows = select(*(table.c[name] for name in names)).where(table.c.experiment_id == id)
+        return plain(db.execute(rows.order_by(*order).limit(shown)))
+
+    def count(table: Any) -> int:
+        return db.scalar(select(func.count()).where(table.c.experiment_id == id)) or 0
+
+    job = ("id", "kind", "state", "version", "attempts", "created_at", "finished_at", "output_path", "error")
+    safe = t.safe_to_delete
+    return found[0] | {
+        "counts": {table.name: count(table) for table in (t.files, t.recordings, t.links)},
+        "findings": _findings(db, [id])[id],
+        "files": own(t.files, "path", "size_bytes", "sha256", "verified_at", order=[t.files.c.path]),
+        "links": own(t.links, "source", "target", "state", order=[t.links.c.state == "ok", t.links.c.id]),
+        "jobs": own(t.jobs, *job, order=[t.jobs.c.id.desc()]),
+        "history": own(t.history, "happened_at", "kind", "detail", order=[t.history.c.id.desc()]),
+        "safe_copy": next(iter(plain(db.execute(select(safe).where(safe.c.experiment_id == id)))), None),
+    }
+
+
+def layout(db: Connection, id: int) -> Data:
+    """Where and when an experiment's images were taken, for the charts."""
+    c, p = t.recordings.c, t.stage_positions.c
+    cells = select(c.view, t.channels.c.name, c.time_point, c.acquired_at).join_from(t.recordings, t.channels)
+    places = select(p.name, p.x_um, p.y_um).join_from(t.recordings, t.stage_positions).distinct()
+    return {
+        "cells": plain(db.execute(cells.where(c.experiment_id == id, c.kind == "raw", c.time_point.is_not(None)))),
+        "places": plain(db.execute(places.where(c.experiment_id == id, p.x_um.is_not(None), p.y_um.is_not(None)).limit(2000))),
+    }
+
+
+def safe_to_delete(db: Connection, root: str | None = None, page: int | None = None) -> Data:
+    safe = t.safe_to_delete.c
+    chosen = [safe.root == root] if root else []
+    rows: Select[Any] = select(t.safe_to_delete).where(*chosen).order_by(safe.experiment_id)
+    if page is not None:
+        rows = rows.limit(PAGE).offset((page - 1) * PAGE)
+    count, size = db.execute(select(func.count(), func.sum(safe.size_bytes)).where(*chosen)).one()
+    return {"total": count, "size_bytes": int(size or 0), "experiments": plain(db.execute(rows))}
+
+
+def ids_under(db: Connection, root: str | None) -> Sequence[int]:
+    query = select(e.id).join_from(t.experiments, t.roots).where(e.state != State.MISSING.value).order_by(r.name, e.path)
+    return db.scalars(query.where(r.name == root) if root else query).all()
+
+
+def recording_rows(db: Connection, ids: Sequence[int]) -> list[Data]:
+    columns = [column for column in t.recordings.c if column.name not in ("metadata", "digest")]
+    query = select(r.name.label("root"), e.path.label("experiment"), e.format, e.state, *columns)
+    query = query.select_from(t.recordings.join(t.experiments).join(t.roots))
+    return plain(db.execute(query.where(e.id.in_(ids)).order_by(r.name, e.path, t.recordings.c.id)))
+
+
+def manifest_rows(db: Connection, ids: Sequence[int]) -> list[tuple[str, str, str | None]]:
+    """(root's path, file's path below it, first checksum)."""
+    query = select(r.path, e.path, e.is_folder, t.files.c.path, t.files.c.sha256)
+    query = query.select_from(t.files.join(t.experiments).join(t.roots)).where(e.id.in_(ids))
+    return [
+        (root, os.path.normpath(os.path.join(path if is_folder else os.path.dirname(path), file)), digest)
+        for root, path, is_folder, file, digest in db.execute(query.order_by(r.name, e.path, t.files.c.path))
+    ]

@@ -1,0 +1,300 @@
+"""The tables as they are today. `docs/catalogue.md` explains them; `migrations/` builds them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sqlalchemy import (
+    JSON,
+    BigInteger,
+    Boolean,
+    Column,
+    ForeignKey,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+    UniqueConstraint,
+    text,
+)
+from sqlalchemy.dialects.postgresql import JSONB
+
+from ingestd.catalogue.types import Big, FilePath, Id, Label, Moment, Prose, Real
+
+metadata = MetaData(
+    naming_convention={
+        "ix": "ix_%(table_name)s_%(column_0_N_name)s",
+        "uq": "uq_%(table_name)s_%(column_0_N_name)s",
+        "fk": "fk_%(table_name)s_%(column_0_name)s",
+        "pk": "pk_%(table_name)s",
+    }
+)
+Json = JSON().with_variant(JSONB, "postgresql")
+
+
+def _id() -> Column[int]:
+    return Column("id", Id, primary_key=True)
+
+
+def _owner(table: str, **options: Any) -> Column[int]:
+    key = ForeignKey(f"{table}s.id", ondelete="CASCADE")
+    return Column(f"{table}_id", Id, key, **{"nullable": False, "autoincrement": False} | options)
+
+
+def _required(kind: Any, *names: str) -> list[Column[Any]]:
+    return [Column(name, kind, nullable=False) for name in names]
+
+
+def _optional(kind: Any, *names: str) -> list[Column[Any]]:
+    return [Column(name, kind) for name in names]
+
+
+def _where(condition: str) -> dict[str, Any]:
+    return {"sqlite_where": text(condition), "postgresql_where": text(condition)}
+
+
+def _part_of_recording(name: str, *columns: Any) -> Table:
+    position = Column("position", Integer, primary_key=True, autoincrement=False)
+    return Table(name, metadata, _owner("recording", primary_key=True), position, *columns, sqlite_with_rowid=False)
+
+
+roots = Table(
+    "roots",
+    metadata,
+    _id(),
+    Column("name", FilePath, nullable=False, unique=True),
+    Column("path", FilePath, nullable=False, unique=True),
+    *_required(Text, "state"),
+    *_optional(Prose, "reason", "unreadable"),
+    *_required(Boolean, "storage"),
+    *_optional(Text, "mode", "timezone"),
+    *_optional(Moment, "scanned_at"),
+    *_optional(Text, "ignore_patterns", "mounts", "owner"),
+    *_optional(Moment, "lease_until"),
+)
+
+experiments = Table(
+    "experiments",
+    metadata,
+    _id(),
+    _owner("root"),
+    *_required(FilePath, "path"),
+    *_required(Text, "format", "state"),
+    *_required(Big, "size_bytes"),
+    *_required(Boolean, "is_folder"),
+    *_required(Integer, "version"),
+    *_optional(Label, "instrument", "operator", "objective", "wavelengths_nm"),
+    *_optional(Moment, "acquired_at"),
+    *_required(Moment, "first_seen_at", "changed_at"),
+    *_optional(Moment, "checked_at", "gone_at", "held_at", "acknowledged_at", "scrubbed_at"),
+    *_optional(Prose, "waiting_for", "acknowledgement", "scrub_error"),
+    *_optional(Text, "verdict", "content_sha256"),
+    *_optional(BigInteger, "stamp", "signature", "inodes"),
+    UniqueConstraint("root_id", "path"),
+    Index(None, "state", "root_id", "format", "size_bytes"),
+    Index(None, "acquired_at", "size_bytes"),
+    Index(None, "changed_at"),
+    Index(None, "instrument"),
+    Index(None, "operator"),
+    Index(None, "objective"),
+    Index(None, "wavelengths_nm"),
+    Index(None, "signature"),
+    Index(None, "root_id", "scrubbed_at"),
+    Index(
+        "ix_experiments_content",
+        *("content_sha256", "state", "root_id", "inodes", "gone_at", "size_bytes"),
+        **_where("content_sha256 IS NOT NULL"),
+    ),
+    Index("ix_experiments_gone", "root_id", "gone_at", **_where("gone_at IS NOT NULL")),
+)
+
+files = Table(
+    "files",
+    metadata,
+    _owner("experiment", primary_key=True),
+    Column("path", FilePath, primary_key=True),
+    *_required(Big, "size_bytes", "mtime_ns", "ctime_ns"),
+    *_optional(Text, "sha256", "found_sha256"),
+    *_optional(Moment, "hashed_at", "verified_at"),
+    sqlite_with_rowid=False,
+)
+
+recordings = Table(
+    "recordings",
+    metadata,
+    _id(),
+    _owner("experiment", index=True),
+    *_required(FilePath, "path"),
+    *_required(Prose, "name"),
+    *_required(Text, "kind"),
+    *_optional(Moment, "acquired_at"),
+    *_optional(Label, "instrument", "operator", "objective"),
+    *_optional(Big, "size_x", "size_y", "size_z", "size_c", "size_t", "size_p", "size_m"),
+    *_optional(Text, "dtype"),
+    *_optional(Real, "voxel_x_um", "voxel_y_um", "voxel_z_um"),
+    *_optional(Label, "time_point", "view"),
+    *_required(BigInteger, "digest"),
+    *_required(Json, "metadata"),
+    Index(None, "acquired_at"),
+    Index(None, "instrument", "acquired_at"),
+)
+
+tracks = Table(
+    "tracks",
+    metadata,
+    _id(),
+    _owner("recording", index=True),
+    *_required(Integer, "position"),
+    *_optional(Prose, "name"),
+    *_required(Boolean, "in_use"),
+    *_required(Text, "kind"),
+    *_optional(Real, "pixel_time_us"),
+    *_optional(Prose, "beam_splitters"),
+)
+
+lasers = _part_of_recording(
+    "lasers", *_optional(Prose, "name"), *_optional(Real, "power_mw"), *_optional(Boolean, "in_use")
+)
+
+illuminations = _part_of_recording(
+    "illuminations",
+    *_optional(Id, "track_id"),
+    *_optional(Prose, "name"),
+    *_optional(Real, "wavelength_nm"),
+    *_optional(Boolean, "in_use"),
+    *_optional(Real, "power_percent", "power_mw"),
+    Index(None, "wavelength_nm"),
+)
+
+channels = _part_of_recording(
+    "channels",
+    *_optional(Id, "track_id"),
+    *_optional(Prose, "name"),
+    *_optional(Text, "dtype"),
+    *_optional(Integer, "bits"),
+    *_optional(Prose, "detector"),
+    *_optional(Real, "gain", "pinhole_um"),
+    *_optional(Prose, "filter", "dye"),
+    *_optional(Real, "emission_min_nm", "emission_max_nm", "exposure_ms"),
+    *_optional(Text, "colour"),
+)
+
+stage_positions = _part_of_recording(
+    "stage_positions",
+    *_optional(Prose, "name"),
+    *_optional(Real, "x_um", "y_um", "z_um", "rotation_deg", "end_x_um", "end_y_um", "end_z_um", "end_rotation_deg"),
+)
+
+time_stamps = _part_of_recording("time_stamps", *_optional(Real, "elapsed_s"), *_optional(Moment, "taken_at"))
+
+events = _part_of_recording(
+    "events", *_optional(Real, "elapsed_s"), *_required(Text, "kind"), *_optional(Prose, "description")
+)
+
+links = Table(
+    "links",
+    metadata,
+    _id(),
+    _owner("experiment", index=True),
+    *_required(Prose, "source", "target"),
+    *_required(Text, "state"),
+)
+
+findings = Table(
+    "findings",
+    metadata,
+    _id(),
+    _owner("experiment", index=True),
+    *_required(Text, "code", "severity"),
+    *_required(Prose, "path", "message"),
+    *_required(Moment, "first_seen_at"),
+    *_optional(Moment, "resolved_at"),
+    Index("ix_findings_open", "code", "experiment_id", **_where("resolved_at IS NULL")),
+)
+
+history = Table(
+    "history",
+    metadata,
+    _id(),
+    _owner("experiment", index=True),
+    *_required(Moment, "happened_at"),
+    *_required(Text, "kind"),
+    *_optional(Prose, "detail"),
+)
+
+jobs = Table(
+    "jobs",
+    metadata,
+    _id(),
+    _owner("experiment", index=True),
+    *_required(Text, "kind", "state"),
+    *_required(Integer, "version", "priority", "attempts"),
+    *_required(Moment, "created_at", "not_before"),
+    *_optional(Moment, "started_at", "finished_at", "lease_until"),
+    *_optional(FilePath, "output_path"),
+    *_optional(Prose, "error"),
+    *_optional(Text, "cancelled_by", "owner", "handle"),
+    *_optional(Prose, "log"),
+    Index("uq_jobs_live", "experiment_id", "version", "kind", unique=True, **_where("state IN ('queued', 'running')")),
+    Index(None, "state", "priority", "id"),
+)
+
+alerts = Table(
+    "alerts",
+    metadata,
+    _id(),
+    _owner("root"),
+    _owner("experiment", nullable=True, index=True),
+    *_required(Text, "kind"),
+    *_required(Moment, "created_at"),
+    *_optional(Moment, "delivered_at", "silenced_at"),
+    *_required(Integer, "attempts"),
+    *_optional(Prose, "error"),
+    *_required(Text, "reached"),
+    *_required(Json, "details"),
+    Index("ix_alerts_waiting", "root_id", "id", **_where("delivered_at IS NULL AND silenced_at IS NULL")),
+)
+
+memos = Table(
+    "memos",
+    metadata,
+    _owner("experiment", primary_key=True),
+    Column("path", FilePath, primary_key=True),
+    *_required(Text, "memo"),
+)
+
+previews = Table(
+    "previews",
+    metadata,
+    _owner("experiment", primary_key=True),
+    *_required(Integer, "version"),
+    *_optional(LargeBinary, "jpeg"),
+)
+
+passed_over = Table(
+    "passed_over",
+    metadata,
+    _owner("root", primary_key=True),
+    Column("path", FilePath, primary_key=True),
+    *_required(BigInteger, "stamp"),
+    sqlite_with_rowid=False,
+)
+
+
+def _view(name: str, **columns: Any) -> Table:
+    return Table(name, MetaData(), *(Column(column, kind) for column, kind in columns.items()))
+
+
+safe_to_delete = _view(
+    "safe_to_delete",
+    experiment_id=Id,
+    root=FilePath,
+    path=FilePath,
+    size_bytes=BigInteger,
+    copy_id=Id,
+    copy_root=FilePath,
+    copy_path=FilePath,
+    copy_verified_at=Moment,
+)

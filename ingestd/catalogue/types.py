@@ -1,0 +1,75 @@
+"""Column types that take whatever a file can hold, and mean the same on SQLite and PostgreSQL."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from datetime import UTC, datetime
+from typing import Any
+
+from sqlalchemy import BigInteger, DateTime, Dialect, Double, Integer, Text, TypeDecorator
+
+from ingestd.text import escape_path, storable, unescape_path
+
+Id = BigInteger().with_variant(Integer, "sqlite")  # only INTEGER makes a key SQLite's row id
+
+
+class _Converting(TypeDecorator[Any]):
+    cache_ok = True
+    convert: Callable[[Any], Any]
+
+    def process_bind_param(self, value: Any, dialect: Dialect) -> Any:
+        return None if value is None else self.convert(value)
+
+
+class Prose(_Converting):
+    impl = Text
+    cache_ok = True
+    convert = staticmethod(storable)
+
+
+class Label(_Converting):
+    """Short enough for an index. The whole text stays in `metadata`."""
+
+    impl = Text
+    cache_ok = True
+    convert = staticmethod(lambda text: storable(text[:300]))
+
+
+class FilePath(_Converting):
+    impl = Text
+    cache_ok = True
+    convert = staticmethod(escape_path)
+
+    def process_result_value(self, value: Any, dialect: Dialect) -> Any:
+        return None if value is None else unescape_path(value)
+
+
+class Real(_Converting):
+    impl = Double
+    cache_ok = True
+    convert = staticmethod(lambda number: number if math.isfinite(number) else None)
+
+
+class Big(_Converting):
+    """A number from a file, which may not fit even 64 bits."""
+
+    impl = BigInteger
+    cache_ok = True
+    convert = staticmethod(lambda number: max(-(2**63), min(number, 2**63 - 1)))
+
+
+class Moment(TypeDecorator[datetime]):
+    impl = DateTime(timezone=True)
+    cache_ok = True
+
+    def process_bind_param(self, value: datetime | None, dialect: Dialect) -> datetime | None:
+        return value and value.astimezone(UTC)
+
+    def process_result_value(self, value: datetime | None, dialect: Dialect) -> datetime | None:
+        return value and (value.astimezone(UTC) if value.tzinfo else value.replace(tzinfo=UTC))
+
+
+def sqlite_moment(value: datetime) -> str:
+    """What `Moment` stores in SQLite, for writes that go past SQLAlchemy."""
+    return value.isoformat(" ", "microseconds")[:26]

@@ -1,0 +1,115 @@
+"""The pyramid's levels, and how each is cut into chunks and shards.
+
+A shard is the unit of work, and has the same nominal shape on every level. So up to eight shards,
+halved, make exactly one of the next level, and only a few are ever in memory.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from itertools import product
+from math import prod
+from typing import NamedTuple
+
+from ingestd.formats.base import Image
+
+SHARD_BYTES = 32 << 20
+CHUNK_VOXELS = 64**3
+SMALLEST_SIDE = 128
+
+T, C, Z, Y, X = range(5)
+Size = tuple[int, ...]
+Box = tuple[slice, ...]
+
+
+class Level(NamedTuple):
+    shape: Size
+    chunk: Size
+    shard: Size
+    factors: Size  # against the full resolution
+    halved: tuple[int, ...]  # the axes that were halved to get here
+
+    @property
+    def grid(self) -> Size:
+        return tuple(-(-size // step) for size, step in zip(self.shape, self.shard, strict=True))
+
+    def box(self, index: Size) -> Box:
+        bounds = zip(index, self.shard, self.shape, strict=True)
+        return tuple(slice(at * step, min((at + 1) * step, size)) for at, step, size in bounds)
+
+    def shards(self) -> Iterator[Size]:
+        return product(*map(range, self.grid))
+
+
+def sizes(box: Box) -> Size:
+    return tuple(part.stop - part.start for part in box)
+
+
+def plan(image: Image, item_size: int) -> list[Level]:
+    chunk = _chunk(image)
+    shard = _shard(image, chunk, item_size)
+    recording = image.recording
+    lateral = recording.voxel_x_um or 1.0
+    axial = recording.voxel_z_um if recording.voxel_z_um and recording.voxel_x_um else lateral
+    shape, factors = list(image.shape), [1] * 5
+    levels = [_level(shape, chunk, shard, factors, ())]
+    while max(shape[Y], shape[X]) > SMALLEST_SIDE:
+        # A coarse z is kept until the other axes have caught up with it.
+        axes = (Z, Y, X) if axial * factors[Z] < 2 * lateral * factors[X] else (Y, X)
+        halved = tuple(axis for axis in axes if shape[axis] > 1)
+        for axis in halved:
+            shape[axis], factors[axis] = -(-shape[axis] // 2), 2 * factors[axis]
+        levels.append(_level(shape, chunk, shard, factors, halved))
+    return levels
+
+
+def _level(shape: Sequence[int], chunk: Size, shard: Size, factors: Sequence[int], halved: tuple[int, ...]) -> Level:
+    fitted = tuple(map(min, chunk, shape))
+    covering = (-(-size // step) * step for size, step in zip(shape, fitted, strict=True))
+    return Level(tuple(shape), fitted, tuple(map(min, shard, covering)), tuple(factors), halved)
+
+
+def _chunk(image: Image) -> Size:
+    """Powers of two. A file stored plane by plane gets flat chunks, which it can fill with few reads."""
+    depth = image.shape[Z]
+    z = 1 if depth == 1 else 4 if depth <= 4 or (image.planar and image.shape[Y] > 1) else 16 if depth <= 16 else 64
+    side = int((CHUNK_VOXELS // z) ** 0.5)
+    volume = prod(map(min, (z, side, side), image.shape[Z:]))
+    # Lines and points would make a chunk of each moment.
+    t = 1 << (CHUNK_VOXELS // volume).bit_length() - 1 if volume <= 4096 else 1
+    return t, 1, z, side, side
+
+
+def _shard(image: Image, chunk: Size, item_size: int) -> Size:
+    shard = list(chunk)
+    for axes in ((X,), (Y,), (Z,), (T,)) if image.planar else ((X, Y), (Z,), (T,)):
+        while short := [axis for axis in axes if shard[axis] < image.shape[axis]]:
+            if 2 * item_size * prod(map(min, shard, image.shape)) > SHARD_BYTES:
+                return tuple(shard)
+            shard[min(short, key=shard.__getitem__)] *= 2
+    return tuple(shard)
+
+
+def children(levels: Sequence[Level], number: int, index: Size) -> list[Size]:
+    """The shards of the level before that this one is made from."""
+    halved, grid = levels[number].halved, levels[number - 1].grid
+    spans = (range(2 * at, min(2 * at + 2, grid[axis])) if axis in halved else (at,) for axis, at in enumerate(index))
+    return list(product(*spans))
+
+
+def parent(levels: Sequence[Level], number: int, index: Size) -> Size:
+    return tuple(at // 2 if axis in levels[number + 1].halved else at for axis, at in enumerate(index))
+
+
+def in_order(levels: Sequence[Level]) -> Iterator[Size]:
+    """The full-resolution shards, ordered so that each coarser one is complete as early as can be."""
+
+    def below(number: int, index: Size) -> Iterator[Size]:
+        if number == 0:
+            yield index
+        else:
+            for child in children(levels, number, index):
+                yield from below(number - 1, child)
+
+    for index in levels[-1].shards():
+        yield from below(len(levels) - 1, index)

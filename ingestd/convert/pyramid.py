@@ -1,0 +1,168 @@
+"""Streaming one image into all the levels of its pyramid, and reading it back."""
+
+from __future__ import annotations
+
+import threading
+import zlib
+from collections import deque
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from math import prod
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ingestd.convert import ConvertError
+from ingestd.convert.plan import Box, C, Size, children, in_order, parent, plan, sizes
+from ingestd.convert.shards import ShardWriter, chunks
+from ingestd.formats.base import Image, Region
+
+Item = TypeVar("Item")
+Pixels = NDArray[Any]
+
+_SAMPLED_CHUNKS, _SAMPLED_VALUES = 128, 1 << 17  # a channel, for its display range
+_SUMS = {"uint8": "uint16", "int8": "int16", "uint16": "uint32", "int16": "int32"}
+
+
+def halve(block: Pixels, axes: tuple[int, ...]) -> Pixels:
+    """The mean of each cell, rounded. A last odd row stands for itself."""
+    total, exact = block, _SUMS.get(block.dtype.name)
+    for axis in axes:
+        if total.shape[axis] % 2:
+            total = np.concatenate([total, total.take([-1], axis)], axis)
+        before = (slice(None),) * axis
+        total = np.add(total[(*before, slice(0, None, 2))], total[(*before, slice(1, None, 2))], dtype=exact or "float64")
+    if exact is None:
+        return total / (1 << len(axes))
+    total += 1 << len(axes) >> 1
+    total >>= len(axes)
+    return total
+
+
+@dataclass
+class _Gathering:
+    pixels: Pixels
+    awaited: int
+
+
+class Pyramid:
+    def __init__(self, image: Image, folder: Path, threads: int, tick: Callable[[int], None]) -> None:
+        """`tick` is told of each piece of the source that has been dealt with, in bytes."""
+        self.dtype = np.dtype(image.dtype).newbyteorder("<")
+        self.levels = plan(image, self.dtype.itemsize)
+        self._image, self._folder, self._threads, self._tick = image, folder, threads, tick
+        self._lock = threading.Lock()
+        self._gathering: dict[tuple[int, Size], _Gathering] = {}
+        self._checksums: dict[tuple[int, Size], int] | None = None
+        self._samples: list[list[Pixels]] = [[] for _ in range(image.shape[C])]
+        full = self.levels[0]
+        count = prod(-(-size // step) for size, step in zip(full.shape, full.chunk, strict=True)) // image.shape[C]
+        self._sample_every = -(-count // _SAMPLED_CHUNKS)
+        self._sample_size = _SAMPLED_VALUES // min(count, _SAMPLED_CHUNKS) // max(1, image.shape[C] // 32)
+
+    def write(self, to_verify: bool) -> None:
+        self._checksums = {} if to_verify else None
+        self._each(in_order(self.levels), self._write_from_source)
+
+    def _each(self, items: Iterable[Item], work: Callable[[Item], int]) -> None:
+        """In parallel, but with no thread far ahead, since what it finishes waits in memory for the rest."""
+        with ThreadPoolExecutor(self._threads, "convert") as pool:
+            running: deque[Future[int]] = deque()
+            for item in items:
+                running.append(pool.submit(work, item))
+                if len(running) > self._threads + 1:
+                    self._tick(running.popleft().result())
+            for future in running:
+                self._tick(future.result())
+
+    def _read(self, box: Box) -> Pixels:
+        return self._image.read(cast("Region", box)).astype(self.dtype, copy=False)
+
+    def _write_from_source(self, index: Size) -> int:
+        box = self.levels[0].box(index)
+
+        def read_chunk(inner: Box) -> Pixels:
+            return self._read(tuple(slice(o.start + i.start, o.start + i.stop) for o, i in zip(box, inner, strict=True)))
+
+        self._write(0, index, read_chunk if self._image.by_chunk else self._read(box).__getitem__)
+        return prod(sizes(box)) * self.dtype.itemsize
+
+    def _write(self, number: int, index: Size, block_at: Callable[[Box], Pixels]) -> None:
+        level, box = self.levels[number], self.levels[number].box(index)
+        coarser = self._coarser(number, index) if number + 1 < len(self.levels) else None
+        with ShardWriter(self._folder / str(number), level, index) as shard:
+            for place, inner in chunks(level, sizes(box)):
+                block = np.ascontiguousarray(block_at(inner))
+                shard.add(place, block)
+                if number == 0:
+                    self._sample(index, place, block)
+                if coarser is not None:
+                    axes = self.levels[number + 1].halved
+                    half = (slice(p.start // 2, -(-p.stop // 2)) if a in axes else p for a, p in enumerate(inner))
+                    coarser[tuple(half)] = halve(block, axes)
+        del block_at, coarser
+        if number + 1 < len(self.levels):
+            self._hand_up(number + 1, parent(self.levels, number, index))
+
+    def _coarser(self, number: int, index: Size) -> Pixels:
+        """The part of the next level's shard that this one becomes."""
+        level, above = self.levels[number + 1], parent(self.levels, number, index)
+        outer = level.box(above)
+        with self._lock:
+            if (number + 1, above) not in self._gathering:
+                awaited = len(children(self.levels, number + 1, above))
+                self._gathering[number + 1, above] = _Gathering(np.empty(sizes(outer), self.dtype), awaited)
+            pixels = self._gathering[number + 1, above].pixels
+        starts = (part.start // 2 if axis in level.halved else part.start for axis, part in enumerate(self.levels[number].box(index)))
+        return pixels[tuple(slice(start - part.start, None) for start, part in zip(starts, outer, strict=True))]
+
+    def _hand_up(self, number: int, index: Size) -> None:
+        """Whoever brings a shard's last part writes it."""
+        with self._lock:
+            self._gathering[number, index].awaited -= 1
+            if self._gathering[number, index].awaited:
+                return
+            pixels = self._gathering.pop((number, index)).pixels
+        if self._checksums is not None:
+            self._checksums[number, index] = zlib.crc32(pixels.data)
+        self._write(number, index, pixels.__getitem__)
+
+    def _sample(self, index: Size, place: Size, block: Pixels) -> None:
+        own = self._samples[index[C]]
+        if hash((index, place)) % self._sample_every == 0 or not own:
+            own.append(block.reshape(-1)[:: block.size // self._sample_size | 1].copy())
+
+    def display_ranges(self) -> list[tuple[float, float]]:
+        ranges = []
+        for own in self._samples:
+            values = np.concatenate(own).astype("float64")
+            values = np.sort(values[np.isfinite(values)])
+            low, high = (values[[len(values) // 1000, -1 - len(values) // 1000]]) if len(values) else (0, 1)
+            ranges.append((float(low), float(high if high > low else max(low + 1, values.max(initial=low)))))
+        return ranges
+
+    def verify(self) -> None:
+        """Read every shard with zarr itself: the finest against the source, the others against their checksums."""
+        import zarr
+
+        arrays = [zarr.open_array(self._folder / str(number), mode="r") for number in range(len(self.levels))]
+
+        def compare(shard: tuple[int, Size]) -> int:
+            number, box = shard[0], self.levels[shard[0]].box(shard[1])
+            try:
+                stored = np.ascontiguousarray(arrays[number][box])
+            except (ValueError, RuntimeError) as error:
+                raise ConvertError(f"{self._image.name}: shard {shard} does not read back: {error}") from None
+            if number:
+                same = self._checksums is not None and zlib.crc32(stored.data) == self._checksums[shard]
+            else:
+                bits = f"u{self.dtype.itemsize}"  # so that NaN equals itself
+                same = np.array_equal(stored.view(bits), self._read(box).view(bits))
+            if not same:
+                raise ConvertError(f"{self._image.name}: shard {shard} reads back with other pixels than the source's")
+            return 0 if number else stored.nbytes
+
+        self._each(((number, index) for number, level in enumerate(self.levels) for index in level.shards()), compare)

@@ -1,0 +1,48 @@
+"""What a store holds: one image in each numbered group, with OME-XML and provenance beside them."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from ingestd.convert import ngff, staging
+from ingestd.convert.omexml import Described, ome_xml
+from ingestd.convert.pyramid import Pyramid
+from ingestd.convert.shards import array_metadata
+from ingestd.formats.base import Image
+from ingestd.formats.values import to_json
+from ingestd.model import StagePosition
+
+
+def _write(folder: Path, document: dict[str, Any]) -> None:
+    folder.mkdir(exist_ok=True)
+    (folder / "zarr.json").write_text(json.dumps(json.loads(to_json(document)), indent=1))
+
+
+def _group(folder: Path, attributes: dict[str, Any]) -> None:
+    _write(folder, {"zarr_format": 3, "node_type": "group", "attributes": attributes})
+
+
+def write_outline(store: Path, images: Sequence[Image], provenance: dict[str, Any]) -> None:
+    _group(store, {"ome": {"version": ngff.VERSION, "bioformats2raw.layout": 3}, "ingestd": provenance})
+    _group(store / "OME", {"ome": {"version": ngff.VERSION, "series": [str(index) for index in range(len(images))]}})
+    described = [
+        Described(image.name, image.shape, image.recording, StagePosition(None, *reversed(image.origin_um)) if any(image.origin_um) else StagePosition(), image.interval_s)
+        for image in images
+    ]
+    (store / "OME" / "METADATA.ome.xml").write_bytes(ome_xml(described))
+    staging.sync(store)
+
+
+def write_image(folder: Path, image: Image, verify: bool, threads: int, tick: Callable[[int], None]) -> None:
+    pyramid = Pyramid(image, folder, threads, tick)
+    folder.mkdir()
+    for number, level in enumerate(pyramid.levels):
+        _write(folder / str(number), array_metadata(level, pyramid.dtype))
+    pyramid.write(verify)
+    _group(folder, ngff.image_attributes(image, pyramid.levels, pyramid.display_ranges()))
+    staging.sync(folder)
+    if verify:
+        pyramid.verify()

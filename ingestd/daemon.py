@@ -1,0 +1,201 @@
+"""Wires the services together, restarts those that fail, and answers signals and systemd."""
+
+from __future__ import annotations
+
+import math
+import signal
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
+
+import structlog
+
+from ingestd import __version__, logs, systemd
+from ingestd.alerts.courier import Courier
+from ingestd.alerts.recipients import recipients
+from ingestd.catalogue import CatalogueError, roots
+from ingestd.catalogue.database import Catalogue
+from ingestd.config import Config
+from ingestd.errors import Refusal
+from ingestd.fixity import Scrub
+from ingestd.ingest import leases
+from ingestd.ingest.clerk import Clerk
+from ingestd.ingest.ledger import Ledger
+from ingestd.jobs.runner import Runner
+from ingestd.service import Service, Stopped
+
+_STALL_SECONDS = 300  # above the longest transaction
+_RESTART_SECONDS = 5
+_STOP_SECONDS = 4
+
+log = structlog.get_logger()
+
+
+class Part(NamedTuple):
+    settings: object  # a reload restarts the part only if these differ
+    make: Callable[[], Service]
+
+
+class Supervisor:
+    """Keeps a set of services running until a signal says otherwise."""
+
+    def __init__(self, catalogue: Catalogue, plan: Callable[[], Mapping[str, Part]]) -> None:
+        self.catalogue, self._plan = catalogue, plan
+        self.services: dict[str, Service] = {}
+        self._parts: Mapping[str, Part] = {}
+        self._started_at: dict[str, float] = {}
+        self._reload = False
+
+    def stalled(self) -> list[str]:
+        """The loops that are dead or stuck. Waiting out the catalogue is neither."""
+        now = time.monotonic()
+        return [
+            name
+            for name, service in list(self.services.items())
+            if service.vital and (not service.is_alive() or now - max(service.beat, self.catalogue.waited_at) > _STALL_SECONDS)
+        ]
+
+    def run(self, until: Callable[[], bool] = lambda: False) -> None:
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, self._on_stop)
+        signal.signal(signal.SIGHUP, self._on_reload)
+        self.catalogue.patience_s = math.inf
+        try:
+            self._apply(self._plan())
+            systemd.notify("READY=1")
+            log.info("ready", version=__version__, catalogue=self.catalogue)
+            self._supervise(until)
+        except Stopped:
+            log.info("stopping")
+        finally:
+            for number in (signal.SIGTERM, signal.SIGINT):
+                signal.signal(number, signal.SIG_IGN)
+            systemd.notify("STOPPING=1")
+            self.catalogue.patience_s = 0
+            self._stop(list(self.services))
+
+    def _on_stop(self, *_: object) -> None:
+        raise Stopped
+
+    def _on_reload(self, *_: object) -> None:
+        self._reload = True
+
+    def _supervise(self, until: Callable[[], bool]) -> None:
+        feed_every, fed_at = systemd.watchdog_seconds(), 0.0
+        while not until():
+            if self._reload:
+                self._reload_now()
+            for name, service in self.services.items():
+                if not service.is_alive() and time.monotonic() > self._started_at[name] + _RESTART_SECONDS and not until():
+                    log.warning("starting again", part=name)
+                    self._start(name, self._parts[name].make())
+            if feed_every and time.monotonic() > fed_at + feed_every / 4 and not self.stalled():
+                fed_at = time.monotonic()
+                systemd.notify("WATCHDOG=1")
+            time.sleep(0.2)
+
+    def _reload_now(self) -> None:
+        self._reload = False
+        systemd.notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+        try:
+            self._apply(self._plan())
+            log.info("reloaded")
+        except Refusal as refusal:
+            log.error("not reloaded; the old settings stay", reason=refusal)
+        systemd.notify("READY=1")
+
+    def _apply(self, parts: Mapping[str, Part]) -> None:
+        kept = {name for name, part in parts.items() if name in self._parts and self._parts[name].settings == part.settings}
+        new = {name: part.make() for name, part in parts.items() if name not in kept}  # these can refuse
+        self._stop([name for name in self.services if name not in kept])
+        self._parts = parts
+        for name, service in new.items():
+            self._start(name, service)
+
+    def _start(self, name: str, service: Service) -> None:
+        service.start()
+        self.services[name], self._started_at[name] = service, time.monotonic()
+
+    def _stop(self, names: list[str]) -> None:
+        for name in names:
+            self.services[name].stop()
+        deadline = time.monotonic() + _STOP_SECONDS
+        for name in names:
+            self.services.pop(name).join(max(0, deadline - time.monotonic()))
+
+
+class Daemon:
+    def __init__(self, load: Callable[[], Config]) -> None:
+        self._load, self._url = load, load().catalogue.url
+        self._catalogue = Catalogue(self._url)
+        self._supervisor = Supervisor(self._catalogue, self._plan)
+        self._claimed = False
+
+    def run(self) -> None:
+        try:
+            self._supervisor.run(until=self._check_leases)
+        finally:
+            with suppress(CatalogueError):
+                if self._claimed:
+                    self._catalogue.write(roots.release)
+            self._catalogue.close()
+
+    def _check_leases(self) -> bool:
+        if getattr(self._supervisor.services.get("leases"), "lost", False):
+            raise Refusal("another process took a root over while this one could not reach the catalogue")
+        return False
+
+    def _is_ingesting(self, name: str | None = None) -> bool:
+        services = list(self._supervisor.services.items())
+        return any(isinstance(service, Clerk) and service.busy and name in (None, key) for key, service in services)
+
+    def _plan(self) -> dict[str, Part]:
+        config, catalogue = self._load(), self._catalogue
+        if config.catalogue.url != self._url:
+            raise Refusal("catalogue.url: a change needs a restart")
+        logs.hide([config.web.password])
+        targets = recipients(config)
+        config, claimed = leases.claim(config, catalogue)
+        self._claimed, ids = True, [root.id for root in claimed]
+        parts = {"leases": Part(ids, partial(leases.Leases, catalogue, ids))}
+        for root in claimed:
+            name, ledger = f"ingest {root.settings.name}", Ledger(catalogue, root, config)
+            parts[name] = Part((root, config.watch, config.convert), partial(Clerk, ledger))
+            if config.scrub.enabled:
+                scrub = partial(Scrub, catalogue, root, config, partial(self._is_ingesting, name))
+                parts[f"scrub {root.settings.name}"] = Part((root, config.scrub, config.convert), scrub)
+        if targets:
+            parts["alerts"] = Part((claimed, config.alerts, config.web), partial(Courier, catalogue, claimed, config, targets))
+        if config.convert.output and (config.convert.workers or config.convert.executor == "slurm"):
+            parts["jobs"] = Part((ids, config.convert), partial(Runner, catalogue, config.convert, ids))
+        if config.web.listen:
+            from ingestd.web.server import WebServer
+
+            server = partial(WebServer, catalogue, config.web, ids, self._supervisor.stalled, self._is_ingesting)
+            parts["web"] = Part((ids, config.web), server)
+        return parts
+
+
+def work(load: Callable[[], Config], drain: bool) -> Runner | None:
+    """Run jobs and nothing else. Return the runner, if it emptied the queue."""
+    catalogue = Catalogue(load().catalogue.url)
+
+    def plan() -> dict[str, Part]:
+        settings = load().convert
+        catalogue.open(create=False)
+        return {"jobs": Part(settings, partial(Runner, catalogue, settings, None, drain))}
+
+    supervisor = Supervisor(catalogue, plan)
+    finished: list[Runner] = []
+
+    def drained() -> bool:
+        finished[:] = [service for service in supervisor.services.values() if isinstance(service, Runner) and service.drained]
+        return bool(finished)
+
+    try:
+        supervisor.run(until=drained)
+    finally:
+        catalogue.close()
+    return next(iter(finished), None)

@@ -1,0 +1,142 @@
+"""One HDF5 file, opened so that it takes no lock and follows no link of its own accord."""
+
+from __future__ import annotations
+
+import os
+import posixpath
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+from h5py import h5, h5d, h5f, h5fd, h5g, h5l, h5o, h5p, h5s
+
+from ingestd.findings import Damage
+from ingestd.formats.base import Source
+from ingestd.formats.binary import ByteReader
+from ingestd.formats.values import MAX_JSON_BYTES
+
+MAX_OBJECTS = 2_000_000
+MAX_DEPTH = 32
+
+SIGNATURE = b"\x89HDF\r\n\x1a\n"
+# h5py maps the library's errors onto these, by no rule that a caller could use.
+_HDF5_ERRORS = (OSError, RuntimeError, KeyError, ValueError, TypeError, OverflowError, MemoryError, SystemError)
+
+
+class Pointer(NamedTuple):
+    file: str | None  # None for a soft link
+    path: str
+
+
+@dataclass
+class Contents:
+    """What a file holds, by absolute HDF5 path."""
+
+    groups: list[str] = field(default_factory=list)
+    datasets: dict[str, Any] = field(default_factory=dict)
+    links: dict[str, Pointer] = field(default_factory=dict)
+
+
+class File(NamedTuple):
+    id: Any
+    bytes: ByteReader
+
+
+@contextmanager
+def opened(source: Source, path: str) -> Iterator[File]:
+    """HDF5 reads through our own descriptor. Its default lock would make the microscope's open fail."""
+    with open(source.open(path), "rb", buffering=0) as stream:
+        raw = ByteReader(stream.fileno())
+        _check_superblock(raw)
+        access = h5p.create(h5p.FILE_ACCESS)
+        access.set_fileobj_driver(h5fd.fileobj_driver, stream)
+        access.set_fclose_degree(h5f.CLOSE_STRONG)
+        try:
+            file = h5f.open(b"%d" % stream.fileno(), h5f.ACC_RDONLY, access)
+            try:
+                yield File(file, raw)
+            finally:
+                file.close()
+        except _HDF5_ERRORS as error:
+            if isinstance(error, OSError) and error.errno not in (None, 22, 75):  # not a wild seek
+                raise
+            raise Damage("hdf5_invalid", f"HDF5 cannot read it: {str(error)[:200]}") from None
+        finally:
+            access.close()
+
+
+def _check_superblock(file: ByteReader) -> None:
+    """HDF5 refuses a cut file too, but does not say how much is lost."""
+    at = 0
+    while not (head := file.read(at, min(96, file.size - at), "the superblock")).startswith(SIGNATURE):
+        if at == 0 and SIGNATURE.startswith(head):
+            raise Damage("file_truncated", f"has only {file.size} bytes")
+        at = max(512, 2 * at)  # after a user block
+        if at >= file.size:
+            start = file.read(0, min(8, file.size), "the signature")
+            raise Damage("file_not_recognised", f"starts with {repr(start) if any(start) else 'zeros'}, not as HDF5")
+    if len(head) < 96:
+        raise Damage("file_truncated", f"has only {file.size} bytes")
+    width, addresses = (head[13], 24 + 4 * head[8]) if head[8] < 2 else (head[9], 12)
+    end = int.from_bytes(head[addresses + 2 * width : addresses + 3 * width], "little")
+    if width in (4, 8) and file.size < end < 1 << 62:
+        raise Damage("file_truncated", f"has {file.size:,} of {end:,} bytes: {end - file.size:,} bytes are lost")
+
+
+def walk(file: File, source: Source) -> Contents:
+    """Every link, by hand: `visit` skips external ones, and following one can land in another experiment."""
+    contents = Contents()
+    seen: dict[Any, str] = {}
+    pending = [("", h5g.open(file.id, b"/"))]
+    while pending:
+        source.tick()
+        prefix, group = pending.pop()
+        if prefix.count("/") > MAX_DEPTH:
+            raise Damage("limit_exceeded", f"groups nest deeper than the limit of {MAX_DEPTH}")
+        for name, kind, address in _links(group):
+            path = f"{prefix}/{os.fsdecode(name)}"
+            if kind == h5l.TYPE_EXTERNAL:
+                target, inner = map(os.fsdecode, group.links.get_val(name))
+                contents.links[path] = Pointer(target, _absolute("", inner))
+            elif kind == h5l.TYPE_SOFT:
+                contents.links[path] = Pointer(None, _absolute(prefix, os.fsdecode(group.links.get_val(name))))
+            elif kind == h5l.TYPE_HARD and address in seen:
+                contents.links[path] = Pointer(None, seen[address])
+            elif kind == h5l.TYPE_HARD:
+                member = h5o.open(group, name)
+                if isinstance(member, h5g.GroupID):
+                    seen[address] = path
+                    contents.groups.append(path)
+                    pending.append((path, member))
+                elif isinstance(member, h5d.DatasetID):
+                    contents.datasets[path] = member
+        if len(contents.groups) + len(contents.datasets) + len(contents.links) > MAX_OBJECTS:
+            raise Damage("limit_exceeded", f"holds more than the limit of {MAX_OBJECTS:,} objects")
+    return contents
+
+
+def _links(group: Any) -> list[tuple[bytes, int, int]]:
+    found: list[tuple[bytes, int, int]] = []
+    group.links.iterate(lambda name, info: found.append((name, info.type, info.u)), info=True, order=h5.ITER_NATIVE)
+    return found
+
+
+def _absolute(group: str, path: str) -> str:
+    return "/" + posixpath.normpath(posixpath.join(group or "/", path)).strip("/")
+
+
+def text_of(dataset: Any) -> bytes:
+    """A string dataset of fixed or variable length, scalar or of one element; or plain bytes."""
+    dtype, shape = dataset.dtype, dataset.shape
+    count = 0 if shape is None else prod(shape)
+    if count * dtype.itemsize > MAX_JSON_BYTES:
+        raise Damage("limit_exceeded", f"the metadata is larger than the limit of {MAX_JSON_BYTES:,} bytes")
+    is_text = dtype.kind == "S" or (dtype.metadata or {}).get("vlen") in (str, bytes)
+    if not ((is_text and count == 1) or (dtype.itemsize == 1 and count)) or dataset.get_create_plist().get_external_count():
+        raise Damage("metadata_invalid", f"the metadata is {dtype} of shape {shape}, not a string")
+    value = np.zeros(shape, dtype)
+    dataset.read(h5s.ALL, h5s.ALL, value)
+    return bytes(value.item() or b"") if dtype.kind == "O" else value.tobytes()

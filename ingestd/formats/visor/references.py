@@ -1,0 +1,100 @@
+"""What a sample's documents say of each other: the selection, sources and transforms."""
+
+from __future__ import annotations
+
+import posixpath
+from collections.abc import Iterator, Mapping
+
+from ingestd.findings import NOTE, WARNING, Severity
+from ingestd.formats.values import items, label, table, tables
+from ingestd.formats.visor.sample import RAW, Sample, Settings, ZarrImage
+from ingestd.model import Link
+
+TRANSFORMS = "visor_recon_transforms"
+SELECTED = f"{RAW}/selected.json"
+
+
+class References:
+    def __init__(self, sample: Sample, images: Mapping[str, ZarrImage | None]) -> None:
+        self._sample, self._images = sample, images
+        self.links: list[Link] = []
+        self.selected: dict[str, list[str]] = {}  # by image: its chosen channels
+
+    def check(self) -> None:
+        self._selection()
+        for image in filter(None, self._images.values()):
+            for entry in tables(image.visor.get("sources")):
+                self._image(image.document, "", entry, WARNING)
+            versions = [label(entry.get("path")) for entry in tables(image.visor.get("transforms"))]
+            if version := label(image.visor.get("transform_version")):
+                versions.append(f"{TRANSFORMS}/{version}")
+            for path in filter(None, versions):
+                self._resolve(image.document, "", path, "transform_missing")
+        for path in self._sample.source.files:
+            if path.startswith(f"{TRANSFORMS}/") and path.count("/") == 2 and path.endswith("/recon.json"):
+                self._reconstruction(path)
+
+    def _selection(self) -> None:
+        sample = self._sample
+        if SELECTED not in sample.source.files:
+            if any(path.startswith(RAW) for path in self._images):
+                sample.report("metadata_missing", SELECTED, "is absent, so nothing says which images count")
+            return
+        document = sample.document(SELECTED)
+        if "_comment" in table(document) and self._images:
+            sample.report("metadata_off_spec", SELECTED, "is still the placeholder of a new sample", NOTE)
+        for entry in tables(document):
+            if "_comment" not in entry and (target := self._image(SELECTED, RAW, entry, None)):
+                self.selected.setdefault(target, []).extend(_wavelengths(entry))
+
+    def _image(self, owner: str, base: str, entry: Settings, severity: Severity | None) -> str | None:
+        name = label(entry.get("path")) or label(entry.get("name"))
+        if name is None:
+            self._sample.report("metadata_invalid", owner, "has an entry with neither path nor name", WARNING)
+            return None
+        name = name.rstrip("/\\")
+        name = name if name.lower().endswith(".zarr") else f"{name}.zarr"
+        target = self._resolve(owner, base, name, "reference_missing", severity)
+        if target and (image := self._images.get(target)):
+            held = [label(channel.get("wavelength")) for channel in tables(image.visor.get("channels"))]
+            if held and (absent := [wavelength for wavelength in _wavelengths(entry) if wavelength not in held]):
+                message = f"names the channel {', '.join(absent[:5])} of {target}, which has none such"
+                self._sample.report("reference_missing", owner, message, WARNING)
+        return target
+
+    def _resolve(self, owner: str, base: str, name: str, code: str, severity: Severity | None = None) -> str | None:
+        sample = self._sample
+        path = posixpath.normpath(posixpath.join(base, name.replace("\\", "/")))
+        found, state = None, "missing"
+        if path.startswith(("/", "../")) or path[1:3] == ":/":
+            state = "outside"
+            sample.report("link_outside", owner, f"{name} lies outside the sample, and was not opened")
+        elif path in sample.folders or path in sample.source.files:
+            found, state = path, "ok"
+        elif found := next((folder for folder in self._images if folder.lower() == path.lower()), None):
+            state = "inexact"
+            sample.report("link_inexact", owner, f"{found} is spelt with another letter case")
+        else:
+            sample.report(code, owner, f"lists {path}, which is not there", severity)
+        self.links.append(Link(owner, path, state))
+        return found
+
+    def _reconstruction(self, document: str) -> None:
+        version = document.rpartition("/")[0]
+        for entry in tables(table(self._sample.document(document)).get("slices")):
+            name = label(entry.get("name"))
+            if name and (folder := self._resolve(document, version, name, "transform_missing")):
+                self._resolve(document, folder, "transforms.json", "transform_missing")
+                described = [item.get("name") for item in tables(self._sample.document(f"{folder}/transforms.json"))]
+                names = map(label, [*items(entry.get("transforms")), *described])
+                for transform in dict.fromkeys(filter(None, names)):
+                    self._resolve(document, folder, self._spelling(folder, transform), "transform_missing")
+
+    def _spelling(self, folder: str, transform: str) -> str:
+        """Since 2026.9.1 the space `brain` is also called `sample`."""
+        spellings = (transform, transform.replace("brain", "sample"), transform.replace("sample", "brain"))
+        return next((name for name in spellings if f"{folder}/{name}" in self._sample.folders), transform)
+
+
+def _wavelengths(entry: Settings) -> Iterator[str]:
+    return filter(None, map(label, items(entry.get("channels"))))

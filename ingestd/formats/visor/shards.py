@@ -1,0 +1,122 @@
+"""Whether an array's files are there and whole, judged by their indexes and their ends."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from math import prod
+from struct import Struct
+
+import google_crc32c
+import numpy as np
+
+from ingestd.findings import ERROR, NOTE, Damage, Finding, some
+from ingestd.formats.base import Source, recalled_findings, unreadable
+from ingestd.formats.binary import ZERO_RUN_BYTES, ByteReader
+from ingestd.formats.values import table, tables
+from ingestd.formats.visor.arrays import Array, Place
+
+_EMPTY = 2**64 - 1
+_BLOSC = Struct("<B3xI4xI")  # version, decoded bytes, stored bytes
+_MOST_LISTED = 100_000
+
+
+def check_files(source: Source, array: Array, raw: bool) -> Iterator[Finding]:
+    described_by = [f"{array.folder}/zarr.json", f"{array.folder}/.zarray"]
+    absent, total, present = [], prod(array.grid), 0
+    for place, path in array.files():
+        if path not in source.files:
+            absent.append(path.removeprefix(f"{array.folder}/"))
+            if len(absent) > _MOST_LISTED + len(source.files):
+                break
+            continue
+        present += 1
+        if (facts := source.recall(path, described_by)) is None:
+            try:
+                facts = {"findings": list(_check_file(source, array, place, path, raw))}
+            except OSError as error:
+                yield unreadable(path, error)
+                continue
+            source.remember(path, facts, described_by)
+        yield from recalled_findings(facts)
+    if absent:
+        word = "shards" if array.sharding else "chunks"
+        message = f"{total - present:,} of {total:,} {word} are absent: {some(absent[:3], total - present)}"
+        yield Finding.of("shard_missing", array.folder, message, None if raw else NOTE)
+    elif not total:
+        yield Finding.of("no_image", array.folder, f"has the shape {array.shape}")
+
+
+def _check_file(source: Source, array: Array, place: Place, path: str, raw: bool) -> Iterator[Finding]:
+    descriptor = source.open(path)
+    try:
+        file = ByteReader(descriptor)
+        if file.size == 0:
+            raise Damage("shard_invalid", "is empty, and reads as zeros")
+        if array.sharding:
+            yield from _check_shard(file, array, place, path, raw)
+        else:
+            yield from _check_chunk(file, array, 0, file.size, path, raw and _is_inner(array, place))
+    except Damage as damage:
+        yield damage.at(path)
+    finally:
+        os.close(descriptor)
+
+
+def _is_inner(array: Array, place: Place) -> bool:
+    """A chunk at the edge is padded with zeros."""
+    return all((at + 1) * step <= size for at, step, size in zip(place, array.file_shape, array.shape, strict=True))
+
+
+def _check_shard(file: ByteReader, array: Array, place: Place, path: str, raw: bool) -> Iterator[Finding]:
+    assert array.sharding
+    grid = [outer // inner for outer, inner in zip(array.file_shape, array.chunk_shape, strict=True)]
+    codecs = {str(codec.get("name")): codec for codec in tables(array.sharding.get("index_codecs"))}
+    checked = "crc32c" in codecs or not codecs
+    size = 16 * prod(grid) + 4 * checked
+    if file.size < size:
+        raise Damage("shard_invalid", f"has {file.size:,} bytes, fewer than the {size:,} of its index")
+    at_start = array.sharding.get("index_location") == "start"
+    data = file.pread(0 if at_start else file.size - size, size)
+    if checked and google_crc32c.value(data[:-4]) != int.from_bytes(data[-4:], "little"):
+        cause = "the index is zeroed" if not any(data[-20:]) else "the file is cut or damaged"
+        raise Damage("shard_invalid", f"the checksum of its index is wrong: {cause}")
+    order = ">" if table(codecs, "bytes", "configuration").get("endian") == "big" else "<"
+    index = np.frombuffer(data, f"{order}u8", 2 * prod(grid)).reshape(*grid, 2)
+    written = (index != _EMPTY).any(axis=-1)
+    offsets, lengths = index[written].T
+    first, end = (size, file.size) if at_start else (0, file.size - size)
+    if outside := np.count_nonzero((offsets < first) | (offsets > end) | (lengths > end - np.minimum(offsets, end))):
+        raise Damage("shard_invalid", f"{outside:,} of {len(offsets):,} chunks lie outside the file's {end:,} bytes of data")
+    if raw:
+        left = [total - at * step for total, at, step in zip(array.shape, place, array.file_shape, strict=True)]
+        wanted = written[tuple(slice(-(-rest // step)) for rest, step in zip(left, array.chunk_shape, strict=True))]
+        if not wanted.any():
+            yield Finding.of("shard_missing", path, "holds no chunk at all")
+        elif not wanted.all():
+            message = f"holds {np.count_nonzero(wanted):,} of {wanted.size:,} chunks"
+            yield Finding.of("shard_sparse", path, message)
+    if len(offsets) and array.codecs:
+        last = int(offsets.argmax())
+        yield from _check_chunk(file, array, int(offsets[last]), int(lengths[last]), path, proof=False)
+
+
+def _check_chunk(file: ByteReader, array: Array, offset: int, size: int, path: str, proof: bool) -> Iterator[Finding]:
+    if not array.codecs:
+        if size != array.chunk_bytes:
+            raise Damage("shard_invalid", f"has {size:,} bytes, not the {array.chunk_bytes:,} of a chunk")
+        if proof and file.zeros_before(size, ZERO_RUN_BYTES) == ZERO_RUN_BYTES:
+            yield Finding.of("zero_filled", path, "ends in 64 KiB or more of zeros, which no camera gives", ERROR)
+        return
+    compressed = True
+    if array.codecs[-1] == "blosc":
+        head = file.pread(offset, min(size, _BLOSC.size)).ljust(_BLOSC.size, b"\0")
+        version, decoded, stored = _BLOSC.unpack(head)
+        if version == 0:
+            raise Damage("shard_invalid", f"the chunk at byte {offset:,} is zeroed")
+        if stored > size:
+            raise Damage("shard_invalid", f"a chunk has {size:,} of {stored:,} bytes: {stored - size:,} are lost")
+        compressed = stored < decoded
+    # No compressor leaves such a run, so it is proof in any image.
+    if compressed and size > ZERO_RUN_BYTES and file.zeros_before(offset + size, ZERO_RUN_BYTES) == ZERO_RUN_BYTES:
+        yield Finding.of("zero_filled", path, "its compressed pixels end in 64 KiB or more of zeros", ERROR)

@@ -1,0 +1,1 @@
+"""From a sighting to a verdict in the catalogue."""

@@ -1,0 +1,186 @@
+"""The loop that decides, for one root, when an experiment is looked at and when it is judged.
+
+It never touches the root, so it stays alive to say that the share has hung.
+"""
+
+from __future__ import annotations
+
+import time
+from collections import deque
+from datetime import UTC, datetime
+
+from ingestd.catalogue import presence
+from ingestd.catalogue.verdicts import Verdict
+from ingestd.findings import TRANSIENT_CODES
+from ingestd.ingest.ledger import Ledger
+from ingestd.ingest.readers import AHEAD, Readers, lanes_for, loss
+from ingestd.ingest.tasks import Outcome, Task
+from ingestd.model import Inspection, Listing
+from ingestd.service import Service
+from ingestd.watch.settling import Pending, Settling
+from ingestd.watch.surveyor import Absent, Changed, Report, Sighting, Surveyor
+from ingestd.workers import Lost
+
+_LONGEST_RETRY_SECONDS = 6 * 3600
+
+
+class Clerk(Service):
+    def __init__(self, ledger: Ledger) -> None:
+        super().__init__(f"ingest {ledger.root.name}")
+        self._ledger, self._watch = ledger, ledger.config.watch
+        self._settling = Settling(self._watch.settle_seconds)
+        self._readers = Readers(1, self._watch.reader_timeout_seconds, self.woken.set)
+        self._reports: deque[Report] = deque()
+        self._surveyor: Surveyor | None = None
+        self._unwritten: list[Sighting] = []
+        self._reading: dict[str, tuple[Pending, float]] = {}
+        self._problem: str | None = None
+        self._hung = False
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._readers.outstanding)
+
+    def _start(self) -> Surveyor:
+        ledger, now = self._ledger, datetime.now(UTC)
+        for path, format, is_folder, stamp, changed_at in ledger.catalogue.read(presence.undecided, ledger.id):
+            # The stamp shows whether it has changed since, so the time that it has been quiet carries over.
+            quiet = max(0.0, (now - changed_at).total_seconds())
+            self._settling.touch(Pending(path, format, is_folder, stamp, time.monotonic() - quiet, fresh=False))
+        surveyor = ledger.surveyor(ledger.catalogue.read(presence.known, ledger.id), self._report)
+        surveyor.start()
+        ledger.log.info("watching", path=ledger.root.path)
+        return surveyor
+
+    def _report(self, report: Report) -> None:
+        self._reports.append(report)
+        self.woken.set()
+
+    def close(self) -> None:
+        if self._surveyor:
+            self._surveyor.stop()
+        self._readers.close()
+        if self._surveyor:
+            self._surveyor.join(1)
+
+    def step(self) -> float:
+        surveyor = self._surveyor = self._surveyor or self._start()
+        if not surveyor.is_alive():
+            raise RuntimeError("the thread that walks the root has ended")
+        self._check_for_hang(surveyor)
+        while self._reports:
+            self._take(self._reports.popleft())
+        self._judge(surveyor)
+        self._write_sightings()
+        next_due = self._settling.ripen(time.monotonic())
+        if not (self._problem or self._hung):
+            self._hand_out(surveyor)
+        return max(0, min(0.25 if self.busy else 2, self._watch.hang_seconds, next_due - time.monotonic()))
+
+    def _check_for_hang(self, surveyor: Surveyor) -> None:
+        silent = time.monotonic() - max(surveyor.beat, self._ledger.catalogue.waited_at)
+        if (silent > self._watch.hang_seconds) != self._hung:
+            self._hung = not self._hung
+            self._ledger.set_problem("does not answer: its file system hangs" if self._hung else self._problem)
+
+    def _take(self, report: Report) -> None:
+        if isinstance(report, Changed):
+            for seen in report.sightings:
+                self._touch(seen, report.at, report.fresh)
+            if len(self._unwritten) >= 1000:
+                self._write_sightings()
+        elif isinstance(report, Absent):
+            self._write_sightings()
+            for path in report.paths:
+                self._settling.drop(path)
+            self._ledger.note_absent(report, self._watch.rescan_seconds + 2 * self._watch.settle_seconds)
+        else:
+            self._problem = report.problem
+            self._ledger.note_status(report)
+
+    def _touch(self, seen: Sighting, at: float, fresh: bool) -> None:
+        if self._settling.touch(Pending(*seen[:4], at, fresh)):
+            self._unwritten.append(seen)
+
+    def _write_sightings(self) -> None:
+        self._ledger.note_arriving(self._unwritten)
+        self._unwritten, self.beat = [], time.monotonic()
+
+    def _hand_out(self, surveyor: Surveyor) -> None:
+        self._readers.lanes = lanes_for(self._watch.workers, surveyor.slow)
+        for queue, ahead in ((self._settling.fresh, AHEAD + 64), (self._settling.backlog, AHEAD)):
+            tasks: list[Task] = []
+            while queue and self._readers.outstanding + len(tasks) < ahead:
+                item, now = queue.pop(), time.monotonic()
+                if self._settling.pending.get(item.path) is not item:
+                    continue
+                quiet_at = item.changed_at + self._watch.settle_seconds
+                if item.path in self._reading or (now < quiet_at and not item.is_folder):
+                    self._settling.defer(item, max(quiet_at, now + 0.1))
+                    continue
+                self._reading[item.path] = item, now
+                task = self._ledger.task(item.path, item.format, item.is_folder)
+                settled = item.files if now >= item.files_at + self._watch.settle_seconds else None
+                tasks.append(task._replace(stamp=item.stamp, quiet=now >= quiet_at, settled=settled))
+            self._readers.submit(reversed(tasks), urgent=queue is self._settling.fresh)
+
+    def _judge(self, surveyor: Surveyor) -> None:
+        verdicts, foreign = [], []
+        for task, outcome in self._readers.collect():
+            item, began = self._reading.pop(task.path)
+            if self._settling.pending.get(task.path) is not item:
+                continue
+            if isinstance(outcome, Lost):
+                seen = Sighting(task.path, task.format, task.is_folder, task.stamp or 0, 0, 0)
+                verdicts += self._verdict(item, seen, loss(task, outcome))
+            elif outcome.listing is None:
+                self._settling.drop(task.path)
+                surveyor.doubted.append(task.path)
+                surveyor.woken.set()
+            elif outcome.foreign:
+                self._settling.drop(task.path)
+                foreign.append(outcome.listing)
+            elif outcome.part or outcome.inspection is None:
+                verdicts += self._still_changing(item, outcome, time.monotonic() - began)
+            else:
+                verdicts += self._verdict(item, outcome.listing, outcome.inspection)
+        if verdicts or foreign:
+            self._write_sightings()
+            self._ledger.record([*verdicts, *self._ledger.pass_over(foreign)])
+
+    def _still_changing(self, item: Pending, outcome: Outcome, took: float) -> list[Verdict]:
+        listing, now, settle = outcome.listing, time.monotonic(), self._watch.settle_seconds
+        assert listing
+        self._touch(Sighting.of(listing), now, fresh=True)
+        due = item.changed_at + settle
+        if listing.is_folder and (item.files is None or now - took >= item.files_at + settle):
+            item.files, item.files_at = {file.path: file.stamp for file in listing.files}, now
+        # Looking at a big folder must not take all of a reader's time.
+        self._settling.defer(item, max(due, now + max(0.05, min(3 * took, 60) if outcome.part else 0)))
+        if outcome.part and outcome.inspection and outcome.inspection.complete:
+            return [Verdict(outcome.part, outcome.inspection, "it is still being written", partial=True)]
+        return []
+
+    def _verdict(self, item: Pending, listing: Listing | Sighting, inspection: Inspection) -> list[Verdict]:
+        now, watch = time.monotonic(), self._watch
+        transient = any(finding.code in TRANSIENT_CODES for finding in inspection.findings)
+        if item.stamp not in (None, listing.stamp) or (transient and (self._hung or self._problem)):
+            self._settling.defer(item, max(now + 0.05, item.changed_at + watch.settle_seconds))
+            return []
+        unfinished = [f"{finding.path}: {finding.message}" for finding in inspection.findings if finding.unfinished]
+        if isinstance(listing, Listing):
+            unfinished += [f"{file.path}: is a temporary file" for file in listing.temporary]
+        deadline = item.changed_at + max(watch.grace_seconds, inspection.patience_s)
+        waiting = bool(unfinished) and now < deadline
+        item.files = None
+        if transient:
+            item.tries += 1
+            retry_at = now + min(max(watch.settle_seconds, 0.25) * 2 ** min(item.tries, 20), _LONGEST_RETRY_SECONDS)
+            if any(finding.code == "file_unreadable" for finding in inspection.findings):
+                retry_at = min(retry_at, now + watch.rescan_seconds)
+            self._settling.defer(item, min(retry_at, deadline) if waiting else retry_at)
+        elif waiting:
+            self._settling.defer(item, deadline)
+        else:
+            self._settling.drop(item.path)
+        return [Verdict(listing, inspection, unfinished[0].removeprefix(".: ") if waiting else None)]

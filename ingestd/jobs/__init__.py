@@ -1,0 +1,1 @@
+"""Draining the queue, on this machine or on Slurm."""

@@ -1,0 +1,20 @@
+"""Running a job in a subprocess, at a priority that leaves the watcher its share."""
+
+from __future__ import annotations
+
+from ingestd.jobs.tasks import Attempt, Result, Spec, run
+from ingestd.workers import Lost, Worker
+
+
+class Local:
+    def __init__(self) -> None:
+        self._worker = Worker(nice=10)
+
+    def execute(self, attempt: Attempt) -> Result | None:
+        (result,) = self._worker.map(run, [Spec(attempt.request)], wanted=attempt.wanted)
+        if not isinstance(result, Lost):
+            return result
+        return Result(error=f"the worker {result.reason}", lost=True) if attempt.wanted() else None
+
+    def rest(self) -> None:
+        self._worker.close()

@@ -1,0 +1,202 @@
+"""Taking jobs from the queue, keeping their leases, and writing down how they ended."""
+
+from __future__ import annotations
+
+import os
+import pickle
+import queue as threads_queue
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from dataclasses import dataclass, field
+from hashlib import sha256
+from pathlib import Path
+
+import structlog
+
+from ingestd.catalogue import CatalogueError, queue
+from ingestd.catalogue.database import Catalogue
+from ingestd.config import ConfigError, Convert
+from ingestd.convert import staging
+from ingestd.convert.request import Request
+from ingestd.jobs.local import Local
+from ingestd.jobs.tasks import Executor, Result
+from ingestd.service import Service, Stopped, stop_with
+from ingestd.watch.scanner import Tree
+
+_IDLE_SECONDS = 15
+_LOG_CHARACTERS = 32 << 10
+_DRAIN_WAITS_SECONDS = 30  # for a retry; one that is further off is left for the next run
+
+log = structlog.get_logger()
+
+
+def destination(output: Path, root: str, path: str) -> Path:
+    folder, _, name = (root if path == "." else path).rpartition("/")
+    if len(os.fsencode(name)) > 220:  # leave room for the suffixes
+        name = f"{name[:50]}-{sha256(os.fsencode(name)).hexdigest()[:12]}"
+    return output / root / folder / f"{name}{staging.SUFFIX}"
+
+
+@dataclass
+class _Attempt:
+    job: queue.Job
+    request: Request
+    handle: str | None
+    stopping: threading.Event
+    catalogue: Catalogue
+    cancelled: bool = False
+    ended: threading.Event = field(default_factory=threading.Event)
+
+    def wanted(self) -> bool:
+        return not (self.cancelled or self.stopping.is_set())
+
+    def is_cancelled(self) -> bool:
+        return self.cancelled
+
+    def save_handle(self, handle: str) -> None:
+        self.handle = handle
+        self.catalogue.write(queue.set_handle, self.job.id, handle)
+
+
+class Runner(Service):
+    def __init__(self, catalogue: Catalogue, settings: Convert, root_ids: Collection[int] | None, drain: bool = False) -> None:
+        super().__init__("jobs")
+        if settings.output is None:
+            raise ConfigError("convert.output: is not set, so jobs have nowhere to write; set it, or pass --output")
+        self._catalogue, self._settings, self._output = catalogue, settings, settings.output
+        self._root_ids, self._drain = root_ids, drain
+        self._slots, self._executor = self._executors(settings, settings.output)
+        self._attempts: dict[int, _Attempt] = {}
+        self._waiting: threads_queue.SimpleQueue[_Attempt | None] = threads_queue.SimpleQueue()
+        self._threads: list[threading.Thread] = []
+        self._renewed_at = self._searched_at = 0.0
+        self.endings: Counter[str] = Counter()
+        self.drained = False
+
+    @staticmethod
+    def _executors(settings: Convert, output: Path) -> tuple[int, Callable[[], Executor]]:
+        if settings.executor == "local":
+            return max(settings.workers, 1), Local
+        from ingestd.jobs import slurm
+
+        shared = slurm.Queue(settings.slurm)
+        return settings.slurm.max_jobs, lambda: slurm.Cluster(shared, output)
+
+    def step(self) -> float:
+        catalogue, lease = self._catalogue, self._settings.lease_seconds
+        self._attempts = {id: attempt for id, attempt in self._attempts.items() if not attempt.ended.is_set()}
+        if self._attempts:
+            for id in self._attempts.keys() - catalogue.read(queue.held, list(self._attempts)):
+                self._attempts[id].cancelled = True
+            if time.monotonic() > self._renewed_at + lease / 4:
+                self._renewed_at = time.monotonic()
+                catalogue.write(queue.renew, list(self._attempts), lease)
+        if time.monotonic() > self._searched_at + min(lease, 5) or (self._drain and not self._attempts):
+            self._searched_at = time.monotonic()
+            self._adopt_orphans()
+        while len(self._attempts) < self._slots and catalogue.read(queue.has_work, self._root_ids):
+            if (job := catalogue.write(queue.claim, self._root_ids, lease)) is None:
+                break
+            self._begin(job)
+        if self._drain and not self._attempts:
+            due_in = catalogue.read(queue.next_due_in, self._root_ids)
+            if due_in is None or due_in > _DRAIN_WAITS_SECONDS:
+                self.drained = True
+                self.stop()
+            return 0.1
+        return min(1, lease / 4)
+
+    def _adopt_orphans(self) -> None:
+        for id, owner in self._catalogue.read(queue.orphans, self._root_ids):
+            if id in self._attempts or not (job := self._catalogue.write(queue.adopt, id, owner, self._settings.lease_seconds)):
+                continue
+            if job.handle and self._settings.executor == "slurm":
+                log.info("job taken up again", job=id)
+                self._begin(job)
+            else:
+                self._end(self._attempt(job), Result(error="its worker died, or lost its lease", lost=True))
+
+    def _attempt(self, job: queue.Job) -> _Attempt:
+        request = Request(
+            tree=Tree(Path(job.root_path), job.ignore, tiff=True, excluded=(str(self._output),)),
+            path=job.path,
+            format=job.format,
+            is_folder=job.is_folder,
+            signature=job.signature,
+            destination=destination(self._output, job.root, job.path),
+            token=f"{job.id}-{job.attempts}-{job.started_at.timestamp() * 1000:.0f}",
+            timezone=job.timezone,
+            version=job.version,
+            verify=self._settings.verify,
+            numbered=True,
+            command=self._settings.rule_for(job.root, job.format).command,
+        )
+        return _Attempt(job, request, job.handle, self.stopping, self._catalogue)
+
+    def _begin(self, job: queue.Job) -> None:
+        self._attempts[job.id] = self._attempt(job)
+        self._waiting.put(self._attempts[job.id])
+        if len(self._threads) < len(self._attempts):
+            self._threads.append(threading.Thread(target=self._serve, name="job", daemon=True))
+            self._threads[-1].start()
+
+    def _serve(self) -> None:
+        executor = self._executor()
+        stop_with(self.stopping)
+        with suppress(Stopped):
+            while True:
+                try:
+                    attempt = self._waiting.get(timeout=_IDLE_SECONDS)
+                except threads_queue.Empty:
+                    executor.rest()
+                    continue
+                if attempt is None:
+                    break
+                self._run(executor, attempt)
+        executor.rest()
+
+    def _run(self, executor: Executor, attempt: _Attempt) -> None:
+        log.info("job started", job=attempt.job.id, root=attempt.job.root, path=attempt.job.path, attempt=attempt.job.attempts)
+        try:
+            try:
+                result = executor.execute(attempt)
+            except (OSError, pickle.PickleError, EOFError) as error:
+                result = Result(error=f"the executor failed: {error}")
+            self._end(attempt, result)
+        except CatalogueError as error:
+            log.error("the end of a job was not stored; its lease will run out", job=attempt.job.id, reason=error)
+        finally:
+            attempt.ended.set()
+            self.woken.set()
+
+    def _end(self, attempt: _Attempt, result: Result | None) -> None:
+        job, settings = attempt.job, self._settings
+        runs_on = result is None and attempt.handle and not attempt.cancelled
+        if not runs_on and not (result and result.output):
+            with suppress(OSError):
+                staging.sweep(attempt.request.destination)
+        if result is None and not attempt.cancelled:
+            self._catalogue.write(queue.release, job.id)
+            return
+        result = result or Result(error="cancelled")
+        retry_in: float | None = 0 if result.lost else min(settings.retry_seconds * 4 ** min(job.attempts - 1, 20), 6 * 3600)
+        if result.permanent or job.attempts >= settings.max_attempts:
+            retry_in = None
+        output = result.output and str(result.output)
+        state = self._catalogue.write(queue.finish, job.id, output, result.error, result.log[-_LOG_CHARACTERS:], retry_in)
+        self.endings[state or "cancelled"] += 1
+        if state == "done":
+            log.info("job done", job=job.id, output=output)
+        else:
+            log.warning(f"job {'will be tried again' if state == 'queued' else state or 'cancelled'}", job=job.id, reason=result.error)
+
+    def close(self) -> None:
+        self.stopping.set()
+        for _ in self._threads:
+            self._waiting.put(None)
+        deadline = time.monotonic() + 3
+        for thread in self._threads:
+            thread.join(max(0, deadline - time.monotonic()))

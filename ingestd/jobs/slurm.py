@@ -1,0 +1,164 @@
+"""Running a job on Slurm. Its state is asked of `squeue` and read from files, since `sacct` may be off."""
+
+from __future__ import annotations
+
+import json
+import pickle
+import shutil
+import subprocess
+import threading
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from ingestd.config import ConfigError, Slurm
+from ingestd.convert.request import Request, Split
+from ingestd.jobs.tasks import Attempt, Result, Spec, run_on_node
+
+MAX_ARRAY = 1000  # Slurm's default MaxArraySize is 1001
+_OVER = {"COMPLETED", "CANCELLED", "FAILED", "TIMEOUT", "OUT_OF_MEMORY", "NODE_FAIL", "BOOT_FAIL", "DEADLINE", "PREEMPTED"}
+
+
+class Queue:
+    """What `squeue` said last. All jobs share it, so the controller is asked once a poll."""
+
+    def __init__(self, settings: Slurm) -> None:
+        try:
+            import submitit  # noqa: F401
+        except ImportError:
+            raise ConfigError("convert.executor: Slurm needs ingestd's `slurm` extra; install it") from None
+        if absent := [name for name in ("sbatch", "squeue", "scancel") if not shutil.which(name)]:
+            raise ConfigError(f"convert.executor: {absent[0]} is not on the PATH; install Slurm's client")
+        self.settings = settings
+        self._lock = threading.Lock()
+        self._asked_at = 0.0
+        self._states: dict[str, set[str]] | None = None
+
+    def states(self, job: str, since: float) -> set[str] | None:
+        """Of the job or its array's tasks, as seen after `since`. None if Slurm does not answer."""
+        with self._lock:
+            if self._asked_at <= since:
+                self._asked_at, self._states = time.monotonic(), None
+                if (listing := _call("squeue", "--noheader", "--all", "--me", "--states=all", "--format=%F %T")) is not None:
+                    self._states = {}
+                    for id, _, state in (line.partition(" ") for line in listing.splitlines()):
+                        self._states.setdefault(id, set()).add(state.strip())
+            return None if self._states is None else self._states.get(job, set())
+
+
+def _call(*arguments: str) -> str | None:
+    try:
+        return subprocess.run(arguments, capture_output=True, text=True, check=True, timeout=60).stdout
+    except (OSError, subprocess.SubprocessError):
+        return None
+
+
+class Cluster:
+    def __init__(self, queue: Queue, output: Path) -> None:
+        self._queue, self._settings, self._output = queue, queue.settings, output
+
+    def rest(self) -> None:
+        """Nothing is held between jobs."""
+
+    def execute(self, attempt: Attempt) -> Result | None:
+        folder = self._output / ".ingestd" / attempt.request.token
+        result = self._steps(attempt, folder)
+        if result is not None or attempt.is_cancelled():
+            shutil.rmtree(folder, ignore_errors=True)
+        return result
+
+    def _steps(self, attempt: Attempt, folder: Path) -> Result | None:
+        """After a restart this runs again, and finds the steps that are done by their answers."""
+        request = attempt.request
+        first = self._step(attempt, folder, "begin", [Spec(request, self._settings.split_gb * 1e9)])
+        if first is None or first.split is None:
+            return first
+        logs = [first.log]
+        for name, specs in _later_steps(request, first.split):
+            result = self._step(attempt, folder, name, specs)
+            if result is None or result.error or result.output:
+                return result and result._replace(log="\n".join([*logs, result.log]).strip())
+            logs.append(result.log)
+        return Result(error="the last task named no output")
+
+    def _step(self, attempt: Attempt, folder: Path, name: str, specs: Sequence[Spec]) -> Result | None:
+        answers = [folder / f"{name}-{index}.result" for index in range(len(specs))]
+        submitted: dict[str, str] = json.loads(attempt.handle or "{}")
+        if name not in submitted:
+            if not attempt.wanted():
+                return None
+            try:
+                submitted[name] = self._submit(folder, specs, answers)
+            except Exception as error:  # submitit wraps sbatch's refusal in several types
+                return Result(error=f"Slurm did not take the job: {' '.join(str(error).split())[-300:]}")
+            attempt.save_handle(json.dumps(submitted))
+        job = submitted[name]
+        if (states := self._wait(attempt, job, answers)) is None:
+            if attempt.is_cancelled():
+                self._cancel(list(submitted.values()))
+            return None
+        results: list[Result] = [pickle.loads(answer.read_bytes()) for answer in answers if answer.exists()]
+        log = "\n".join([f"Slurm job {job}", *(result.log for result in results if result.log)])
+        if len(results) < len(answers):
+            ending = ", ".join(sorted(states - {"COMPLETED"})) or "without a result"
+            why = f"ended {ending}" if states else "vanished from the queue"
+            return Result(error=f"Slurm job {job} {why}", log=f"{log}\n{_output_of(folder, job)}")
+        return next((result for result in results if result.error), results[0])._replace(log=log)
+
+    def _submit(self, folder: Path, specs: Sequence[Spec], answers: Sequence[Path]) -> str:
+        import submitit
+
+        settings = self._settings
+        executor = submitit.SlurmExecutor(folder)
+        parameters: dict[str, Any] = {
+            "job_name": f"ingestd-{folder.name}",
+            "partition": settings.partition,
+            "account": settings.account,
+            "time": settings.time_minutes,
+            "mem": f"{int(settings.memory_gb * 1024)}M",
+            "cpus_per_task": settings.cpus,
+            "additional_parameters": settings.options or None,
+        }
+        executor.update_parameters(
+            **{key: value for key, value in parameters.items() if value is not None},
+            array_parallelism=settings.max_jobs,
+            stderr_to_stdout=True,
+            signal_delay_s=0,
+        )
+        jobs = executor.map_array(run_on_node, specs, answers)
+        return jobs[0].job_id.partition("_")[0]
+
+    def _wait(self, attempt: Attempt, job: str, answers: Sequence[Path]) -> set[str] | None:
+        """The states that the job ended in: none if it vanished, and None if it is no longer wanted."""
+        since, over_at = time.monotonic(), None
+        while not all(answer.exists() for answer in answers):
+            states, since = self._queue.states(job, since), time.monotonic()
+            if states is not None and states <= _OVER:
+                # A network file system can show the node's answer late.
+                over_at = over_at or since
+                if since - over_at > (1 if states - {"COMPLETED"} else 6) * self._settings.poll_seconds:
+                    return states
+            while time.monotonic() < since + self._settings.poll_seconds:
+                if not attempt.wanted():
+                    return None
+                time.sleep(0.1)
+        return {"COMPLETED"}
+
+    def _cancel(self, jobs: list[str]) -> None:
+        """Wait until they have let go of the staging folder, so that it can be swept."""
+        _call("scancel", *jobs)
+        for _ in range(30):
+            if (self._queue.states(jobs[-1], time.monotonic()) or set()) <= _OVER:
+                return
+            time.sleep(1)
+
+
+def _later_steps(request: Request, split: Split) -> list[tuple[str, list[Spec]]]:
+    parts = [Spec(request, split=split, part=index) for index in range(split.images)]
+    arrays = [(f"images{start}", parts[start : start + MAX_ARRAY]) for start in range(0, len(parts), MAX_ARRAY)]
+    return [*arrays, ("finish", [Spec(request, split=split)])]
+
+
+def _output_of(folder: Path, job: str) -> str:
+    return "\n".join(file.read_text(errors="replace")[-2000:] for file in sorted(folder.glob(f"{job}_*.out"))[:5])

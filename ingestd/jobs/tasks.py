@@ -1,0 +1,81 @@
+"""What runs in a worker process or on a compute node: a spec goes in, and a result comes out."""
+
+from __future__ import annotations
+
+import math
+import os
+import pickle
+import signal
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+from ingestd.convert import ConvertError
+from ingestd.convert.request import Request, Split
+
+
+class Spec(NamedTuple):
+    request: Request
+    split_above: float = math.inf
+    split: Split | None = None
+    part: int | None = None  # with `split`: the image to write, or None to finish the store
+
+
+class Result(NamedTuple):
+    output: Path | None = None
+    split: Split | None = None
+    error: str | None = None
+    permanent: bool = False
+    lost: bool = False  # the worker died, which says nothing of the job, so it runs again at once
+    log: str = ""
+
+
+class Attempt(Protocol):
+    """An executor's view of the job that it runs."""
+
+    request: Request
+    handle: str | None
+
+    def wanted(self) -> bool: ...
+
+    def is_cancelled(self) -> bool: ...
+
+    def save_handle(self, handle: str) -> None: ...
+
+
+class Executor(Protocol):
+    def execute(self, attempt: Attempt) -> Result | None:
+        """None if the attempt stopped being wanted."""
+
+    def rest(self) -> None:
+        """Let go of what an idle executor does not need."""
+
+
+def run(spec: Spec, tick: Callable[[], None] = lambda: None) -> Result:
+    from ingestd.convert.conversion import Conversion
+
+    conversion, result = Conversion(spec.request, lambda done, total: tick()), Result()
+    try:
+        if spec.split is None:
+            made = conversion.run(spec.split_above)
+            result = Result(split=made) if isinstance(made, Split) else Result(made)
+        elif spec.part is None:
+            result = Result(conversion.finish(spec.split))
+        else:
+            conversion.run_part(spec.split, spec.part)
+    except ConvertError as error:
+        result = Result(error=str(error), permanent=error.permanent)
+    except Exception as error:
+        conversion.log.append(traceback.format_exc())
+        result = Result(error=f"the converter raised {error!r:.300}")
+    return result._replace(log="\n".join(conversion.log))
+
+
+def run_on_node(spec: Spec, answer: Path) -> None:
+    # submitit ignores SIGTERM and requeues on its own signal. Retries are ours, so just end.
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    signal.signal(signal.SIGUSR2, signal.SIG_IGN)
+    partial = answer.with_suffix(".partial")
+    partial.write_bytes(pickle.dumps(run(spec)))
+    os.replace(partial, answer)

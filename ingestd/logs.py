@@ -1,0 +1,76 @@
+"""Logs on stderr: readable on a terminal, JSON elsewhere, and never with a secret."""
+
+from __future__ import annotations
+
+import logging
+import re
+import sys
+from collections.abc import Iterable
+from typing import Any
+from urllib.parse import quote, unquote
+
+import structlog
+from structlog.typing import EventDict, Processor
+
+from ingestd.text import one_line
+
+_secrets: list[str] = []
+_USER_INFO = re.compile(r"(?<=://)[^\s/]+(?=@)")
+
+
+def hide(secrets: Iterable[str]) -> None:
+    spellings = {spell(secret) for secret in secrets if secret for spell in (str, quote, unquote)}
+    _secrets[:] = sorted({*_secrets, *spellings}, key=len, reverse=True)
+
+
+def scrubbed(text: str) -> str:
+    for secret in _secrets:
+        text = text.replace(secret, "***")
+    return _USER_INFO.sub("***", text) if "@" in text else text
+
+
+def _tidy(_logger: Any, _method: str, event: EventDict) -> EventDict:
+    for key, value in event.items():
+        if not isinstance(value, int | float | None):
+            event[key] = scrubbed(value if key == "exception" else one_line(value))
+    return event
+
+
+class _Foreign(logging.Handler):
+    """Libraries' warnings, in our form."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        structlog.get_logger().warning(record.getMessage(), logger=record.name, exc_info=record.exc_info)
+
+
+class _Stderr:
+    """Looks the stream up each time, since a progress bar swaps it to keep its own line."""
+
+    def write(self, line: str) -> None:
+        try:
+            sys.stderr.write(f"{line}\n")
+        except OSError:
+            pass  # a full or closed log must not stop the work
+
+    debug = info = warning = error = critical = exception = write
+
+
+def configure(verbose: bool = False) -> None:
+    terminal = sys.stderr.isatty()
+    processors: list[Processor] = [
+        structlog.processors.add_log_level,
+        structlog.processors.TimeStamper(fmt="%H:%M:%S" if terminal else "iso", utc=not terminal),
+        structlog.processors.format_exc_info,
+        _tidy,
+        structlog.dev.ConsoleRenderer(sort_keys=False, exception_formatter=structlog.dev.plain_traceback)
+        if terminal
+        else structlog.processors.JSONRenderer(),
+    ]
+    structlog.configure(
+        processors=processors,
+        wrapper_class=structlog.make_filtering_bound_logger(logging.DEBUG if verbose else logging.INFO),
+        logger_factory=lambda *_: _Stderr(),
+        cache_logger_on_first_use=True,
+    )
+    logging.basicConfig(handlers=[_Foreign()], level=logging.WARNING, force=True)
+    logging.captureWarnings(True)

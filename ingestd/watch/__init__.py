@@ -1,0 +1,1 @@
+"""Finding experiments, and knowing when they have changed, settled or gone."""

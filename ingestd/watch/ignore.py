@@ -1,0 +1,39 @@
+"""Names that are not data, whatever their suffix."""
+
+from __future__ import annotations
+
+import fnmatch
+import re
+from collections.abc import Iterable
+
+_LITTER = {
+    *("@eadir", "@recycle", "@recently-snapshot", "#recycle", "#snapshot", "~snapshot", "$recycle.bin"),
+    *("recycler", "system volume information", "lost+found", "__macosx", "thumbs.db", "desktop.ini"),
+}
+_DATA_WITH_A_DOT = {".zattrs", ".zarray", ".zgroup", ".zmetadata"}
+_TEMPORARY = re.compile(r"\.[^_].*\.\w{6}|.*\.(part|partial|filepart|tmp|temp|crdownload)|~\$.*", re.IGNORECASE | re.DOTALL)
+
+
+def is_temporary(name: str) -> bool:
+    """A file on its way: no data yet, but a sign that a copy is alive."""
+    return _TEMPORARY.fullmatch(name) is not None
+
+
+def is_litter(name: str) -> bool:
+    return name.lower() in _LITTER or (name[0] == "." and name not in _DATA_WITH_A_DOT)
+
+
+class Ignore:
+    """A root's own patterns, which match a name or a path below the root in any letter case."""
+
+    def __init__(self, patterns: Iterable[str]) -> None:
+        expressions = [fnmatch.translate(pattern.strip("/")) for pattern in patterns]
+        self._pattern = re.compile("|".join(expressions), re.IGNORECASE) if expressions else None
+
+    def __bool__(self) -> bool:
+        return self._pattern is not None
+
+    def matches(self, path: str) -> bool:
+        if self._pattern is None:
+            return False
+        return bool(self._pattern.match(path) or self._pattern.match(path.rpartition("/")[2]))

@@ -1,0 +1,253 @@
+"""The one thread that walks a root. If the share hangs, it hangs alone."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import structlog
+
+from ingestd.config import Root, Watch
+from ingestd.model import Listing
+from ingestd.service import Service, Stopped
+from ingestd.watch.health import Health
+from ingestd.watch.scanner import Scanner, Survey, Tree, is_under
+
+if TYPE_CHECKING:
+    from ingestd.watch.events import Events
+
+_PROBE_SECONDS = 2
+_REPORT_EVERY = 1000
+
+
+class Sighting(NamedTuple):
+    path: str
+    format: str
+    is_folder: bool
+    stamp: int
+    signature: int
+    size: int
+
+    @classmethod
+    def of(cls, listing: Listing) -> Sighting:
+        return cls(listing.path, listing.format, listing.is_folder, listing.stamp, listing.signature, listing.size)
+
+
+class Changed(NamedTuple):
+    sightings: list[Sighting]
+    fresh: bool  # as opposed to found by the first scan
+    at: float
+
+
+class Absent(NamedTuple):
+    paths: list[str]
+    confirmed: bool  # still absent a while later, so no rename is under way
+    unmounted: bool = False
+
+
+class Status(NamedTuple):
+    problem: str | None
+    mode: str
+    mounts: frozenset[str]
+    blind: tuple[str, ...]  # "path: reason" of what could not be listed
+    scanned: bool = False  # a full scan has just ended
+
+
+Report = Changed | Absent | Status
+
+
+class Surveyor(Service):
+    vital = False
+
+    def __init__(
+        self,
+        root: Root,
+        tree: Tree,
+        watch: Watch,
+        known: dict[str, int | None],
+        health: Health,
+        report: Callable[[Report], None],
+        expects_data: Callable[[], bool],
+    ) -> None:
+        super().__init__(f"survey {root.name}")
+        self._root, self._watch, self._known, self._health = root, watch, known, health
+        self._report, self._expects_data = report, expects_data
+        self._log = structlog.get_logger().bind(root=root.name)
+        self.scanner = Scanner(tree, self._tick)
+        self.doubted: deque[str] = deque()  # paths that a reader did not find; filled by another thread
+        self._absent: dict[str, float] = {}
+        self._events: Events | None = None
+        self._watched: object = None
+        self._status: Status | None = None
+        self._blind: tuple[str, ...] = ()
+        self._scan_at = self._rest_until = 0.0
+        self._fresh = False
+
+    def _tick(self) -> None:
+        self.beat = time.monotonic()
+        if self.stopping.is_set():
+            raise Stopped
+
+    def close(self) -> None:
+        if self._events:
+            self._events.close()
+            self._events = None
+
+    def step(self) -> float:
+        # Rest between scans, or a busy copy would have us list its folder without a pause.
+        if (rest := self._rest_until - time.monotonic()) > 0:
+            self.beat = self._rest_until
+            self.stopping.wait(rest)
+        began = time.monotonic()
+        if not self._is_online():
+            self.close()
+            self._scan_at, self._absent = 0, {}
+            return min(_PROBE_SECONDS, self._watch.rescan_seconds)
+        scopes = self._scopes(began)
+        if "." in scopes:
+            self.scan(["."])
+            self._scan_at = time.monotonic() + self._watch.rescan_seconds
+        elif scopes:
+            self.scan(scopes)
+            self._rest_until = time.monotonic() + min(5, max(0.05, 2 * (time.monotonic() - began)))
+        confirm_at = min(self._absent.values(), default=math.inf) + self._confirm_seconds
+        return max(0.02, min(_PROBE_SECONDS, min(self._scan_at, confirm_at) - time.monotonic()))
+
+    @property
+    def _confirm_seconds(self) -> float:
+        return 2 * self._watch.settle_seconds + 0.2
+
+    @property
+    def slow(self) -> bool:
+        return self._health.on_share or self.scanner.slow
+
+    def _is_online(self, scanned: bool = False) -> bool:
+        problem = self._health.problem(self._known)
+        if self._health.vacant and not self._expects_data():  # someone has confirmed that all is gone
+            self._known.clear()
+            problem = self._health.problem(self._known)
+        status = Status(problem, "events" if self._events else "poll", frozenset(self._health.points), self._blind)
+        if status != self._status or scanned:
+            self._status = status
+            self._report(status._replace(scanned=scanned and not problem))
+        return problem is None
+
+    def _scopes(self, now: float) -> list[str]:
+        hints = self._hints(now)
+        while self.doubted:
+            path = self.doubted.popleft()
+            if path in self._known:
+                self._known[path] = None
+            if hints is not None:
+                hints[path] = self.scanner.format_of(path) is None
+        if hints is None or now >= self._scan_at:
+            return ["."]
+        for path, since in self._absent.items():
+            if now >= since + self._confirm_seconds:
+                hints[path] = self.scanner.format_of(path) is None
+        if "." in hints or len(hints) > 20_000:
+            return ["."]
+        scopes = {self.scanner.scope_of(path, is_folder, self._is_folder_experiment) for path, is_folder in hints.items()}
+        # What has become litter or lies in it is scanned by its own name, and found absent.
+        scopes |= {path for path in hints if path in self._absent and self.scanner.ignores(path)}
+        return _outermost(filter(None, scopes))
+
+    def _is_folder_experiment(self, path: str) -> bool:
+        return path in self._known and path not in self._absent
+
+    def _hints(self, now: float) -> dict[str, bool] | None:
+        """None calls for a full scan."""
+        if self._root.mode == "poll" or (self._root.mode == "auto" and self._health.on_share):
+            self.close()
+            remounted, self._watched = self._watched != self._health.identity, self._health.identity
+            return None if remounted else {}
+        remounted = self._watched != self._health.identity
+        fault = self._events and (self._events.fault or (remounted and "the root was mounted anew"))
+        if self._events and not fault:
+            return self._events.take()
+        if not (fault or remounted or now >= self._scan_at):
+            return {}
+        from ingestd.watch.events import CannotWatch, Events
+
+        if fault:
+            self._log.warning("watching afresh", reason=fault)
+        self.close()
+        self._watched, self.beat = self._health.identity, time.monotonic() + 600  # watching a big tree gives no sign of life
+        try:
+            self._events = Events(self._root.path, self.woken.set)
+        except CannotWatch as error:
+            self._log.warning("polling, since the root cannot be watched", reason=error)
+        return None
+
+    def look_once(self) -> None:
+        if self._is_online():
+            self.scan(["."])
+
+    def scan(self, scopes: Sequence[str]) -> None:
+        survey, batch = Survey(self._known), []
+        for listing in self.scanner.scan(survey, scopes):
+            batch.append(Sighting.of(listing))
+            self._known[listing.path] = batch[-1].stamp
+            self._absent.pop(listing.path, None)
+            if len(batch) >= _REPORT_EVERY:
+                self._report(Changed(batch, self._fresh, time.monotonic()))
+                batch = []
+        if batch:
+            self._report(Changed(batch, self._fresh, time.monotonic()))
+        whole = "." in scopes
+        if whole:
+            self._fresh = True
+            self._blind = tuple(f"{path}: {reason}" for path, reason in sorted(survey.blind.items())[:20])
+            if survey.symlinks:
+                self._log.warning("symbolic links out of the root are not followed", paths=survey.symlinks[:5])
+        unseen = self._known.keys() - survey.seen if whole else self._known_under(scopes) - survey.seen
+        gone = [path for path in unseen if not is_under(path, survey.blind)]
+        for path in unseen.difference(gone):
+            self._absent.pop(path, None)
+        # The root may have gone while we walked, so look again before anything is called absent.
+        if (gone or whole) and self._is_online():
+            self._note_absent(gone)
+            if whole:
+                self._is_online(scanned=True)
+
+    def _known_under(self, scopes: Sequence[str]) -> set[str]:
+        found = {scope for scope in scopes if scope in self._known}
+        if folders := {scope for scope in scopes if not (scope in found and self.scanner.format_of(scope))}:
+            if len(folders) <= 20:
+                prefixes = tuple(f"{folder}/" for folder in folders)
+                found.update(path for path in self._known if path.startswith(prefixes))
+            else:
+                found.update(path for path in self._known if not folders.isdisjoint(_parents(path)))
+        return found
+
+    def _note_absent(self, gone: list[str]) -> None:
+        now = time.monotonic()
+        due = [path for path in gone if now >= self._absent.get(path, now) + self._confirm_seconds]
+        if new := [path for path in gone if path not in self._absent]:
+            self._absent |= dict.fromkeys(new, now)
+            self._known |= dict.fromkeys(new)  # so that a return is a change
+            self._report(Absent(new, confirmed=False))
+        self.confirm(due)
+
+    def confirm(self, paths: Iterable[str] | None = None) -> None:
+        """Call these gone for good; by default, all that are absent."""
+        paths = list(self._absent if paths is None else paths)
+        for path in paths:
+            del self._known[path], self._absent[path]
+        if paths:
+            unmounted = [folder for folder in self._health.lost if any(is_under(path, [folder]) for path in paths)]
+            self._health.forget(unmounted)
+            self._report(Absent(paths, confirmed=True, unmounted=bool(unmounted)))
+
+
+def _parents(path: str) -> Iterable[str]:
+    while path := path.rpartition("/")[0]:
+        yield path
+
+
+def _outermost(scopes: Iterable[str]) -> list[str]:
+    unique = set(scopes)
+    return sorted(scope for scope in unique if unique.isdisjoint(_parents(scope)))

@@ -1,0 +1,165 @@
+"""Listing folders. On a slow share the calls overlap; on a fast disk threads would only cost."""
+
+from __future__ import annotations
+
+import errno
+import os
+import stat
+import time
+from collections.abc import Callable, Collection, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TypeVar
+
+from ingestd.formats import FORMATS
+from ingestd.watch.ignore import Ignore, is_litter, is_temporary
+
+THREADS = 32
+_FOLDERS_AT_ONCE = 64
+_CALLS_AT_ONCE = 1024
+_SLOW_SECONDS = 0.001
+_GONE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
+
+Stat = tuple[int, int, int]  # size, mtime and ctime, as in `FileStat`
+Entry = os.DirEntry[str]
+Item, Result = TypeVar("Item"), TypeVar("Result")
+
+
+@dataclass
+class Folder:
+    path: str  # absolute
+    held: bool  # it lies in, or may be, an experiment folder, so that every file counts
+    files: dict[str, Stat] = field(default_factory=dict)
+    temporary: dict[str, Stat] = field(default_factory=dict)
+    unreadable: dict[str, str] = field(default_factory=dict)  # by name, "" for the folder: why
+    symlinks: list[str] = field(default_factory=list)
+    folders: list[str] = field(default_factory=list)
+    descriptor: int | None = None
+    wanted: list[Entry] = field(default_factory=list)
+
+
+class Walker:
+    def __init__(
+        self,
+        root: Path,
+        ignore: Ignore,
+        suffixes: tuple[str, ...],
+        excluded: Collection[str],
+        tick: Callable[[], None],
+    ) -> None:
+        self._prefix, self._ignore, self._suffixes = f"{str(root).rstrip('/')}/", ignore, suffixes
+        self._excluded, self._tick = excluded, tick
+        self._pool: ThreadPoolExecutor | None = None
+        self.slow = False
+
+    def close(self) -> None:
+        if self._pool:
+            self._pool.shutdown(wait=False, cancel_futures=True)
+
+    def walk(self, tops: Sequence[str], held: bool = False) -> Iterator[Folder]:
+        """Folders at and below `tops`. Unless `held`, it stops at each one that may be an experiment."""
+        pending = list(tops)
+        while pending:
+            batch = [Folder(path, held) for path in pending[-_FOLDERS_AT_ONCE:]]
+            del pending[-_FOLDERS_AT_ONCE:]
+            try:
+                self.map(self._list, batch)
+                stats = iter(self.map(self._stat, [entry for folder in batch for entry in folder.wanted]))
+                for folder in batch:
+                    self._sort(folder, stats)
+            finally:
+                for folder in batch:
+                    if folder.descriptor is not None:
+                        os.close(folder.descriptor)
+            for folder in batch:
+                if held or not folder.held:
+                    pending += folder.folders
+                yield folder
+
+    def map(self, call: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        results: list[Result] = []
+        for start in range(0, len(items), _CALLS_AT_ONCE):
+            part, probed, slow = items[start : start + _CALLS_AT_ONCE], 0, True
+            while slow and probed < min(2, len(part)):  # one slow call may be the scheduler's doing
+                began = time.perf_counter()
+                results.append(call(part[probed]))
+                probed, slow = probed + 1, time.perf_counter() - began > _SLOW_SECONDS
+                self._tick()
+            if slow and probed < len(part):
+                self.slow = self.slow or call == self._stat
+                self._pool = self._pool or ThreadPoolExecutor(THREADS, "walk")
+                for result in self._pool.map(call, part[probed:]):
+                    results.append(result)
+                    self._tick()
+            else:
+                results += map(call, part[probed:])
+        return results
+
+    def _list(self, folder: Folder) -> None:
+        try:
+            folder.descriptor = os.open(folder.path or "/", os.O_RDONLY | os.O_DIRECTORY)
+            with os.scandir(folder.descriptor) as found:
+                entries = {entry.name: entry for entry in found}
+            name = folder.path.rpartition("/")[2]
+            folder.held = folder.held or any(format.may_own(name, entries) for format in FORMATS.values())
+            self._choose(folder, entries)
+        except OSError as error:
+            folder.wanted, folder.folders = [], []
+            if error.errno not in _GONE:
+                folder.unreadable[""] = error.strerror or str(error)
+
+    def _choose(self, folder: Folder, entries: dict[str, Entry]) -> None:
+        below = f"{folder.path}/".removeprefix(self._prefix)
+        if self._ignore:
+            entries = {name: entry for name, entry in entries.items() if not self._ignore.matches(below + name)}
+        held, suffixes, wanted = folder.held, self._suffixes, folder.wanted
+        for name, entry in entries.items():
+            if entry.is_dir(follow_symlinks=False):
+                if self.enters(f"{folder.path}/{name}"):
+                    folder.folders.append(f"{folder.path}/{name}")
+            elif held:
+                if not is_litter(name) or is_temporary(name):
+                    wanted.append(entry)
+            elif name.lower().endswith(suffixes) and name[0] not in ".~":
+                wanted.append(entry)
+
+    def enters(self, path: str) -> bool:
+        name = path.rpartition("/")[2]
+        return not (is_litter(name) or name.lower().endswith(".ome.zarr") or path in self._excluded)
+
+    @staticmethod
+    def _stat(entry: Entry) -> Stat | OSError | bool:
+        """True for a symbolic link, False for anything else that is not a file."""
+        try:
+            found = entry.stat(follow_symlinks=False)
+        except OSError as error:
+            return error
+        if stat.S_ISREG(found.st_mode):
+            return found.st_size, found.st_mtime_ns, found.st_ctime_ns
+        return stat.S_ISLNK(found.st_mode)
+
+    def _sort(self, folder: Folder, stats: Iterator[Stat | OSError | bool]) -> None:
+        for entry, found in zip(folder.wanted, stats, strict=False):
+            if found is True:
+                found = self.stat_path(f"{folder.path}/{entry.name}")
+            if type(found) is tuple:
+                (folder.temporary if folder.held and is_temporary(entry.name) else folder.files)[entry.name] = found
+            elif found is True:
+                folder.symlinks.append(entry.name)
+            elif isinstance(found, OSError) and found.errno not in _GONE:
+                folder.unreadable[entry.name] = found.strerror or str(found)
+        folder.wanted = []
+
+    def stat_path(self, path: str) -> Stat | OSError | bool:
+        """As `_stat`, but a symbolic link to a file inside the root counts as that file."""
+        try:
+            found = os.lstat(path)
+            if stat.S_ISLNK(found.st_mode):
+                target = os.path.realpath(path)
+                if not (target.startswith(self._prefix) and os.path.isfile(target)):
+                    return True
+                found = os.stat(target)
+        except OSError as error:
+            return error if error.errno not in _GONE else False
+        return (found.st_size, found.st_mtime_ns, found.st_ctime_ns) if stat.S_ISREG(found.st_mode) else False

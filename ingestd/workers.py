@@ -1,0 +1,135 @@
+"""A subprocess that runs our functions, and may crash or hang without taking anything else along."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from multiprocessing.connection import Connection
+from typing import NamedTuple, TypeVar
+
+Tick = Callable[[], None]
+Item, Result = TypeVar("Item"), TypeVar("Result")
+
+_PR_SET_PDEATHSIG = 1
+_TICK_SECONDS = 0.2
+_START = "import sys; sys.path[:] = sys.argv[4:]; from ingestd.workers import serve; serve(*map(int, sys.argv[1:4]))"
+
+
+class Lost(NamedTuple):
+    """Stands in for the result of a call that did not return."""
+
+    hung: bool
+    reason: str
+
+
+class Worker:
+    """Starts on first use. It dies with the thread that started it, so use it from one thread."""
+
+    def __init__(self, nice: int = 0) -> None:
+        self._nice = nice
+        self._running: tuple[subprocess.Popen[bytes], Connection] | None = None
+
+    def start(self) -> Connection:
+        if self._running and self._running[0].poll() is not None:
+            self.close()  # it died while idle, which is no item's fault
+        if self._running is None:
+            ours, theirs = socket.socketpair()
+            with ours, theirs:
+                theirs.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 4 << 20)
+                numbers = map(str, (theirs.fileno(), os.getpid(), self._nice))
+                process = subprocess.Popen(
+                    [sys.executable, "-P", "-c", _START, *numbers, *sys.path],
+                    stdin=subprocess.DEVNULL,
+                    stdout=subprocess.DEVNULL,
+                    pass_fds=[theirs.fileno()],
+                    start_new_session=True,
+                    env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "NOTIFY_SOCKET": ""},
+                )
+                self._running = process, Connection(ours.detach())
+        return self._running[1]
+
+    def map(
+        self,
+        function: Callable[[Item, Tick], Result],
+        items: Sequence[Item],
+        timeout: float | None = None,
+        wanted: Callable[[], bool] = lambda: True,
+    ) -> Iterator[Result | Lost]:
+        """One result an item, in order. `timeout` counts from the function's last tick."""
+        done = 0
+        while done < len(items):
+            try:
+                channel = self.start()
+                channel.send((function, items[done:]))
+                while done < len(items):
+                    result = _receive(channel, timeout, wanted)
+                    done += 1
+                    yield result  # type: ignore[misc]
+            except (EOFError, OSError) as error:
+                ending = self.close()
+                done += 1
+                yield Lost(True, str(error)) if isinstance(error, TimeoutError) else Lost(False, ending or str(error))
+
+    def close(self) -> str | None:
+        """End the process and its children, and say how it ended."""
+        if self._running is None:
+            return None
+        (process, channel), self._running = self._running, None
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        channel.close()
+        try:
+            code = process.wait(1)
+        except subprocess.TimeoutExpired:
+            return "is stuck in the kernel"  # on a hung share; subprocess reaps it when it lets go
+        return f"was killed by signal {-code} ({signal.strsignal(-code)})" if code < 0 else f"exited with {code}"
+
+
+def _receive(channel: Connection, timeout: float | None, wanted: Callable[[], bool]) -> object:
+    heard = time.monotonic()
+    while wanted():
+        if channel.poll(_TICK_SECONDS):
+            if message := channel.recv():
+                return message[0]
+            heard = time.monotonic()
+        elif timeout is not None and time.monotonic() - heard > timeout:
+            raise TimeoutError(f"made no progress for {timeout:g} s")
+    raise TimeoutError("was stopped")
+
+
+def die_with_parent() -> None:
+    with suppress(AttributeError):
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+
+
+def serve(descriptor: int, parent: int, nice: int) -> None:
+    die_with_parent()
+    if os.getppid() != parent:
+        return
+    os.nice(nice)
+    channel, ticked = Connection(descriptor), 0.0
+
+    def tick() -> None:
+        nonlocal ticked
+        if time.monotonic() - ticked > _TICK_SECONDS:
+            ticked = time.monotonic()
+            channel.send(())
+
+    with suppress(EOFError, ConnectionError):
+        while True:
+            function, items = channel.recv()
+            for item in items:
+                try:
+                    result = function(item, tick)
+                except Exception as error:
+                    place = traceback.extract_tb(error.__traceback__)[-1]
+                    result = Lost(False, f"raised {error!r:.300} in {place.name}, line {place.lineno}")
+                channel.send((result,))
