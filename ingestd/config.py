@@ -208,7 +208,9 @@ class Config(Section):
             if root.name and root.name == other.name:
                 raise ValueError(f"roots[{index}].name: {root.name!r} is used twice; rename one")
             if root.path.is_relative_to(other.path):
-                raise ValueError(f"roots[{index}].path: {root.path} is part of the root {other.path}; keep one")
+                raise ValueError(
+                    f"roots[{index}].path: {root.path} is part of the root {other.path}; keep one"
+                )
         return self
 
 
@@ -224,7 +226,9 @@ def load(
         raise ConfigError(f"{file}: {error}") from None
     for index, rule in enumerate(config.convert.rules):
         if config.roots and rule.root not in (None, *(root.name or root.path.name for root in config.roots)):
-            raise ConfigError(f"{file}: convert.rules[{index}].root: no root is named {rule.root!r}; correct the name")
+            raise ConfigError(
+                f"{file}: convert.rules[{index}].root: no root is named {rule.root!r}; correct the name"
+            )
     settings = config.model_dump()
     settings["catalogue"]["url"] = _database(db, ".") if db else _database(config.catalogue.url, home)
     if output:
@@ -282,7 +286,9 @@ def _explain(kind: str, place: Sequence[int | str], message: str) -> str:
     elif kind == "missing":
         message = "is missing; add it"
     elif kind == "tuple_type":
-        message = f"must be a list; write [[{key}]]" if place[-1] in ("roots", "rules") else 'must be a list: ["…"]'
+        message = (
+            f"must be a list; write [[{key}]]" if place[-1] in ("roots", "rules") else 'must be a list: ["…"]'
+        )
     elif kind == "model_type":
         message = "must be a table of keys; compare it with config.example.toml"
     elif kind == "string_pattern_mismatch":

@@ -54,7 +54,8 @@ class Supervisor:
         return [
             name
             for name, service in list(self.services.items())
-            if service.vital and (not service.is_alive() or now - max(service.beat, self.catalogue.waited_at) > _STALL_SECONDS)
+            if service.vital
+            and (not service.is_alive() or now - max(service.beat, self.catalogue.waited_at) > _STALL_SECONDS)
         ]
 
     def run(self, until: Callable[[], bool] = lambda: False) -> None:
@@ -88,7 +89,11 @@ class Supervisor:
             if self._reload:
                 self._reload_now()
             for name, service in self.services.items():
-                if not service.is_alive() and time.monotonic() > self._started_at[name] + _RESTART_SECONDS and not until():
+                if (
+                    not service.is_alive()
+                    and time.monotonic() > self._started_at[name] + _RESTART_SECONDS
+                    and not until()
+                ):
                     log.warning("starting again", part=name)
                     self._start(name, self._parts[name].make())
             if feed_every and time.monotonic() > fed_at + feed_every / 4 and not self.stalled():
@@ -107,7 +112,11 @@ class Supervisor:
         systemd.notify("READY=1")
 
     def _apply(self, parts: Mapping[str, Part]) -> None:
-        kept = {name for name, part in parts.items() if name in self._parts and self._parts[name].settings == part.settings}
+        kept = {
+            name
+            for name, part in parts.items()
+            if name in self._parts and self._parts[name].settings == part.settings
+        }
         new = {name: part.make() for name, part in parts.items() if name not in kept}  # these can refuse
         self._stop([name for name in self.services if name not in kept])
         self._parts = parts
@@ -149,7 +158,9 @@ class Daemon:
 
     def _is_ingesting(self, name: str | None = None) -> bool:
         services = list(self._supervisor.services.items())
-        return any(isinstance(service, Clerk) and service.busy and name in (None, key) for key, service in services)
+        return any(
+            isinstance(service, Clerk) and service.busy and name in (None, key) for key, service in services
+        )
 
     def _plan(self) -> dict[str, Part]:
         config, catalogue = self._load(), self._catalogue
@@ -167,13 +178,17 @@ class Daemon:
                 scrub = partial(Scrub, catalogue, root, config, partial(self._is_ingesting, name))
                 parts[f"scrub {root.settings.name}"] = Part((root, config.scrub, config.convert), scrub)
         if targets:
-            parts["alerts"] = Part((claimed, config.alerts, config.web), partial(Courier, catalogue, claimed, config, targets))
+            parts["alerts"] = Part(
+                (claimed, config.alerts, config.web), partial(Courier, catalogue, claimed, config, targets)
+            )
         if config.convert.output and (config.convert.workers or config.convert.executor == "slurm"):
             parts["jobs"] = Part((ids, config.convert), partial(Runner, catalogue, config.convert, ids))
         if config.web.listen:
             from ingestd.web.server import WebServer
 
-            server = partial(WebServer, catalogue, config.web, ids, self._supervisor.stalled, self._is_ingesting)
+            server = partial(
+                WebServer, catalogue, config.web, ids, self._supervisor.stalled, self._is_ingesting
+            )
             parts["web"] = Part((ids, config.web), server)
         return parts
 
@@ -191,7 +206,11 @@ def work(load: Callable[[], Config], drain: bool) -> Runner | None:
     finished: list[Runner] = []
 
     def drained() -> bool:
-        finished[:] = [service for service in supervisor.services.values() if isinstance(service, Runner) and service.drained]
+        finished[:] = [
+            service
+            for service in supervisor.services.values()
+            if isinstance(service, Runner) and service.drained
+        ]
         return bool(finished)
 
     try:

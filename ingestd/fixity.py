@@ -59,7 +59,9 @@ def _digest(file: Any, path: str, consumed: Callable[[int], None]) -> str:
 
 
 class Scrubber:
-    def __init__(self, catalogue: Catalogue, root: Claimed, config: Config, consumed: Callable[[int], None]) -> None:
+    def __init__(
+        self, catalogue: Catalogue, root: Claimed, config: Config, consumed: Callable[[int], None]
+    ) -> None:
         self._catalogue, self._root, self._consumed = catalogue, root, consumed
         self._priority = partial(config.convert.priority_for, root.settings.name)
         self.skipped: list[int] = []
@@ -67,7 +69,9 @@ class Scrubber:
     def run(self, quiet_since: datetime, before: datetime) -> Iterator[Scrubbed]:
         """Scrub what has not been since `before`. Each file's result is saved, so a restart resumes."""
         while len(self.skipped) < 10_000:
-            if not (rows := self._catalogue.read(checksums.due, self._root.id, quiet_since, before, self.skipped)):
+            if not (
+                rows := self._catalogue.read(checksums.due, self._root.id, quiet_since, before, self.skipped)
+            ):
                 return
             for row in rows:
                 try:
@@ -78,7 +82,12 @@ class Scrubber:
                 except OSError as error:
                     self.skipped.append(row.id)
                     reason = f"{error.filename or row.path}: {error.strerror}"
-                    if error.errno in (errno.EIO, errno.EACCES, errno.EBADMSG, errno.EUCLEAN):  # not the share's absence
+                    if error.errno in (
+                        errno.EIO,
+                        errno.EACCES,
+                        errno.EBADMSG,
+                        errno.EUCLEAN,
+                    ):  # not the share's absence
                         self._catalogue.write(checksums.fail, row, reason)
                     yield Scrubbed(row.path, [], reason)
 
@@ -96,7 +105,9 @@ class Scrubber:
             if time.monotonic() > saved_at + _SAVE_SECONDS:
                 self._catalogue.write(checksums.record, row.id, digests, self._priority)
                 digests, saved_at = [], time.monotonic()
-        return self._catalogue.write(checksums.finish, row, digests, int.from_bytes(inodes.digest()), self._priority)
+        return self._catalogue.write(
+            checksums.finish, row, digests, int.from_bytes(inodes.digest()), self._priority
+        )
 
 
 class Scrub(Service):
@@ -104,7 +115,9 @@ class Scrub(Service):
 
     vital = False
 
-    def __init__(self, catalogue: Catalogue, root: Claimed, config: Config, ingesting: Callable[[], bool]) -> None:
+    def __init__(
+        self, catalogue: Catalogue, root: Claimed, config: Config, ingesting: Callable[[], bool]
+    ) -> None:
         super().__init__(f"scrub {root.settings.name}")
         self._settings, self._ingesting, self._root = config.scrub, ingesting, root.settings.name
         self._scrubber = Scrubber(catalogue, root, config, self._consumed)
@@ -113,7 +126,9 @@ class Scrub(Service):
     def _consumed(self, size: int) -> None:
         now = time.monotonic()
         # Small files cost seeks and commits, so each piece counts as a whole one.
-        self._free_at = max(self._free_at, now - 0.1) + max(size, _PIECE) / (self._settings.mb_per_second * 1e6)
+        self._free_at = max(self._free_at, now - 0.1) + max(size, _PIECE) / (
+            self._settings.mb_per_second * 1e6
+        )
         pause(max(0, self._free_at - now))
         while self._ingesting():
             pause(0.2)
@@ -121,11 +136,19 @@ class Scrub(Service):
     def step(self) -> float:
         settings, now = self._settings, datetime.now(UTC)
         interval = timedelta(days=settings.interval_days)
-        if time.monotonic() > self._retried_at + min(_RETRY_SECONDS, interval.total_seconds(), settings.after_seconds):
+        if time.monotonic() > self._retried_at + min(
+            _RETRY_SECONDS, interval.total_seconds(), settings.after_seconds
+        ):
             self._scrubber.skipped, self._retried_at = [], time.monotonic()
         for result in self._scrubber.run(now - timedelta(seconds=settings.after_seconds), now - interval):
             if result.damaged or result.error:
-                log.error("the scrub found damage", root=self._root, path=result.path, files=result.damaged, reason=result.error)
+                log.error(
+                    "the scrub found damage",
+                    root=self._root,
+                    path=result.path,
+                    files=result.damaged,
+                    reason=result.error,
+                )
             if datetime.now(UTC) > now + timedelta(minutes=1):
                 return 0  # so that newer experiments come due
         return max(0.5, min(60, settings.after_seconds, interval.total_seconds()))

@@ -6,6 +6,7 @@ import logging
 import re
 import sys
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 from urllib.parse import quote, unquote
 
@@ -47,15 +48,13 @@ class _Stderr:
     """Looks the stream up each time, since a progress bar swaps it to keep its own line."""
 
     def write(self, line: str) -> None:
-        try:
+        with suppress(OSError):  # a full or closed log must not stop the work
             sys.stderr.write(f"{line}\n")
-        except OSError:
-            pass  # a full or closed log must not stop the work
 
     debug = info = warning = error = critical = exception = write
 
 
-def configure(verbose: bool = False) -> None:
+def configure() -> None:
     terminal = sys.stderr.isatty()
     processors: list[Processor] = [
         structlog.processors.add_log_level,
@@ -68,7 +67,7 @@ def configure(verbose: bool = False) -> None:
     ]
     structlog.configure(
         processors=processors,
-        wrapper_class=structlog.make_filtering_bound_logger(logging.DEBUG if verbose else logging.INFO),
+        wrapper_class=structlog.make_filtering_bound_logger(logging.INFO),
         logger_factory=lambda *_: _Stderr(),
         cache_logger_on_first_use=True,
     )

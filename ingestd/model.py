@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from enum import StrEnum
 from hashlib import blake2b
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ingestd.findings import ERROR, WARNING, Finding
 
@@ -159,6 +160,17 @@ class Recording(NamedTuple):
     stage_positions: Sequence[StagePosition] = ()
     time_stamps: Sequence[float] = ()  # seconds after `acquired_at`
     events: Sequence[Event] = ()
+
+    def as_data(self) -> dict[str, Any]:
+        return self._asdict() | {"metadata": json.loads(self.metadata)}
+
+    @property
+    def dimensions(self) -> str:
+        """Such as "512 × 512 px, 3 c, 10 t": the axes of length 1 are left out."""
+        sizes = zip("zctpm", (self.size_z, self.size_c, self.size_t, self.size_p, self.size_m), strict=True)
+        return ", ".join(
+            [f"{self.size_x} × {self.size_y} px", *(f"{size} {axis}" for axis, size in sizes if size > 1)]
+        )
 
 
 class Link(NamedTuple):

@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
+import math
 import re
+from collections.abc import Iterable, Mapping
+from datetime import date
+from decimal import Decimal
+from typing import Any
 
 _NEEDS_ESCAPE = re.compile(r"[\udc80-\udcff]|\\(?=x(?:[89a-f][0-9a-f]|5c))")
 _ESCAPE = re.compile(r"\\x([89a-f][0-9a-f]|5c)")
@@ -34,6 +39,30 @@ def storable(text: str) -> str:
 def one_line(value: object) -> str:
     """Text that cannot move a terminal's cursor or start a new line in a message."""
     return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], storable(str(value)))
+
+
+def jsonable(value: Any) -> Any:
+    """Plain data that any JSON parser takes."""
+    if isinstance(value, str):
+        return storable(value)
+    if isinstance(value, float | Decimal):
+        return (
+            None
+            if not math.isfinite(value)
+            else float(value)
+            if isinstance(value, float) or value % 1
+            else int(value)
+        )
+    if isinstance(value, int | None):
+        return value
+    if isinstance(value, date):
+        return value.isoformat()
+    if isinstance(value, bytes):
+        return value.hex()
+    if isinstance(value, Mapping) or hasattr(value, "_asdict"):
+        fields = value if isinstance(value, Mapping) else value._asdict()
+        return {storable(str(key)): jsonable(item) for key, item in fields.items()}
+    return [jsonable(item) for item in value] if isinstance(value, Iterable) else storable(str(value))
 
 
 def natural(text: str) -> list[tuple[int, int, str]]:

@@ -76,7 +76,11 @@ class Worker:
             except (EOFError, OSError) as error:
                 ending = self.close()
                 done += 1
-                yield Lost(True, str(error)) if isinstance(error, TimeoutError) else Lost(False, ending or str(error))
+                yield (
+                    Lost(True, str(error))
+                    if isinstance(error, TimeoutError)
+                    else Lost(False, ending or str(error))
+                )
 
     def close(self) -> str | None:
         """End the process and its children, and say how it ended."""
@@ -90,7 +94,9 @@ class Worker:
             code = process.wait(1)
         except subprocess.TimeoutExpired:
             return "is stuck in the kernel"  # on a hung share; subprocess reaps it when it lets go
-        return f"was killed by signal {-code} ({signal.strsignal(-code)})" if code < 0 else f"exited with {code}"
+        return (
+            f"was killed by signal {-code} ({signal.strsignal(-code)})" if code < 0 else f"exited with {code}"
+        )
 
 
 def _receive(channel: Connection, timeout: float | None, wanted: Callable[[], bool]) -> object:

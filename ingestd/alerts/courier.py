@@ -34,7 +34,11 @@ class Pace:
 
     def sent(self, now: float) -> None:
         forgotten = (now - self._sent_at) / self.digest_seconds if self.digest_seconds else self._recent
-        self._recent, self._sent_at, self._failures = min(max(0, self._recent - forgotten) + 1, PROMPT_MESSAGES), now, 0
+        self._recent, self._sent_at, self._failures = (
+            min(max(0, self._recent - forgotten) + 1, PROMPT_MESSAGES),
+            now,
+            0,
+        )
         prompt = self._recent <= PROMPT_MESSAGES - 1
         self.next_at = now + (min(self.digest_seconds, 2**self._recent) if prompt else self.digest_seconds)
 
@@ -46,11 +50,20 @@ class Pace:
 class Courier(Service):
     vital = False
 
-    def __init__(self, catalogue: Catalogue, roots: Sequence[Claimed], config: Config, recipients: Mapping[str, Recipient]) -> None:
+    def __init__(
+        self,
+        catalogue: Catalogue,
+        roots: Sequence[Claimed],
+        config: Config,
+        recipients: Mapping[str, Recipient],
+    ) -> None:
         super().__init__("alerts")
         self._catalogue, self._page_url = catalogue, config.web.url
         self._by_root = {
-            id: [recipients[url] for url in (config.alerts.urls if root.alert_urls is None else root.alert_urls)]
+            id: [
+                recipients[url]
+                for url in (config.alerts.urls if root.alert_urls is None else root.alert_urls)
+            ]
             for id, root in roots
         }
         self._paces = {recipient: Pace(config.alerts.digest_seconds) for recipient in recipients.values()}

@@ -23,7 +23,9 @@ class Kind(NamedTuple):
 
 # Worst first.
 KINDS = {
-    "offline": Kind("failure", "root offline", "Check the share and its PC. Nothing is marked missing meanwhile."),
+    "offline": Kind(
+        "failure", "root offline", "Check the share and its PC. Nothing is marked missing meanwhile."
+    ),
     "held": Kind(
         "failure",
         "many experiments vanished",
@@ -31,10 +33,18 @@ KINDS = {
     ),
     "broken": Kind("failure", "broken"),
     "missing": Kind("failure", "missing", "Restore it. If it was deleted on purpose, run: ingestd ack {id}"),
-    "scrub_failed": Kind("failure", "cannot be read back", "Have the storage checked, and keep any other copy."),
-    "job_failed": Kind("warning", "conversion failed", "The source is untouched. Mend the cause, then run: ingestd jobs retry {job}"),
+    "scrub_failed": Kind(
+        "failure", "cannot be read back", "Have the storage checked, and keep any other copy."
+    ),
+    "job_failed": Kind(
+        "warning",
+        "conversion failed",
+        "The source is untouched. Mend the cause, then run: ingestd jobs retry {job}",
+    ),
     "suspect": Kind("warning", "suspect"),
-    "unreadable": Kind("warning", "folders unreadable", "Let the service's user read them. Until then they are not watched."),
+    "unreadable": Kind(
+        "warning", "folders unreadable", "Let the service's user read them. Until then they are not watched."
+    ),
     "repaired": Kind("success", "repaired"),
     "online": Kind("success", "root back online"),
 }
@@ -59,16 +69,24 @@ def compose(alerts: Sequence[Any], page_url: str) -> Message:
     if len(alerts) == 1:
         title = f"{KINDS[worst[0]].headline}: {_subject(alerts[0])}"
     else:
-        title = f"{len(alerts):,} alerts: " + ", ".join(f"{counts[kind]:,} {KINDS[kind].headline}" for kind in worst)
+        title = f"{len(alerts):,} alerts: " + ", ".join(
+            f"{counts[kind]:,} {KINDS[kind].headline}" for kind in worst
+        )
     # If all fit, they stay in order, so that "offline" comes before "back online".
     ordered = alerts if len(alerts) <= IN_FULL else sorted(alerts, key=lambda alert: worst.index(alert.kind))
     parts = ["\n".join(_in_full(alert, page_url)) for alert in ordered[:IN_FULL]]
     if brief := ordered[IN_FULL : IN_FULL + IN_BRIEF]:
         parts.append("\n".join(map(_in_brief, brief)))
     if (rest := len(alerts) - IN_FULL - IN_BRIEF) > 0:
-        parts.append(f"And {rest:,} more. See them all with: ingestd sql 'SELECT * FROM open_problems'\n{page_url}".strip())
+        parts.append(
+            f"And {rest:,} more. See them all with: ingestd sql 'SELECT * FROM open_problems'\n{page_url}".strip()
+        )
     # Not every service escapes a title, so it keeps only harmless characters.
-    return Message(KINDS[worst[0]].level, "ingestd: " + re.sub(r"[^\w .,:/+-]", "_", one_line(title))[:150], "\n\n".join(parts))
+    return Message(
+        KINDS[worst[0]].level,
+        "ingestd: " + re.sub(r"[^\w .,:/+-]", "_", one_line(title))[:150],
+        "\n\n".join(parts),
+    )
 
 
 def _subject(alert: Any) -> str:
@@ -77,15 +95,25 @@ def _subject(alert: Any) -> str:
 
 def _in_brief(alert: Any) -> str:
     details = alert.details
-    facts = [details.get("instrument"), details.get("operator"), *dict.fromkeys(f[0] for f in details.get("findings", ()))]
-    return _text(f"{KINDS[alert.kind].headline}: {_subject(alert)} ({', '.join(filter(None, facts))})".removesuffix(" ()"))
+    facts = [
+        details.get("instrument"),
+        details.get("operator"),
+        *dict.fromkeys(f[0] for f in details.get("findings", ())),
+    ]
+    return _text(
+        f"{KINDS[alert.kind].headline}: {_subject(alert)} ({', '.join(filter(None, facts))})".removesuffix(
+            " ()"
+        )
+    )
 
 
 def _in_full(alert: Any, page_url: str) -> list[str]:
     kind, details = KINDS[alert.kind], alert.details
     lines = [f"{kind.headline.upper()}: {_subject(alert)}"]
     if "path" in details:
-        lines.append(f"Instrument: {details['instrument'] or alert.root}. Operator: {details['operator'] or 'not recorded'}.")
+        lines.append(
+            f"Instrument: {details['instrument'] or alert.root}. Operator: {details['operator'] or 'not recorded'}."
+        )
     lines.append(f"Path: {alert.root_path}/{details.get('path', '')}".rstrip("/"))
     if details.get("reason"):
         lines.append(f"Cause: {details['reason']}")
@@ -97,7 +125,9 @@ def _in_full(alert: Any, page_url: str) -> list[str]:
     lines += [f"{severity} {code}: {path}: {message}" for code, severity, path, message in findings]
     if details.get("more"):
         lines.append(f"And {details['more']:,} more findings.")
-    advice = [kind.advice.format(root=shlex.quote(alert.root), id=alert.experiment_id, job=details.get("job"))]
+    advice = [
+        kind.advice.format(root=shlex.quote(alert.root), id=alert.experiment_id, job=details.get("job"))
+    ]
     advice += dict.fromkeys(advice_for(code) for code, *_ in findings)
     lines += [f"What to do: {words}" for words in advice if words]
     if page_url:

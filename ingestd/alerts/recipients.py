@@ -16,15 +16,23 @@ class Recipient:
     def __init__(self, url: str, key: str) -> None:
         import apprise
 
-        logging.getLogger("apprise").propagate = False  # it quotes URLs; its reasons come back with each result
+        logging.getLogger(
+            "apprise"
+        ).propagate = False  # it quotes URLs; its reasons come back with each result
         self.key = key
         self.id = sha256(url.encode()).hexdigest()[:12]
         scheme, _, rest = url.partition("://")
         logs.hide([url])
-        self._parts = sorted({spell(part) for part in re.findall(r"[^:/@?&=]{4,}", rest) for spell in (str, unquote)}, key=len)
-        self._apprise = apprise.Apprise(asset=apprise.AppriseAsset(app_id="ingestd", app_desc="ingestd", async_mode=False))
+        self._parts = sorted(
+            {spell(part) for part in re.findall(r"[^:/@?&=]{4,}", rest) for spell in (str, unquote)}, key=len
+        )
+        self._apprise = apprise.Apprise(
+            asset=apprise.AppriseAsset(app_id="ingestd", app_desc="ingestd", async_mode=False)
+        )
         if not rest or not self._apprise.add(url):
-            raise ConfigError(f"{key}: Apprise does not understand this URL; see docs/configure.md for examples")
+            raise ConfigError(
+                f"{key}: Apprise does not understand this URL; see docs/configure.md for examples"
+            )
         self.name = f"{key} ({scheme})"
 
     def send(self, message: Message) -> str | None:
@@ -32,7 +40,9 @@ class Recipient:
         with self._apprise.notify(message.body, message.title, message.level, body_format="text") as result:
             if result:
                 return None
-            reason = " ".join(dict.fromkeys(entry.message for entry in result.logs())) or "it was not accepted"
+            reason = (
+                " ".join(dict.fromkeys(entry.message for entry in result.logs())) or "it was not accepted"
+            )
         for part in reversed(self._parts):
             reason = reason.replace(part, "***")
         return reason[:300]

@@ -13,7 +13,15 @@ from ingestd.catalogue.database import Catalogue
 Answer = tuple[list[str], Iterator[Sequence[Any]]]
 
 _READING = {sqlite3.SQLITE_SELECT, sqlite3.SQLITE_READ, sqlite3.SQLITE_FUNCTION, sqlite3.SQLITE_RECURSIVE}
-_PRAGMAS = {"table_info", "table_xinfo", "table_list", "index_list", "index_info", "integrity_check", "quick_check"}
+_PRAGMAS = {
+    "table_info",
+    "table_xinfo",
+    "table_list",
+    "index_list",
+    "index_info",
+    "integrity_check",
+    "quick_check",
+}
 
 
 @contextmanager
@@ -33,13 +41,19 @@ def _authorise(action: int, name: str | None, *_: Any) -> int:
     # Read-only mode alone would still let ATTACH and VACUUM INTO create files.
     allowed = action in _READING or (action == sqlite3.SQLITE_PRAGMA and name in _PRAGMAS)
     # Table-valued functions such as json_each announce themselves as an update of the schema.
-    return sqlite3.SQLITE_OK if allowed or (action, name) == (sqlite3.SQLITE_UPDATE, "sqlite_master") else sqlite3.SQLITE_DENY
+    return (
+        sqlite3.SQLITE_OK
+        if allowed or (action, name) == (sqlite3.SQLITE_UPDATE, "sqlite_master")
+        else sqlite3.SQLITE_DENY
+    )
 
 
 @contextmanager
 def _sqlite(catalogue: Catalogue) -> Iterator[Any]:
     assert catalogue.file
-    with closing(sqlite3.connect(f"{catalogue.file.as_uri()}?mode=ro", uri=True, isolation_level=None)) as connection:
+    with closing(
+        sqlite3.connect(f"{catalogue.file.as_uri()}?mode=ro", uri=True, isolation_level=None)
+    ) as connection:
         connection.set_authorizer(_authorise)
         yield connection.cursor()
 

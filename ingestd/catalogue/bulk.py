@@ -34,7 +34,9 @@ def insert(db: Connection, table: Table, names: Sequence[str], rows: Sequence[Va
     listed = ", ".join(f'"{name}"' for name in names)
     values = _converted(db, table, names, rows)
     if db.dialect.name == "sqlite":
-        db.exec_driver_sql(f"INSERT INTO {table.name} ({listed}) VALUES ({', '.join('?' * len(names))})", values)
+        db.exec_driver_sql(
+            f"INSERT INTO {table.name} ({listed}) VALUES ({', '.join('?' * len(names))})", values
+        )
         return
     driver: Any = db.connection.driver_connection
     with driver.cursor() as cursor, cursor.copy(f"COPY {table.name} ({listed}) FROM STDIN") as copy:
@@ -51,7 +53,9 @@ def update(db: Connection, table: Table, names: Sequence[str], rows: Sequence[Va
         db.exec_driver_sql(f"UPDATE {table.name} SET {settings} WHERE id = {mark}", values)
 
 
-def _converted(db: Connection, table: Table, names: Sequence[str], rows: Sequence[Values]) -> list[tuple[Any, ...]]:
+def _converted(
+    db: Connection, table: Table, names: Sequence[str], rows: Sequence[Values]
+) -> list[tuple[Any, ...]]:
     columns: list[Sequence[Any]] = list(zip(*rows, strict=True))
     for index, name in enumerate(names):
         kind = table.c[name].type

@@ -24,9 +24,13 @@ _SCRUBBABLE = e.gone_at.is_(None) & (
 )
 
 
-def due(db: Connection, root_id: int, quiet_since: datetime, before: datetime, skip: Sequence[int]) -> Sequence[Row[Any]]:
+def due(
+    db: Connection, root_id: int, quiet_since: datetime, before: datetime, skip: Sequence[int]
+) -> Sequence[Row[Any]]:
     """The next few experiments that were last scrubbed before `before`; the never scrubbed first."""
-    query = select(t.experiments).where(e.root_id == root_id, _SCRUBBABLE, e.changed_at <= quiet_since, e.id.not_in(skip))
+    query = select(t.experiments).where(
+        e.root_id == root_id, _SCRUBBABLE, e.changed_at <= quiet_since, e.id.not_in(skip)
+    )
     never = db.execute(query.where(e.scrubbed_at.is_(None)).limit(50)).all()
     return never or db.execute(query.where(e.scrubbed_at < before).order_by(e.scrubbed_at).limit(50)).all()
 
@@ -37,19 +41,32 @@ def bytes_due(db: Connection, root_id: int, before: datetime) -> int:
 
 
 def files_of(db: Connection, experiment_id: int) -> Sequence[Row[Any]]:
-    return sorted(db.execute(select(t.files).where(f.experiment_id == experiment_id)), key=lambda row: row.path)
+    return sorted(
+        db.execute(select(t.files).where(f.experiment_id == experiment_id)), key=lambda row: row.path
+    )
 
 
-def record(db: Connection, experiment_id: int, digests: Sequence[tuple[Row[Any], str]], priority: verdicts.Priority) -> None:
+def record(
+    db: Connection, experiment_id: int, digests: Sequence[tuple[Row[Any], str]], priority: verdicts.Priority
+) -> None:
     """Store these files' checksums. A first one is never replaced; another is kept beside it."""
     row = db.execute(select(t.experiments).where(e.id == experiment_id).with_for_update()).first()
     now, news = datetime.now(UTC), False
     for file, digest in digests:
-        values: dict[str, Any] = {"verified_at": now, "found_sha256": None if file.sha256 in (None, digest) else digest}
+        values: dict[str, Any] = {
+            "verified_at": now,
+            "found_sha256": None if file.sha256 in (None, digest) else digest,
+        }
         if file.sha256 is None:
             values |= {"sha256": digest, "hashed_at": now}
-        same = (f.size_bytes == file.size_bytes, f.mtime_ns == file.mtime_ns, f.sha256.is_not_distinct_from(file.sha256))
-        db.execute(update(t.files).where(f.experiment_id == experiment_id, f.path == file.path, *same).values(values))
+        same = (
+            f.size_bytes == file.size_bytes,
+            f.mtime_ns == file.mtime_ns,
+            f.sha256.is_not_distinct_from(file.sha256),
+        )
+        db.execute(
+            update(t.files).where(f.experiment_id == experiment_id, f.path == file.path, *same).values(values)
+        )
         news = news or values["found_sha256"] != file.found_sha256
     if news and row is not None:
         db.execute(update(t.experiments).where(e.id == row.id).values(content_sha256=None))
@@ -57,7 +74,13 @@ def record(db: Connection, experiment_id: int, digests: Sequence[tuple[Row[Any],
             verdicts.restate(db, row, priority)
 
 
-def finish(db: Connection, scrubbed: Row[Any], digests: Sequence[tuple[Row[Any], str]], inodes: int, priority: verdicts.Priority) -> list[str]:
+def finish(
+    db: Connection,
+    scrubbed: Row[Any],
+    digests: Sequence[tuple[Row[Any], str]],
+    inodes: int,
+    priority: verdicts.Priority,
+) -> list[str]:
     """These are the last of its files. Return all that no longer match."""
     record(db, scrubbed.id, digests, priority)
     files = files_of(db, scrubbed.id)
@@ -65,10 +88,20 @@ def finish(db: Connection, scrubbed: Row[Any], digests: Sequence[tuple[Row[Any],
     content = None
     if files and not damaged and all(file.sha256 and file.verified_at for file in files):
         # A lone file is the same under any name; in a folder, the names are part of the content.
-        lines = sorted(file.sha256.encode() + os.fsencode(f"  {file.path}" * scrubbed.is_folder) for file in files)
-        content = files[0].sha256 if len(files) == 1 and not scrubbed.is_folder else sha256(b"\n".join(lines)).hexdigest()
+        lines = sorted(
+            file.sha256.encode() + os.fsencode(f"  {file.path}" * scrubbed.is_folder) for file in files
+        )
+        content = (
+            files[0].sha256
+            if len(files) == 1 and not scrubbed.is_folder
+            else sha256(b"\n".join(lines)).hexdigest()
+        )
     unchanged = update(t.experiments).where(e.id == scrubbed.id, e.stamp.is_not_distinct_from(scrubbed.stamp))
-    db.execute(unchanged.values(scrubbed_at=datetime.now(UTC), content_sha256=content, inodes=inodes, scrub_error=None))
+    db.execute(
+        unchanged.values(
+            scrubbed_at=datetime.now(UTC), content_sha256=content, inodes=inodes, scrub_error=None
+        )
+    )
     return damaged
 
 

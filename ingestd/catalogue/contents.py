@@ -14,7 +14,17 @@ from sqlalchemy import Connection, Row, Table, delete, insert, select, update
 
 from ingestd.catalogue import bulk
 from ingestd.catalogue import tables as t
-from ingestd.model import Channel, Event, Illumination, Inspection, Laser, Listing, Recording, StagePosition, Track
+from ingestd.model import (
+    Channel,
+    Event,
+    Illumination,
+    Inspection,
+    Laser,
+    Listing,
+    Recording,
+    StagePosition,
+    Track,
+)
 from ingestd.text import storable
 
 _RECORDING_COLUMNS = Recording._fields[: Recording._fields.index("tracks")]
@@ -119,7 +129,9 @@ class Contents:
 
 def _digest(recording: Recording) -> int:
     digest = blake2b(recording.metadata.encode(), digest_size=8)
-    digest.update(ascii(recording._replace(metadata="", time_stamps=hash(tuple(recording.time_stamps)))).encode())
+    digest.update(
+        ascii(recording._replace(metadata="", time_stamps=hash(tuple(recording.time_stamps)))).encode()
+    )
     return int.from_bytes(digest.digest(), signed=True)
 
 
@@ -139,7 +151,9 @@ def _insert_recordings(db: Connection, recordings: Sequence[tuple[int, int, Reco
             else:
                 parts[name] += [(id, position, *item) for position, item in items]
         if recording.time_stamps:
-            stamps.append((id, recording.acquired_at and recording.acquired_at.timestamp(), _stamps(recording)))
+            stamps.append(
+                (id, recording.acquired_at and recording.acquired_at.timestamp(), _stamps(recording))
+            )
     bulk.insert(db, t.recordings, ("id", "experiment_id", "digest", *_RECORDING_COLUMNS), rows)
     bulk.insert(db, t.tracks, ("id", "recording_id", "position", *Track._fields), tracks)
     for name, (table, kind) in _PARTS.items():
@@ -159,12 +173,16 @@ def _stamps(recording: Recording) -> str:
 
 def memos_of(db: Connection, root_id: int, path: str) -> dict[str, str]:
     e = t.experiments.c
-    query = select(t.memos.c.path, t.memos.c.memo).join(t.experiments).where(e.root_id == root_id, e.path == path)
+    query = (
+        select(t.memos.c.path, t.memos.c.memo).join(t.experiments).where(e.root_id == root_id, e.path == path)
+    )
     return {path: memo for path, memo in db.execute(query)}
 
 
 def note(db: Connection, experiment_id: int, now: datetime, kind: str, detail: str | None = None) -> None:
-    db.execute(insert(t.history).values(experiment_id=experiment_id, happened_at=now, kind=kind, detail=detail))
+    db.execute(
+        insert(t.history).values(experiment_id=experiment_id, happened_at=now, kind=kind, detail=detail)
+    )
 
 
 def load_recordings(db: Connection, experiment_id: int, limit: int | None = None) -> list[Recording]:
@@ -176,7 +194,9 @@ def load_recordings(db: Connection, experiment_id: int, limit: int | None = None
     def parts(table: Table) -> dict[int, list[Row[Any]]]:
         found = defaultdict(list)
         for ids in bulk.slices([row.id for row in rows]):
-            for part in db.execute(select(table).where(table.c.recording_id.in_(ids)).order_by(table.c.position)):
+            for part in db.execute(
+                select(table).where(table.c.recording_id.in_(ids)).order_by(table.c.position)
+            ):
                 found[part.recording_id].append(part)
         return found
 
@@ -185,14 +205,20 @@ def load_recordings(db: Connection, experiment_id: int, limit: int | None = None
     positions = {track.id: track.position for own in tracks.values() for track in own}
 
     def rebuilt(kind: Any, row: Row[Any]) -> Any:
-        return kind(*(positions.get(row.track_id) if name == "track" else row._mapping[name] for name in kind._fields))
+        return kind(
+            *(positions.get(row.track_id) if name == "track" else row._mapping[name] for name in kind._fields)
+        )
 
     return [
         Recording(
-            **{name: row._mapping[name] for name in _RECORDING_COLUMNS} | {"metadata": json.dumps(row.metadata)},
+            **{name: row._mapping[name] for name in _RECORDING_COLUMNS}
+            | {"metadata": json.dumps(row.metadata)},
             tracks=[rebuilt(Track, track) for track in tracks[row.id]],
             time_stamps=[stamp.elapsed_s for stamp in stamps[row.id] if stamp.elapsed_s is not None],
-            **{name: [rebuilt(kind, part) for part in found[row.id]] for name, (found, kind) in others.items()},
+            **{
+                name: [rebuilt(kind, part) for part in found[row.id]]
+                for name, (found, kind) in others.items()
+            },
         )
         for row in rows
     ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import json
 import re
 import sqlite3
@@ -49,11 +50,15 @@ class Catalogue:
         if self.file:
             self.check_place()
             if not create and not self.file.exists():
-                raise CatalogueError(f"there is no catalogue at {self}; run `ingestd scan DIR`, or name one with --db")
+                raise CatalogueError(
+                    f"there is no catalogue at {self}; run `ingestd scan DIR`, or name one with --db"
+                )
             try:
                 self.file.parent.mkdir(parents=True, exist_ok=True)
             except OSError as error:
-                raise CatalogueError(f"catalogue.url: cannot create {self.file.parent}: {error.strerror}") from None
+                raise CatalogueError(
+                    f"catalogue.url: cannot create {self.file.parent}: {error.strerror}"
+                ) from None
         try:
             if self.read(schema.revision) != schema.HEAD:
                 if self.file:
@@ -71,16 +76,28 @@ class Catalogue:
                 "put it on a local disk, or use PostgreSQL"
             )
 
+    def impatient(self) -> Catalogue:
+        """The same catalogue, but an outage is an error at once."""
+        other = copy.copy(self)
+        other.patience_s = 0
+        return other
+
     def close(self) -> None:
         self.engine.dispose()
 
     def read(
-        self, work: Callable[Concatenate[Connection, Arguments], Result], *args: Arguments.args, **kwargs: Arguments.kwargs
+        self,
+        work: Callable[Concatenate[Connection, Arguments], Result],
+        *args: Arguments.args,
+        **kwargs: Arguments.kwargs,
     ) -> Result:
         return self._run(False, lambda db: work(db, *args, **kwargs))
 
     def write(
-        self, work: Callable[Concatenate[Connection, Arguments], Result], *args: Arguments.args, **kwargs: Arguments.kwargs
+        self,
+        work: Callable[Concatenate[Connection, Arguments], Result],
+        *args: Arguments.args,
+        **kwargs: Arguments.kwargs,
     ) -> Result:
         """Run `work` in one transaction. It may be run again, so it must change nothing else."""
         return self._run(True, lambda db: work(db, *args, **kwargs))
@@ -126,11 +143,18 @@ class Catalogue:
 def _is_outage(cause: BaseException) -> bool:
     if isinstance(cause, sqlite3.Error):
         name = getattr(cause, "sqlite_errorname", "")
-        return name.startswith(("SQLITE_BUSY", "SQLITE_LOCKED", "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_PROTOCOL"))
+        return name.startswith(
+            ("SQLITE_BUSY", "SQLITE_LOCKED", "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_PROTOCOL")
+        )
     state = getattr(cause, "sqlstate", None)
     # No state: the server never answered. Then: connection, resources, locks, shutdown, system, read-only standby.
     if state is None:
-        return type(cause).__name__ in ("OperationalError", "InterfaceError", "ConnectionTimeout", "TimeoutError")
+        return type(cause).__name__ in (
+            "OperationalError",
+            "InterfaceError",
+            "ConnectionTimeout",
+            "TimeoutError",
+        )
     return str(state).startswith(("08", "53", "55P03", "57", "58", "25006"))
 
 
@@ -140,7 +164,9 @@ def _parsed(url: str) -> URL:
     except (exc.ArgumentError, ValueError):
         parsed = None
     if parsed is None or parsed.drivername not in ("sqlite", "postgresql+psycopg") or not parsed.database:
-        raise CatalogueError("catalogue.url: must be sqlite:////path/to/catalogue.db or postgresql://user@host/database")
+        raise CatalogueError(
+            "catalogue.url: must be sqlite:////path/to/catalogue.db or postgresql://user@host/database"
+        )
     if parsed.drivername == "sqlite":
         return URL.create("sqlite", database=url.removeprefix("sqlite:///"))  # a ? or % is part of the name
     logs.hide([parsed.password or "", *parsed.normalized_query.get("password", ())])
@@ -155,7 +181,9 @@ def _as_text(value: Any) -> str:
 def _sqlite(url: URL) -> Engine:
     # Transactions are begun by hand, so that a writer takes its lock first and never has to upgrade one.
     arguments = {"isolation_level": None, "timeout": 20}
-    engine = create_engine(url, connect_args=arguments, json_serializer=_as_text, max_overflow=-1, pool_use_lifo=True)
+    engine = create_engine(
+        url, connect_args=arguments, json_serializer=_as_text, max_overflow=-1, pool_use_lifo=True
+    )
 
     @event.listens_for(engine, "connect")
     def prepare(connection: sqlite3.Connection, _record: Any) -> None:
@@ -167,7 +195,12 @@ def _sqlite(url: URL) -> Engine:
 
 def _postgresql(url: URL) -> Engine:
     # A server that vanishes without a word must end in an error, not in a wait for good.
-    defaults = {"connect_timeout": 5, "keepalives_idle": 20, "tcp_user_timeout": 60_000, "application_name": "ingestd"}
+    defaults = {
+        "connect_timeout": 5,
+        "keepalives_idle": 20,
+        "tcp_user_timeout": 60_000,
+        "application_name": "ingestd",
+    }
     arguments = {key: value for key, value in defaults.items() if key not in url.query}
     try:
         engine = create_engine(
@@ -179,7 +212,9 @@ def _postgresql(url: URL) -> Engine:
             pool_use_lifo=True,
         )
     except ImportError:
-        raise CatalogueError("catalogue.url: PostgreSQL needs ingestd's `postgres` extra; install it") from None
+        raise CatalogueError(
+            "catalogue.url: PostgreSQL needs ingestd's `postgres` extra; install it"
+        ) from None
 
     @event.listens_for(engine, "connect")
     def prepare(connection: Any, _record: Any) -> None:

@@ -34,17 +34,28 @@ def post(db: Connection, alerts: Sequence[Alert], now: datetime) -> None:
 
 
 def told_missing(db: Connection, experiment_id: int) -> bool:
-    return db.scalar(select(a.kind).where(a.experiment_id == experiment_id).order_by(a.id.desc()).limit(1)) == "missing"
+    return (
+        db.scalar(select(a.kind).where(a.experiment_id == experiment_id).order_by(a.id.desc()).limit(1))
+        == "missing"
+    )
 
 
 def waiting(db: Connection, root_ids: Collection[int], recipient: str, limit: int) -> Sequence[Row[Any]]:
     """What has not reached this recipient yet, oldest first."""
-    query = select(t.alerts, t.roots.c.name.label("root"), t.roots.c.path.label("root_path")).join_from(t.alerts, t.roots)
+    query = select(t.alerts, t.roots.c.name.label("root"), t.roots.c.path.label("root_path")).join_from(
+        t.alerts, t.roots
+    )
     query = query.where(WAITING, a.root_id.in_(root_ids), ~a.reached.contains(recipient))
     return db.execute(query.order_by(a.id).limit(limit)).all()
 
 
-def attempted(db: Connection, ids: Sequence[int], recipient: str, error: str | None, everyone: Mapping[int, Collection[str]]) -> None:
+def attempted(
+    db: Connection,
+    ids: Sequence[int],
+    recipient: str,
+    error: str | None,
+    everyone: Mapping[int, Collection[str]],
+) -> None:
     """`everyone` gives each root's recipients."""
     outcome = {"error": error} if error else {"reached": a.reached + f"{recipient} "}
     for part in bulk.slices(ids):
@@ -61,6 +72,12 @@ def settle(db: Connection, root_id: int, recipients: Collection[str]) -> None:
 
 def acknowledge(db: Connection, experiment_id: int, remark: str | None) -> None:
     now, e = datetime.now(UTC), t.experiments.c
-    db.execute(update(t.experiments).where(e.id == experiment_id).values(acknowledged_at=now, acknowledgement=remark))
+    db.execute(
+        update(t.experiments).where(e.id == experiment_id).values(acknowledged_at=now, acknowledgement=remark)
+    )
     db.execute(update(t.alerts).where(a.experiment_id == experiment_id, WAITING).values(silenced_at=now))
-    db.execute(insert(t.history).values(experiment_id=experiment_id, happened_at=now, kind="acknowledged", detail=remark))
+    db.execute(
+        insert(t.history).values(
+            experiment_id=experiment_id, happened_at=now, kind="acknowledged", detail=remark
+        )
+    )

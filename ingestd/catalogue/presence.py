@@ -61,7 +61,9 @@ def undecided(db: Connection, root_id: int) -> list[Undecided]:
     """What is still arriving, or could not be read the last time."""
     f = t.findings.c
     unread = select(f.experiment_id).where(f.code.in_(TRANSIENT_CODES), f.resolved_at.is_(None))
-    query = select(*(e[name] for name in Undecided._fields)).where(e.root_id == root_id, _EXPECTED, e.gone_at.is_(None))
+    query = select(*(e[name] for name in Undecided._fields)).where(
+        e.root_id == root_id, _EXPECTED, e.gone_at.is_(None)
+    )
     query = query.where((e.state == State.ARRIVING.value) | e.id.in_(unread))
     return [Undecided(*row) for row in db.execute(query.execution_options(yield_per=5000))]
 
@@ -72,13 +74,27 @@ def expects_data(db: Connection, root_id: int) -> bool:
 
 def _at(db: Connection, root_id: int, paths: Sequence[str]) -> Iterator[Row[Any]]:
     for part in bulk.slices(paths):
-        yield from db.execute(select(t.experiments).where(e.root_id == root_id, e.path.in_(part)).with_for_update()).all()
+        yield from db.execute(
+            select(t.experiments).where(e.root_id == root_id, e.path.in_(part)).with_for_update()
+        ).all()
 
 
 def _insert(db: Connection, root_id: int, new: Sequence[Seen], now: datetime) -> None:
     names = ("root_id", "path", "format", "is_folder", "stamp", "signature", "size_bytes")
     rows = [
-        (root_id, s.path, s.format, s.is_folder, s.stamp, s.signature, s.size, State.ARRIVING.value, 0, now, now)
+        (
+            root_id,
+            s.path,
+            s.format,
+            s.is_folder,
+            s.stamp,
+            s.signature,
+            s.size,
+            State.ARRIVING.value,
+            0,
+            now,
+            now,
+        )
         for s in new
     ]
     bulk.insert(db, t.experiments, (*names, "state", "version", "first_seen_at", "changed_at"), rows)
@@ -107,7 +123,9 @@ def rows_for(db: Connection, root_id: int, listings: Sequence[Seen], now: dateti
     unjudged = [listing for listing in listings if not rows[listing.path].verdict and listing.size]
     vanished = select(t.experiments).where(e.gone_at.is_not(None), e.verdict.is_not(None))
     signatures = [listing.signature for listing in unjudged]
-    for old in db.execute(vanished.where(e.signature.in_(signatures)).order_by(e.gone_at.desc()).with_for_update()).all():
+    for old in db.execute(
+        vanished.where(e.signature.in_(signatures)).order_by(e.gone_at.desc()).with_for_update()
+    ).all():
         if twin := _likeliest(old, [listing for listing in unjudged if listing.signature == old.signature]):
             unjudged.remove(twin)
             _move(db, old, rows[twin.path], now)
@@ -124,8 +142,16 @@ def _move(db: Connection, old: Row[Any], twin: Row[Any], now: datetime) -> None:
     """The old row, with its history, checksums and jobs, takes its twin's place."""
     db.execute(delete(t.experiments).where(e.id == twin.id))
     state = twin.state if old.verdict == State.MISSING or twin.state == State.ARRIVING else old.verdict
-    place = {"root_id": twin.root_id, "path": twin.path, "stamp": twin.stamp, "state": state, "changed_at": now}
-    db.execute(update(t.experiments).where(e.id == old.id).values(**place, gone_at=None, held_at=None, **UNSCRUBBED))
+    place = {
+        "root_id": twin.root_id,
+        "path": twin.path,
+        "stamp": twin.stamp,
+        "state": state,
+        "changed_at": now,
+    }
+    db.execute(
+        update(t.experiments).where(e.id == old.id).values(**place, gone_at=None, held_at=None, **UNSCRUBBED)
+    )
     db.execute(update(t.files).where(t.files.c.experiment_id == old.id).values(verified_at=None))
     if not old.is_folder:
         before, after = (row.path.rpartition("/")[2] for row in (old, twin))
@@ -144,14 +170,18 @@ def absent(db: Connection, root_id: int, paths: Sequence[str]) -> None:
         db.execute(marking.values(gone_at=datetime.now(UTC)))
 
 
-def gone(db: Connection, root_id: int, paths: Sequence[str], unmounted: bool, window_s: float) -> tuple[int, int]:
+def gone(
+    db: Connection, root_id: int, paths: Sequence[str], unmounted: bool, window_s: float
+) -> tuple[int, int]:
     """Settle what has stayed absent, and count the missing and the held.
 
     A twin first seen within `window_s` before the absence is the same experiment, moved.
     """
     now, lost, wiped = datetime.now(UTC), [], []
     for part in bulk.slices(paths):
-        db.execute(delete(t.passed_over).where(t.passed_over.c.root_id == root_id, t.passed_over.c.path.in_(part)))
+        db.execute(
+            delete(t.passed_over).where(t.passed_over.c.root_id == root_id, t.passed_over.c.path.in_(part))
+        )
     for row in _at(db, root_id, paths):
         since = (row.gone_at or now) - timedelta(seconds=window_s)
         if row.verdict is None or _absorbed(db, row):
@@ -163,17 +193,27 @@ def gone(db: Connection, root_id: int, paths: Sequence[str], unmounted: bool, wi
         elif row.state != State.MISSING:
             lost.append(row)
     mark_missing(db, wiped, now, "a checksum-identical copy is on storage")
-    counted = select(func.count()).select_from(t.experiments).where(e.root_id == root_id, e.state != State.MISSING.value)
+    counted = (
+        select(func.count())
+        .select_from(t.experiments)
+        .where(e.root_id == root_id, e.state != State.MISSING.value)
+    )
     total = db.scalar(counted.where(e.held_at.is_(None))) or 0 if len(lost) >= FEW else 0
-    holding = bool(lost) and db.scalar(counted.where(e.gone_at.is_not(None), e.held_at > now - timedelta(minutes=10)))
+    holding = bool(lost) and db.scalar(
+        counted.where(e.gone_at.is_not(None), e.held_at > now - timedelta(minutes=10))
+    )
     if lost and (unmounted or holding or len(lost) >= MASS or (len(lost) >= FEW and 2 * len(lost) >= total)):
-        bulk.update(db, t.experiments, ("gone_at", "held_at"), [(row.gone_at or now, now, row.id) for row in lost])
+        bulk.update(
+            db, t.experiments, ("gone_at", "held_at"), [(row.gone_at or now, now, row.id) for row in lost]
+        )
         if not holding:
             details = {"count": len(lost), "examples": [storable(row.path) for row in lost[:5]]}
             outbox.post(db, [outbox.Alert(root_id, None, "held", details)], now)
         return len(wiped), len(lost)
     mark_missing(db, lost, now)
-    missing = [outbox.Alert(root_id, r.id, "missing", outbox.about(r.path, r.instrument, r.operator)) for r in lost]
+    missing = [
+        outbox.Alert(root_id, r.id, "missing", outbox.about(r.path, r.instrument, r.operator)) for r in lost
+    ]
     outbox.post(db, missing, now)
     return len(wiped) + len(lost), 0
 
@@ -189,8 +229,13 @@ def _absorbed(db: Connection, row: Row[Any]) -> bool:
     """Whether it has become part of an experiment folder, as a lone file does when its main file comes."""
     parts = row.path.split("/")
     above = ["/".join(parts[:count]) or "." for count in range(len(parts))]
-    owners = select(e.id, e.path).where(e.root_id == row.root_id, e.path.in_(above), e.is_folder, e.gone_at.is_(None))
-    return row.format == "luxendo" and db.execute(owners.where(e.format == row.format, e.id > row.id)).first() is not None
+    owners = select(e.id, e.path).where(
+        e.root_id == row.root_id, e.path.in_(above), e.is_folder, e.gone_at.is_(None)
+    )
+    return (
+        row.format == "luxendo"
+        and db.execute(owners.where(e.format == row.format, e.id > row.id)).first() is not None
+    )
 
 
 def _has_safe_copy(db: Connection, row: Row[Any]) -> bool:
@@ -208,8 +253,18 @@ def _has_safe_copy(db: Connection, row: Row[Any]) -> bool:
 def mark_missing(db: Connection, rows: Sequence[Row[Any]], now: datetime, detail: str | None = None) -> None:
     missing = State.MISSING.value
     names = ("state", "verdict", "gone_at", "held_at", "waiting_for", "acknowledged_at")
-    bulk.update(db, t.experiments, names, [(missing, missing, row.gone_at or now, None, None, now if detail else None, row.id) for row in rows])
-    bulk.insert(db, t.history, ("experiment_id", "happened_at", "kind", "detail"), [(r.id, now, missing, detail) for r in rows])
+    bulk.update(
+        db,
+        t.experiments,
+        names,
+        [(missing, missing, row.gone_at or now, None, None, now if detail else None, row.id) for row in rows],
+    )
+    bulk.insert(
+        db,
+        t.history,
+        ("experiment_id", "happened_at", "kind", "detail"),
+        [(r.id, now, missing, detail) for r in rows],
+    )
     for ids in bulk.slices([row.id for row in rows]):
         cancel_jobs(db, t.jobs.c.experiment_id.in_(ids), "the experiment is missing", now)
 
@@ -225,9 +280,13 @@ def confirm(db: Connection, root: Row[Any]) -> int:
 def pass_over(db: Connection, root_id: int, foreign: Sequence[Seen]) -> None:
     """Remember files that only look like ours, so that they are not opened again."""
     for part in bulk.slices([seen.path for seen in foreign]):
-        db.execute(delete(t.passed_over).where(t.passed_over.c.root_id == root_id, t.passed_over.c.path.in_(part)))
+        db.execute(
+            delete(t.passed_over).where(t.passed_over.c.root_id == root_id, t.passed_over.c.path.in_(part))
+        )
         db.execute(delete(t.experiments).where(e.root_id == root_id, e.path.in_(part), e.verdict.is_(None)))
-    bulk.insert(db, t.passed_over, ("root_id", "path", "stamp"), [(root_id, s.path, s.stamp) for s in foreign])
+    bulk.insert(
+        db, t.passed_over, ("root_id", "path", "stamp"), [(root_id, s.path, s.stamp) for s in foreign]
+    )
 
 
 def was_judged(db: Connection, root_id: int, path: str) -> bool:

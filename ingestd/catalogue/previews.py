@@ -8,36 +8,48 @@ from typing import Any
 from sqlalchemy import Connection, Row, delete, insert, select
 
 from ingestd.catalogue import tables as t
-from ingestd.catalogue.verdicts import WHOLE
-from ingestd.model import FileStat, Listing
+from ingestd.model import FileStat, Listing, State
 
 e, p = t.experiments.c, t.previews.c
 
 
-def picture(db: Connection, id: int) -> Row[Any] | None:
-    """The row, whose `jpeg` is None if no picture could be made."""
-    return db.execute(select(p.jpeg).where(p.experiment_id == id)).first()
+def picture(db: Connection, id: int) -> bytes | None:
+    jpeg: bytes | None = db.scalar(select(p.jpeg).where(p.experiment_id == id))
+    return jpeg
 
 
-def lacking(db: Connection, root_ids: Collection[int], ids: Sequence[int] | None, newest: int) -> Sequence[Row[Any]]:
+def lacking(
+    db: Connection, root_ids: Collection[int], ids: Sequence[int] | None, newest: int
+) -> Sequence[Row[Any]]:
     """Those of `ids`, or else of the newest experiments, that can have a picture and have no current one."""
     among = select(e.id).order_by(e.changed_at.desc()).limit(newest) if ids is None else ids
     query = select(e.id, e.version, e.path, e.format, e.is_folder, t.roots.c.path.label("root_path"))
     query = query.select_from(t.experiments.join(t.roots).outerjoin(t.previews)).where(e.id.in_(among))
-    usable = e.state.in_([state.value for state in WHOLE]) & e.gone_at.is_(None) & (t.roots.c.state == "online")
-    return db.execute(query.where(usable, e.root_id.in_(root_ids), p.version.is_distinct_from(e.version))).all()
+    usable = (
+        (e.state != State.ARRIVING.value)
+        & (e.version > 0)
+        & e.gone_at.is_(None)
+        & (t.roots.c.state == "online")
+    )
+    return db.execute(
+        query.where(usable, e.root_id.in_(root_ids), p.version.is_distinct_from(e.version))
+    ).all()
 
 
 def sample(db: Connection, row: Row[Any]) -> Listing:
     """The experiment cut down to the files of one view at one time, so that few need opening."""
     c, f = t.recordings.c, t.files.c
-    query = select(c.path, c.view, c.time_point).where(c.experiment_id == row.id).order_by(c.kind.desc(), c.id)
+    query = (
+        select(c.path, c.view, c.time_point).where(c.experiment_id == row.id).order_by(c.kind.desc(), c.id)
+    )
     recordings = db.execute(query).all()
     chosen = [path for path, *place in recordings if place == list(recordings[0][1:])]
     paths = chosen[: 4 if recordings and recordings[0].view else 1]
     prefixes = tuple(f"{path}/" for path in paths)
     files = map(FileStat._make, db.execute(select(*f[1:5]).where(f.experiment_id == row.id)))
-    return Listing(row.path, row.format, row.is_folder, tuple(x for x in files if f"{x.path}/".startswith(prefixes)))
+    return Listing(
+        row.path, row.format, row.is_folder, tuple(x for x in files if f"{x.path}/".startswith(prefixes))
+    )
 
 
 def store(db: Connection, id: int, version: int, jpeg: bytes | None) -> None:

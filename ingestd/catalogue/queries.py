@@ -23,7 +23,17 @@ Data = dict[str, Any]
 PAGE = 50
 TROUBLED = (State.BROKEN.value, State.SUSPECT.value, State.MISSING.value)
 _SUMMARY = select(
-    *(e.id, r.name.label("root"), e.path, e.format, e.state, e.size_bytes, e.instrument, e.operator, e.objective),
+    *(
+        e.id,
+        r.name.label("root"),
+        e.path,
+        e.format,
+        e.state,
+        e.size_bytes,
+        e.instrument,
+        e.operator,
+        e.objective,
+    ),
     *(e.wavelengths_nm, e.acquired_at, e.changed_at, e.waiting_for, e.acknowledged_at),
 ).join_from(t.experiments, t.roots)
 
@@ -42,16 +52,33 @@ def health(db: Connection) -> Data:
     ):
         by_root[root_id][state] = count
         sizes[root_id] += 0 if state == State.MISSING else int(size)
-    holding = select(e.root_id, func.count()).where(e.gone_at.is_not(None), e.held_at.is_not(None)).group_by(e.root_id)
+    holding = (
+        select(e.root_id, func.count())
+        .where(e.gone_at.is_not(None), e.held_at.is_not(None))
+        .group_by(e.root_id)
+    )
     held: dict[int, int] = dict(db.execute(holding).all())
-    troubled = select(e.state, func.count()).where(e.state.in_(TROUBLED), e.acknowledged_at.is_(None)).group_by(e.state)
-    jobs: dict[str, int] = dict(db.execute(select(t.jobs.c.state, func.count()).group_by(t.jobs.c.state)).all())
+    troubled = (
+        select(e.state, func.count())
+        .where(e.state.in_(TROUBLED), e.acknowledged_at.is_(None))
+        .group_by(e.state)
+    )
+    jobs: dict[str, int] = dict(
+        db.execute(select(t.jobs.c.state, func.count()).group_by(t.jobs.c.state)).all()
+    )
     waiting = select(func.count(), func.count(t.alerts.c.error)).select_from(t.alerts).where(outbox.WAITING)
     alerts_waiting, alerts_failing = db.execute(waiting).one()
     return {
         "roots": [
-            {name: row._mapping[name] for name in ("name", "path", "state", "reason", "unreadable", "mode", "storage", "scanned_at")}
-            | {"watched": roots.is_watched(row, now), "held": held.get(row.id, 0), "size_bytes": sizes[row.id]}
+            {
+                name: row._mapping[name]
+                for name in ("name", "path", "state", "reason", "unreadable", "mode", "storage", "scanned_at")
+            }
+            | {
+                "watched": roots.is_watched(row, now),
+                "held": held.get(row.id, 0),
+                "size_bytes": sizes[row.id],
+            }
             | {"experiments": {state.value: by_root[row.id][state] for state in State}}
             for row in roots.all_of(db)
         ],
@@ -87,13 +114,19 @@ def _findings(db: Connection, ids: Sequence[int]) -> dict[int, list[Data]]:
 
 def bytes_per_day(db: Connection, days: int = 30) -> list[tuple[date, int]]:
     """Up to the latest acquisition, so that an archive has a chart too."""
-    last = db.scalar(select(func.max(e.acquired_at)).where(e.acquired_at <= datetime.now(UTC) + timedelta(days=1)))
+    last = db.scalar(
+        select(func.max(e.acquired_at)).where(e.acquired_at <= datetime.now(UTC) + timedelta(days=1))
+    )
     if last is None or last.year < 1900:
         return []
     first, day = last.date() - timedelta(days=days - 1), func.date(e.acquired_at)
-    query = select(day, func.sum(e.size_bytes)).where(e.acquired_at.between(datetime.combine(first, time(), UTC), last))
+    query = select(day, func.sum(e.size_bytes)).where(
+        e.acquired_at.between(datetime.combine(first, time(), UTC), last)
+    )
     sizes = {str(when): int(size) for when, size in db.execute(query.group_by(day))}
-    return [(when, sizes.get(str(when), 0)) for when in (first + timedelta(days=step) for step in range(days))]
+    return [
+        (when, sizes.get(str(when), 0)) for when in (first + timedelta(days=step) for step in range(days))
+    ]
 
 
 class Filter(NamedTuple):
@@ -118,7 +151,9 @@ class Filter(NamedTuple):
         if self.root:
             conditions.append(e.root_id == select(r.id).where(r.name == self.root).scalar_subquery())
         if self.wavelength:
-            conditions.append((literal(" ") + e.wavelengths_nm + " ").contains(f" {self.wavelength} ", autoescape=True))
+            conditions.append(
+                (literal(" ") + e.wavelengths_nm + " ").contains(f" {self.wavelength} ", autoescape=True)
+            )
         if self.since:
             conditions.append(e.acquired_at >= datetime.combine(self.since, time.min, UTC))
         if self.until:
@@ -144,7 +179,10 @@ def choices(db: Connection) -> dict[str, list[str]]:
 
     wavelengths = {word for words in distinct(e.wavelengths_nm) for word in words.split()}
     named = {name: distinct(e[name]) for name in ("instrument", "operator", "objective")}
-    return named | {"root": [row.name for row in roots.all_of(db)], "wavelength": sorted(wavelengths, key=float)}
+    return named | {
+        "root": [row.name for row in roots.all_of(db)],
+        "wavelength": sorted(wavelengths, key=float),
+    }
 
 
 def find(db: Connection, name: str) -> Row[Any]:
@@ -170,10 +208,12 @@ def find(db: Connection, name: str) -> Row[Any]:
     raise CatalogueError(f"{name} is not in the catalogue; `ingestd check` judges a path without it")
 
 
-def experiment(db: Connection, id: int, shown: int = 200) -> Data | None:
+def experiment(db: Connection, id: int, shown: int | None) -> Data | None:
     """All about one experiment but its recordings. Long lists are cut at `shown`, troubles first."""
     more = (e.version, e.is_folder, e.first_seen_at, e.checked_at, e.gone_at, e.held_at, e.acknowledgement)
-    query = _SUMMARY.add_columns(r.path.label("root_path"), *more, e.scrubbed_at, e.scrub_error, e.content_sha256)
+    query = _SUMMARY.add_columns(
+        r.path.label("root_path"), *more, e.scrubbed_at, e.scrub_error, e.content_sha256
+    )
     if not (found := plain(db.execute(query.where(e.id == id)))):
         return None
 
@@ -203,8 +243,14 @@ def layout(db: Connection, id: int) -> Data:
     cells = select(c.view, t.channels.c.name, c.time_point, c.acquired_at).join_from(t.recordings, t.channels)
     places = select(p.name, p.x_um, p.y_um).join_from(t.recordings, t.stage_positions).distinct()
     return {
-        "cells": plain(db.execute(cells.where(c.experiment_id == id, c.kind == "raw", c.time_point.is_not(None)))),
-        "places": plain(db.execute(places.where(c.experiment_id == id, p.x_um.is_not(None), p.y_um.is_not(None)).limit(2000))),
+        "cells": plain(
+            db.execute(cells.where(c.experiment_id == id, c.kind == "raw", c.time_point.is_not(None)))
+        ),
+        "places": plain(
+            db.execute(
+                places.where(c.experiment_id == id, p.x_um.is_not(None), p.y_um.is_not(None)).limit(2000)
+            )
+        ),
     }
 
 
@@ -219,15 +265,24 @@ def safe_to_delete(db: Connection, root: str | None = None, page: int | None = N
 
 
 def ids_under(db: Connection, root: str | None) -> Sequence[int]:
-    query = select(e.id).join_from(t.experiments, t.roots).where(e.state != State.MISSING.value).order_by(r.name, e.path)
+    query = (
+        select(e.id)
+        .join_from(t.experiments, t.roots)
+        .where(e.state != State.MISSING.value)
+        .order_by(r.name, e.path)
+    )
     return db.scalars(query.where(r.name == root) if root else query).all()
 
 
-def recording_rows(db: Connection, ids: Sequence[int]) -> list[Data]:
-    columns = [column for column in t.recordings.c if column.name not in ("metadata", "digest")]
-    query = select(r.name.label("root"), e.path.label("experiment"), e.format, e.state, *columns)
-    query = query.select_from(t.recordings.join(t.experiments).join(t.roots))
-    return plain(db.execute(query.where(e.id.in_(ids)).order_by(r.name, e.path, t.recordings.c.id)))
+_RECORDINGS = select(
+    *(r.name.label("root"), e.path.label("experiment"), e.format, e.state),
+    *(column for column in t.recordings.c if column.name not in ("metadata", "digest")),
+).select_from(t.recordings.join(t.experiments).join(t.roots))
+RECORDING_COLUMNS = list(_RECORDINGS.selected_columns.keys())
+
+
+def recording_rows(db: Connection, ids: Sequence[int]) -> Sequence[Row[Any]]:
+    return db.execute(_RECORDINGS.where(e.id.in_(ids)).order_by(r.name, e.path, t.recordings.c.id)).all()
 
 
 def manifest_rows(db: Connection, ids: Sequence[int]) -> list[tuple[str, str, str | None]]:
@@ -238,3 +293,7 @@ def manifest_rows(db: Connection, ids: Sequence[int]) -> list[tuple[str, str, st
         (root, os.path.normpath(os.path.join(path if is_folder else os.path.dirname(path), file)), digest)
         for root, path, is_folder, file, digest in db.execute(query.order_by(r.name, e.path, t.files.c.path))
     ]
+
+
+def ping(db: Connection) -> None:
+    db.execute(select(r.id).limit(1))

@@ -20,7 +20,12 @@ from ingestd.text import storable
 j, e, r = t.jobs.c, t.experiments.c, t.roots.c
 
 LIVE = ("queued", "running")
-_RUNNABLE = e.state.in_([state.value for state in WHOLE]) & (e.version == j.version) & e.gone_at.is_(None) & (r.state == "online")
+_RUNNABLE = (
+    e.state.in_([state.value for state in WHOLE])
+    & (e.version == j.version)
+    & e.gone_at.is_(None)
+    & (r.state == "online")
+)
 
 
 class Job(NamedTuple):
@@ -48,7 +53,11 @@ def _take(db: Connection, id: int, lease_s: float, now: datetime, **values: Any)
     lease = {"owner": ownership.me(), "lease_until": now + timedelta(seconds=lease_s)}
     db.execute(update(t.jobs).where(j.id == id).values(**lease, **values))
     source = (r.name, r.path, r.timezone, r.ignore_patterns, e.path, e.format, e.is_folder, e.signature)
-    job = Job(*db.execute(_jobs(j.id, j.attempts, j.version, j.started_at, j.handle, *source).where(j.id == id)).one())
+    job = Job(
+        *db.execute(
+            _jobs(j.id, j.attempts, j.version, j.started_at, j.handle, *source).where(j.id == id)
+        ).one()
+    )
     return job._replace(ignore=tuple(json.loads(str(job.ignore))))
 
 
@@ -80,7 +89,11 @@ def orphans(db: Connection, root_ids: Collection[int] | None) -> list[tuple[int,
 
 
 def adopt(db: Connection, id: int, owner: str, lease_s: float) -> Job | None:
-    row = db.execute(select(j.owner, j.lease_until).where(j.id == id, j.state.in_(("running", "cancelled"))).with_for_update()).first()
+    row = db.execute(
+        select(j.owner, j.lease_until)
+        .where(j.id == id, j.state.in_(("running", "cancelled")))
+        .with_for_update()
+    ).first()
     now = clock(db)
     if row is None or row.owner != owner or not (row.lease_until < now or ownership.is_dead(owner)):
         return None
@@ -121,9 +134,13 @@ def finish(
     if error and retry_in_s is not None:
         values = {"state": "queued", "not_before": now + timedelta(seconds=retry_in_s)}
     running = update(t.jobs).where(_ours(id), j.state == "running")
-    if not db.execute(running.values(**values, output_path=output, error=error, log=log, owner=None)).rowcount:
+    if not db.execute(
+        running.values(**values, output_path=output, error=error, log=log, owner=None)
+    ).rowcount:
         return None
-    row = db.execute(_jobs(e.id, e.root_id, e.path, e.instrument, e.operator, j.attempts).where(j.id == id)).one()
+    row = db.execute(
+        _jobs(e.id, e.root_id, e.path, e.instrument, e.operator, j.attempts).where(j.id == id)
+    ).one()
     if values["state"] == "done":
         note(db, row.id, now, "converted", output)
     elif values["state"] == "failed":
@@ -136,16 +153,32 @@ def finish(
 
 def next_due_in(db: Connection, root_ids: Collection[int] | None) -> float | None:
     """Seconds until a waiting job may run; None if there is none."""
-    soonest = db.scalar(_jobs(func.min(j.not_before), root_ids=root_ids).where(j.state == "queued", _RUNNABLE))
+    soonest = db.scalar(
+        _jobs(func.min(j.not_before), root_ids=root_ids).where(j.state == "queued", _RUNNABLE)
+    )
     return None if soonest is None else (soonest - clock(db)).total_seconds()
 
 
-def listing(db: Connection, states: Sequence[str], limit: int | None, id: int | None = None) -> Sequence[Row[Any]]:
-    columns = [j.id, j.experiment_id, r.name.label("root"), e.path, j.kind, j.state, j.version, j.priority, j.attempts]
+def listing(
+    db: Connection, states: Sequence[str], limit: int | None, id: int | None = None
+) -> Sequence[Row[Any]]:
+    columns = [
+        j.id,
+        j.experiment_id,
+        r.name.label("root"),
+        e.path,
+        j.kind,
+        j.state,
+        j.version,
+        j.priority,
+        j.attempts,
+    ]
     query = _jobs(*columns, j.created_at, j.started_at, j.finished_at, j.output_path, j.error)
     if id is not None:
         query = query.add_columns(j.log).where(j.id == id)
-    return db.execute((query.where(j.state.in_(states)) if states else query).order_by(j.id.desc()).limit(limit)).all()
+    return db.execute(
+        (query.where(j.state.in_(states)) if states else query).order_by(j.id.desc()).limit(limit)
+    ).all()
 
 
 def _locked(db: Connection, id: int) -> Row[Any]:
@@ -164,15 +197,26 @@ def retry(db: Connection, id: int, priority: int | None = None) -> None:
     if (other := db.scalar(live)) and (other != id or row.state == "running"):
         raise CatalogueError(f"job {other} is already at work on that experiment")
     cleared = dict.fromkeys(("error", "finished_at", "cancelled_by", "owner", "handle"))
-    again = {"state": "queued", "attempts": 0, "not_before": clock(db), "priority": row.priority if priority is None else priority}
+    again = {
+        "state": "queued",
+        "attempts": 0,
+        "not_before": clock(db),
+        "priority": row.priority if priority is None else priority,
+    }
     db.execute(update(t.jobs).where(j.id == id).values(cleared | again))
 
 
 def failed_and_current(db: Connection) -> Sequence[int]:
-    return db.scalars(_jobs(j.id).where(j.state == "failed", e.version == j.version, e.verdict.in_(WHOLE))).all()
+    return db.scalars(
+        _jobs(j.id).where(j.state == "failed", e.version == j.version, e.verdict.in_(WHOLE))
+    ).all()
 
 
 def cancel(db: Connection, id: int) -> None:
     if (state := _locked(db, id).state) not in LIVE:
         raise CatalogueError(f"job {id} is {state} already")
-    db.execute(update(t.jobs).where(j.id == id).values(state="cancelled", cancelled_by="operator", finished_at=clock(db)))
+    db.execute(
+        update(t.jobs)
+        .where(j.id == id)
+        .values(state="cancelled", cancelled_by="operator", finished_at=clock(db))
+    )

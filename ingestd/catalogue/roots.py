@@ -58,12 +58,20 @@ def claim(db: Connection, roots: Sequence[Root]) -> list[Claimed]:
                 )
         taken = {other.name for other in rows if other is not row}
         if root.name in taken:
-            raise CatalogueError(f"roots.name: the catalogue has another root named {root.name}; choose a new name")
+            raise CatalogueError(
+                f"roots.name: the catalogue has another root named {root.name}; choose a new name"
+            )
         base = root.path.name.lstrip(".") or "root"
-        spare = (name for number in count(1) if (name := base if number == 1 else f"{base}-{number}") not in taken)
+        spare = (
+            name for number in count(1) if (name := base if number == 1 else f"{base}-{number}") not in taken
+        )
         name = root.name or (row.name if row else next(spare))
         values = {"name": name, "path": str(root.path), "storage": root.storage, "timezone": root.timezone}
-        values |= {"ignore_patterns": json.dumps(root.ignore), "owner": ownership.me(), "lease_until": now + LEASE}
+        values |= {
+            "ignore_patterns": json.dumps(root.ignore),
+            "owner": ownership.me(),
+            "lease_until": now + LEASE,
+        }
         if row:
             db.execute(update(t.roots).where(r.id == row.id).values(values))
         else:
@@ -80,7 +88,11 @@ def renew(db: Connection, ids: Collection[int]) -> bool:
 
 
 def release(db: Connection, keep: Collection[int] = ()) -> None:
-    db.execute(update(t.roots).where(r.owner == ownership.me(), r.id.not_in(keep)).values(owner=None, lease_until=None))
+    db.execute(
+        update(t.roots)
+        .where(r.owner == ownership.me(), r.id.not_in(keep))
+        .values(owner=None, lease_until=None)
+    )
 
 
 def mounts_of(db: Connection, id: int) -> list[str]:
@@ -93,11 +105,15 @@ def set_state(db: Connection, id: int, problem: str | None) -> bool:
     changed = db.scalar(select(r.state).where(r.id == id)) != state
     db.execute(update(t.roots).where(r.id == id).values(state=state, reason=problem))
     if changed:
-        outbox.post(db, [outbox.Alert(id, None, state, {"reason": problem and storable(problem)})], datetime.now(UTC))
+        outbox.post(
+            db, [outbox.Alert(id, None, state, {"reason": problem and storable(problem)})], datetime.now(UTC)
+        )
     return changed
 
 
-def describe(db: Connection, id: int, mode: str, mounts: Collection[str], blind: Sequence[str], scanned: bool) -> None:
+def describe(
+    db: Connection, id: int, mode: str, mounts: Collection[str], blind: Sequence[str], scanned: bool
+) -> None:
     now = datetime.now(UTC)
     values: dict[str, Any] = {"mode": mode, "mounts": json.dumps(sorted(mounts))}
     if scanned:

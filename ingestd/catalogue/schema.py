@@ -16,7 +16,9 @@ HEAD = "0002"
 _UPGRADE_LOCK = 0x1A6E57D
 
 _PACKAGE = Path(__file__).parents[1]
-MIGRATIONS = _PACKAGE / "_migrations" if (_PACKAGE / "_migrations").is_dir() else _PACKAGE.parent / "migrations"
+MIGRATIONS = (
+    _PACKAGE / "_migrations" if (_PACKAGE / "_migrations").is_dir() else _PACKAGE.parent / "migrations"
+)
 
 
 def revision(db: Connection) -> str | None:
@@ -37,7 +39,9 @@ def upgrade(db: Connection, file: Path | None, target: str = HEAD) -> None:
     config = Config(attributes={"connection": db})
     config.set_main_option("script_location", str(MIGRATIONS).replace("%", "%%"))
     if current is not None:
-        if current not in {script.revision for script in ScriptDirectory.from_config(config).walk_revisions()}:
+        if current not in {
+            script.revision for script in ScriptDirectory.from_config(config).walk_revisions()
+        }:
             raise CatalogueError(
                 f"the catalogue has schema {current}, from a newer release than this one ({__version__}, "
                 f"schema {HEAD}); upgrade ingestd. Nothing was changed"

@@ -57,7 +57,9 @@ def _where(condition: str) -> dict[str, Any]:
 
 def _part_of_recording(name: str, *columns: Any) -> Table:
     position = Column("position", Integer, primary_key=True, autoincrement=False)
-    return Table(name, metadata, _owner("recording", primary_key=True), position, *columns, sqlite_with_rowid=False)
+    return Table(
+        name, metadata, _owner("recording", primary_key=True), position, *columns, sqlite_with_rowid=False
+    )
 
 
 roots = Table(
@@ -184,7 +186,9 @@ channels = _part_of_recording(
 stage_positions = _part_of_recording(
     "stage_positions",
     *_optional(Prose, "name"),
-    *_optional(Real, "x_um", "y_um", "z_um", "rotation_deg", "end_x_um", "end_y_um", "end_z_um", "end_rotation_deg"),
+    *_optional(
+        Real, "x_um", "y_um", "z_um", "rotation_deg", "end_x_um", "end_y_um", "end_z_um", "end_rotation_deg"
+    ),
 )
 
 time_stamps = _part_of_recording("time_stamps", *_optional(Real, "elapsed_s"), *_optional(Moment, "taken_at"))
@@ -237,7 +241,14 @@ jobs = Table(
     *_optional(Prose, "error"),
     *_optional(Text, "cancelled_by", "owner", "handle"),
     *_optional(Prose, "log"),
-    Index("uq_jobs_live", "experiment_id", "version", "kind", unique=True, **_where("state IN ('queued', 'running')")),
+    Index(
+        "uq_jobs_live",
+        "experiment_id",
+        "version",
+        "kind",
+        unique=True,
+        **_where("state IN ('queued', 'running')"),
+    ),
     Index(None, "state", "priority", "id"),
 )
 

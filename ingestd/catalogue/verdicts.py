@@ -38,7 +38,9 @@ class Summary(NamedTuple):
     wavelengths_nm: str | None = None
 
 
-def record(db: Connection, root_id: int, verdicts: Sequence[Verdict], priority: Priority) -> list[tuple[str, State]]:
+def record(
+    db: Connection, root_id: int, verdicts: Sequence[Verdict], priority: Priority
+) -> list[tuple[str, State]]:
     """Store these, and return the paths and states of those that were judged."""
     now = datetime.now(UTC)
     rows = presence.rows_for(db, root_id, [verdict.listing for verdict in verdicts], now)
@@ -51,19 +53,39 @@ def record(db: Connection, root_id: int, verdicts: Sequence[Verdict], priority: 
     judge, changes, judged = Judge(db, now), [], []
     for row, (listing, inspection, waiting_for, partial) in zip(rows, verdicts, strict=True):
         summary, state = summaries.get(row.id, Summary()), State.ARRIVING
-        version, signature = row.version, row.signature if row.verdict or not inspection.complete else listing.signature
+        version, signature = (
+            row.version,
+            row.signature if row.verdict or not inspection.complete else listing.signature,
+        )
         if waiting_for is None:
             changed = inspection.complete and listing.signature != signature
             signature = listing.signature if changed else signature
-            state, version = judge.conclude(row, inspection.findings, summary, changed, priority(inspection.format))
+            state, version = judge.conclude(
+                row, inspection.findings, summary, changed, priority(inspection.format)
+            )
             judged.append((listing.path, state))
         size = listing.size if inspection.complete and not partial else row.size_bytes
         verdict = row.verdict if waiting_for else state.value
-        facts = (inspection.format, listing.is_folder, state.value, verdict, waiting_for, size, version, signature)
+        facts = (
+            inspection.format,
+            listing.is_folder,
+            state.value,
+            verdict,
+            waiting_for,
+            size,
+            version,
+            signature,
+        )
         changes.append((*facts, row.stamp if partial else listing.stamp, now, None, None, *summary, row.id))
     names = ("format", "is_folder", "state", "verdict", "waiting_for", "size_bytes", "version", "signature")
-    bulk.update(db, t.experiments, (*names, "stamp", "checked_at", "gone_at", "held_at", *Summary._fields), changes)
-    touched = [row.id for row, v in zip(rows, verdicts, strict=True) if row.scrubbed_at and row.stamp != v.listing.stamp]
+    bulk.update(
+        db, t.experiments, (*names, "stamp", "checked_at", "gone_at", "held_at", *Summary._fields), changes
+    )
+    touched = [
+        row.id
+        for row, v in zip(rows, verdicts, strict=True)
+        if row.scrubbed_at and row.stamp != v.listing.stamp
+    ]
     if touched:
         db.execute(update(t.experiments).where(e.id.in_(touched)).values(presence.UNSCRUBBED))
     judge.flush()
@@ -115,21 +137,35 @@ class Judge:
         resolved = [id for old, id in before.items() if old not in findings]
         for ids in bulk.slices(resolved):
             db.execute(update(t.findings).where(f.id.in_(ids)).values(resolved_at=self._now))
-        self._findings += [(row.id, new.code, new.severity.value, *new[2:], self._now) for new in findings if new not in before]
+        self._findings += [
+            (row.id, new.code, new.severity.value, *new[2:], self._now)
+            for new in findings
+            if new not in before
+        ]
 
         problems = [item for item in findings if item.severity is not NOTE]
-        news = state != row.verdict or _case(problems) != _case([old for old in before if old.severity is not NOTE])
+        news = state != row.verdict or _case(problems) != _case(
+            [old for old in before if old.severity is not NOTE]
+        )
         if news or changed:
             codes = ", ".join(dict.fromkeys(problem.code for problem in problems))
-            self._history.append((row.id, self._now, state.value, f"version {version}" + f": {codes}" * bool(codes)))
+            self._history.append(
+                (row.id, self._now, state.value, f"version {version}" + f": {codes}" * bool(codes))
+            )
         if news and row.acknowledged_at:
-            db.execute(update(t.experiments).where(e.id == row.id).values(acknowledged_at=None, acknowledgement=None))
+            db.execute(
+                update(t.experiments).where(e.id == row.id).values(acknowledged_at=None, acknowledgement=None)
+            )
         # Nobody was told of an absence that was expected, so its end is no news either.
-        mended = row.verdict in (State.BROKEN, State.SUSPECT) or (row.verdict == State.MISSING and outbox.told_missing(db, row.id))
+        mended = row.verdict in (State.BROKEN, State.SUSPECT) or (
+            row.verdict == State.MISSING and outbox.told_missing(db, row.id)
+        )
         if news and (problems or mended):
             details = outbox.about(row.path, summary.instrument, summary.operator)
             details |= {"was": row.verdict, "findings": problems[:10], "more": max(len(problems) - 10, 0)}
-            self._alerts.append(outbox.Alert(row.root_id, row.id, state.value if problems else "repaired", details))
+            self._alerts.append(
+                outbox.Alert(row.root_id, row.id, state.value if problems else "repaired", details)
+            )
         self._queue(row, state, version, priority)
         return state, version
 
@@ -138,7 +174,9 @@ class Judge:
             stale = j.version != version if state in WHOLE else j.version <= version
             why = "superseded by a newer version" if state in WHOLE else f"the experiment is {state}"
             presence.cancel_jobs(self._db, (j.experiment_id == row.id) & stale, why, self._now)
-            standing = select(j.id).where(j.experiment_id == row.id, j.version == version, j.kind == "convert")
+            standing = select(j.id).where(
+                j.experiment_id == row.id, j.version == version, j.kind == "convert"
+            )
             if self._db.scalar(standing.where(j.cancelled_by.is_distinct_from("ingestd")).limit(1)):
                 return
         if state in WHOLE and priority is not None:
@@ -148,7 +186,16 @@ class Judge:
         db = self._db
         bulk.insert(db, t.findings, ("experiment_id", *Finding._fields, "first_seen_at"), self._findings)
         bulk.insert(db, t.history, ("experiment_id", "happened_at", "kind", "detail"), self._history)
-        names = ("experiment_id", "kind", "state", "version", "priority", "attempts", "created_at", "not_before")
+        names = (
+            "experiment_id",
+            "kind",
+            "state",
+            "version",
+            "priority",
+            "attempts",
+            "created_at",
+            "not_before",
+        )
         bulk.insert(db, t.jobs, names, self._jobs)
         outbox.post(db, self._alerts, self._now)
 
@@ -159,7 +206,9 @@ def _case(problems: Sequence[Finding]) -> set[str]:
 
 def open_findings(db: Connection, experiment_id: int) -> dict[Finding, int]:
     query = select(t.findings).where(f.experiment_id == experiment_id, f.resolved_at.is_(None)).order_by(f.id)
-    return {Finding(row.code, Severity(row.severity), row.path, row.message): row.id for row in db.execute(query)}
+    return {
+        Finding(row.code, Severity(row.severity), row.path, row.message): row.id for row in db.execute(query)
+    }
 
 
 def _mismatches(db: Connection, experiment_id: int) -> Sequence[Finding]:
@@ -180,7 +229,9 @@ def restate(db: Connection, row: Row[Any], priority: Priority) -> State:
     """Judge again after a scrub, with the reader's findings as they stand."""
     judge = Judge(db, datetime.now(UTC))
     standing = [finding for finding in open_findings(db, row.id) if finding.code != "checksum_mismatch"]
-    state, _ = judge.conclude(row, standing, Summary(row.instrument, row.operator), False, priority(row.format))
+    state, _ = judge.conclude(
+        row, standing, Summary(row.instrument, row.operator), False, priority(row.format)
+    )
     db.execute(update(t.experiments).where(e.id == row.id).values(state=state.value, verdict=state.value))
     judge.flush()
     return state

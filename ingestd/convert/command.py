@@ -20,7 +20,9 @@ def run(words: Sequence[str], values: Mapping[str, str], log: list[str]) -> None
     arguments = [pattern.sub(lambda match: values[match[1]], word) for word in words]
     with tempfile.TemporaryFile() as output:
         try:
-            code = subprocess.call(arguments, stdin=subprocess.DEVNULL, stdout=output, stderr=output, preexec_fn=die_with_parent)
+            code = subprocess.call(
+                arguments, stdin=subprocess.DEVNULL, stdout=output, stderr=output, preexec_fn=die_with_parent
+            )
         except OSError as error:
             raise ConvertError(f"{words[0]} cannot be run: {error.strerror}") from None
         output.seek(max(0, output.seek(0, os.SEEK_END) - LOG_BYTES))

@@ -30,7 +30,9 @@ MAX_THREADS = 4  # each holds a shard, so this bounds the memory
 
 
 class Conversion:
-    def __init__(self, request: Request, progress: Callable[[int, int], None] = lambda done, total: None) -> None:
+    def __init__(
+        self, request: Request, progress: Callable[[int, int], None] = lambda done, total: None
+    ) -> None:
         self.log: list[str] = []
         self._request, self._progress = request, progress
         self._done = self._total = 0
@@ -41,7 +43,9 @@ class Conversion:
         request = self._request
         with self._reading() as source:
             if Path(os.path.realpath(request.destination)).is_relative_to(os.path.realpath(self._path)):
-                raise ConvertError(f"{request.destination} lies inside the experiment, where nothing is written", True)
+                raise ConvertError(
+                    f"{request.destination} lies inside the experiment, where nothing is written", True
+                )
             request.destination.parent.mkdir(parents=True, exist_ok=True)
             staging.sweep(request.destination)
             store, present = staging.choose(request.destination, request.identity, request.numbered)
@@ -64,13 +68,19 @@ class Conversion:
             return store
 
     def run_part(self, split: Split, index: int) -> None:
-        with self._reading(split.stamp) as source, staging.held(self._folder) as built, self._images(source) as images:
+        with (
+            self._reading(split.stamp) as source,
+            staging.held(self._folder) as built,
+            self._images(source) as images,
+        ):
             shutil.rmtree(built / str(index), ignore_errors=True)  # Slurm may run a task twice
             self._write_image(built, images, index)
 
     def finish(self, split: Split) -> Path:
         with self._reading(split.stamp), staging.held(self._folder) as built:
-            if absent := [index for index in range(split.images) if not (built / str(index) / "zarr.json").exists()]:
+            if absent := [
+                index for index in range(split.images) if not (built / str(index) / "zarr.json").exists()
+            ]:
                 raise ConvertError(f"{len(absent)} of {split.images} images were not written")
             staging.publish(built, split.store, self._request.identity)
         shutil.rmtree(self._folder, ignore_errors=True)
@@ -80,9 +90,13 @@ class Conversion:
         request = self._request
         listing = Scanner(request.tree).relist(request.path, request.format, request.is_folder)
         if listing is None or listing.unreadable:
-            raise ConvertError(f"the source {self._path} is gone, or cannot be read from {os.uname().nodename}")
+            raise ConvertError(
+                f"the source {self._path} is gone, or cannot be read from {os.uname().nodename}"
+            )
         if listing.signature != request.signature or stamp not in (None, listing.stamp):
-            raise ConvertError(f"the source changed {'during the conversion' if stamp else 'after it was judged'}")
+            raise ConvertError(
+                f"the source changed {'during the conversion' if stamp else 'after it was judged'}"
+            )
         return Source(request.tree.path, listing, ZoneInfo(request.timezone) if request.timezone else None)
 
     @contextmanager
@@ -94,10 +108,14 @@ class Conversion:
         except (Damage, OSError, ConvertError) as error:
             self._check_source(source.listing.stamp)  # the likeliest cause of any of these
             if isinstance(error, Damage):
-                raise ConvertError(f"the source cannot be converted: {error.code}: {error}", permanent=True) from None
+                raise ConvertError(
+                    f"the source cannot be converted: {error.code}: {error}", permanent=True
+                ) from None
             if isinstance(error, OSError):
                 full = error.errno in (errno.ENOSPC, errno.EDQUOT)
-                raise ConvertError(f"the disk of {self._request.destination.parent} is full" if full else str(error)) from None
+                raise ConvertError(
+                    f"the disk of {self._request.destination.parent} is full" if full else str(error)
+                ) from None
             raise
 
     def _images(self, source: Source) -> Any:
@@ -110,13 +128,20 @@ class Conversion:
             "software": f"ingestd {__version__}",
             "converted_at": datetime.now(UTC).isoformat(timespec="seconds"),
             "verified": request.verify and not request.command,
-            "source": {"path": str(self._path), "format": request.format, "files": len(source.files), "size_bytes": source.listing.size},
+            "source": {
+                "path": str(self._path),
+                "format": request.format,
+                "files": len(source.files),
+                "size_bytes": source.listing.size,
+            },
         }
 
     def _need_room(self, size: int) -> None:
         if (free := shutil.disk_usage(self._folder).free) < size:
             place = self._request.destination.parent
-            raise ConvertError(f"{place} has {human_size(free)} free, and the store may need {human_size(size)}")
+            raise ConvertError(
+                f"{place} has {human_size(free)} free, and the store may need {human_size(size)}"
+            )
 
     def _write(self, source: Source, built: Path, split_above: float) -> int | None:
         """Return the number of images if they are left to other tasks."""
@@ -133,8 +158,12 @@ class Conversion:
 
     def _write_image(self, built: Path, images: Sequence[Image], index: int) -> None:
         image, verify = images[index], self._request.verify
-        write_image(built / str(index), image, verify, min(len(os.sched_getaffinity(0)), MAX_THREADS), self._advance)
-        self.log.append(f"image {index}: {image.name}: {image.shape} {image.dtype}, {'' if verify else 'not '}verified")
+        write_image(
+            built / str(index), image, verify, min(len(os.sched_getaffinity(0)), MAX_THREADS), self._advance
+        )
+        self.log.append(
+            f"image {index}: {image.name}: {image.shape} {image.dtype}, {'' if verify else 'not '}verified"
+        )
 
     def _advance(self, size: int) -> None:
         self._done += size

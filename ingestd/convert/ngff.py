@@ -21,7 +21,9 @@ def channels_of(recording: Recording, count: int) -> list[Channel]:
     """Exactly `count` channels, each with a name and with a colour that shows."""
     channels = [*recording.channels, *[Channel(None, None)] * count][:count]
     return [
-        channel._replace(name=channel.name or f"channel {index}", colour=_colour(recording, channel, index, count))
+        channel._replace(
+            name=channel.name or f"channel {index}", colour=_colour(recording, channel, index, count)
+        )
         for index, channel in enumerate(channels)
     ]
 
@@ -31,19 +33,29 @@ def _colour(recording: Recording, channel: Channel, index: int, count: int) -> s
         return "#ffffff" if channel.colour == "#000000" else channel.colour
     if count == 1:
         return "#ffffff"
-    lit = {line.wavelength_nm for line in recording.illuminations if line.in_use and line.track == channel.track}
+    lit = {
+        line.wavelength_nm for line in recording.illuminations if line.in_use and line.track == channel.track
+    }
     if len(lit) == 1 and (nanometres := lit.pop()):
         return next((colour for below, colour in _BY_EXCITATION if nanometres < below), "#ffffff")
     return _BY_ORDER[index % len(_BY_ORDER)]
 
 
-def image_attributes(image: Image, levels: Sequence[Level], ranges: Sequence[tuple[float, float]]) -> dict[str, Any]:
+def image_attributes(
+    image: Image, levels: Sequence[Level], ranges: Sequence[tuple[float, float]]
+) -> dict[str, Any]:
     recording = image.recording
     voxel = (recording.voxel_z_um, recording.voxel_y_um, recording.voxel_x_um)
     # An axis whose step is unknown gets no unit, and so no place on the stage either.
     placed = [bool(step) or size == 1 for step, size in zip(voxel, image.shape[2:], strict=True)]
-    axes = [{"name": "t", "type": "time"} | ({"unit": "second"} if image.interval_s else {}), {"name": "c", "type": "channel"}]
-    axes += [{"name": name, "type": "space"} | ({"unit": "micrometer"} if known else {}) for name, known in zip("zyx", placed, strict=True)]
+    axes = [
+        {"name": "t", "type": "time"} | ({"unit": "second"} if image.interval_s else {}),
+        {"name": "c", "type": "channel"},
+    ]
+    axes += [
+        {"name": name, "type": "space"} | ({"unit": "micrometer"} if known else {})
+        for name, known in zip("zyx", placed, strict=True)
+    ]
     steps = [step or 1.0 for step in (image.interval_s, None, *voxel)]
     origin = [0.0, 0.0, *(at if known else 0.0 for at, known in zip(image.origin_um, placed, strict=True))]
 
@@ -53,7 +65,10 @@ def image_attributes(image: Image, levels: Sequence[Level], ranges: Sequence[tup
         shift = [at + (coarse - step) / 2 for at, coarse, step in zip(origin, scale, steps, strict=True)]
         return [{"type": "scale", "scale": scale}, {"type": "translation", "translation": shift}]
 
-    datasets = [{"path": str(number), "coordinateTransformations": transforms(level)} for number, level in enumerate(levels)]
+    datasets = [
+        {"path": str(number), "coordinateTransformations": transforms(level)}
+        for number, level in enumerate(levels)
+    ]
     channels = [
         {
             "label": channel.name,
@@ -66,7 +81,10 @@ def image_attributes(image: Image, levels: Sequence[Level], ranges: Sequence[tup
     ome = {
         "version": VERSION,
         "multiscales": [{"name": image.name, "axes": axes, "datasets": datasets, "type": "mean"}],
-        "omero": {"channels": channels, "rdefs": {"defaultT": 0, "defaultZ": image.shape[2] // 2, "model": "color"}},
+        "omero": {
+            "channels": channels,
+            "rdefs": {"defaultT": 0, "defaultZ": image.shape[2] // 2, "model": "color"},
+        },
     }
     return {"ome": ome, "ingestd": dict(image.attributes)}
 

@@ -26,17 +26,30 @@ class Described(NamedTuple):
 
 def described(recording: Recording) -> list[Described]:
     """A recording's images: one for each position and tile."""
-    sizes = (recording.size_t, recording.size_c, recording.size_z, recording.size_y or 1, recording.size_x or 1)
+    sizes = (
+        recording.size_t,
+        recording.size_c,
+        recording.size_z,
+        recording.size_y or 1,
+        recording.size_x or 1,
+    )
     count = min(recording.size_p * recording.size_m, 100_000)
     places = [*recording.stage_positions, *[StagePosition()] * count][:count]
     return [
-        Described(f"{recording.name} {place.name or index}" if count > 1 else recording.name, sizes, recording, place)
+        Described(
+            f"{recording.name} {place.name or index}" if count > 1 else recording.name,
+            sizes,
+            recording,
+            place,
+        )
         for index, place in enumerate(places)
     ]
 
 
 def _add(parent: Element, tag: str, text: str | None = None, **attributes: Any) -> Element:
-    values = {key: _NOT_XML.sub("\ufffd", str(value)) for key, value in attributes.items() if value is not None}
+    values = {
+        key: _NOT_XML.sub("\ufffd", str(value)) for key, value in attributes.items() if value is not None
+    }
     element = SubElement(parent, tag, values)
     element.text = text
     return element
@@ -72,7 +85,13 @@ def ome_xml(images: Sequence[Described]) -> bytes:
             _add(element, "ObjectiveSettings", ID=f"Objective:{setup}")
         position = {"X": image.place.x_um, "Y": image.place.y_um, "Z": image.place.z_um}
         if known := {axis: value for axis, value in position.items() if value is not None}:
-            _add(element, "StageLabel", Name=image.place.name or "stage", **known, **{f"{axis}Unit": "µm" for axis in known})
+            _add(
+                element,
+                "StageLabel",
+                Name=image.place.name or "stage",
+                **known,
+                **{f"{axis}Unit": "µm" for axis in known},
+            )
         _pixels(element, number, image)
     indent(root)
     document: bytes = tostring(root, "utf-8", xml_declaration=True)
@@ -84,11 +103,19 @@ def _pixels(parent: Element, number: int, image: Described) -> None:
     voxel = (recording.voxel_z_um, recording.voxel_y_um, recording.voxel_x_um)
     values: dict[str, Any] = {f"Size{axis}": size for axis, size in zip("TCZYX", image.shape, strict=True)}
     values |= {f"PhysicalSize{axis}": _positive(step) for axis, step in zip("ZYX", voxel, strict=True)}
-    values |= {"DimensionOrder": "XYZCT", "Type": _TYPES.get(dtype, dtype), "TimeIncrement": _positive(image.interval_s)}
+    values |= {
+        "DimensionOrder": "XYZCT",
+        "Type": _TYPES.get(dtype, dtype),
+        "TimeIncrement": _positive(image.interval_s),
+    }
     pixels = _add(parent, "Pixels", ID=f"Pixels:{number}", **values)
     count = min(image.shape[1], 4096)
     for index, channel in enumerate([*recording.channels, *[Channel(None, None)] * count][:count]):
-        lit = {line.wavelength_nm for line in recording.illuminations if line.in_use and line.track == channel.track}
+        lit = {
+            line.wavelength_nm
+            for line in recording.illuminations
+            if line.in_use and line.track == channel.track
+        }
         band = (channel.emission_min_nm, channel.emission_max_nm)
         _add(
             pixels,
@@ -100,6 +127,8 @@ def _pixels(parent: Element, number: int, image: Described) -> None:
             PinholeSize=_positive(channel.pinhole_um),
             ExcitationWavelength=_positive(lit.pop()) if len(lit) == 1 else None,
             EmissionWavelength=_positive((band[0] + band[1]) / 2) if band[0] and band[1] else None,
-            Color=int.from_bytes(bytes.fromhex(f"{channel.colour[1:]}ff"), signed=True) if channel.colour else None,
+            Color=int.from_bytes(bytes.fromhex(f"{channel.colour[1:]}ff"), signed=True)
+            if channel.colour
+            else None,
         )
     _add(pixels, "MetadataOnly")

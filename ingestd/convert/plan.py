@@ -63,7 +63,9 @@ def plan(image: Image, item_size: int) -> list[Level]:
     return levels
 
 
-def _level(shape: Sequence[int], chunk: Size, shard: Size, factors: Sequence[int], halved: tuple[int, ...]) -> Level:
+def _level(
+    shape: Sequence[int], chunk: Size, shard: Size, factors: Sequence[int], halved: tuple[int, ...]
+) -> Level:
     fitted = tuple(map(min, chunk, shape))
     covering = (-(-size // step) * step for size, step in zip(shape, fitted, strict=True))
     return Level(tuple(shape), fitted, tuple(map(min, shard, covering)), tuple(factors), halved)
@@ -72,7 +74,15 @@ def _level(shape: Sequence[int], chunk: Size, shard: Size, factors: Sequence[int
 def _chunk(image: Image) -> Size:
     """Powers of two. A file stored plane by plane gets flat chunks, which it can fill with few reads."""
     depth = image.shape[Z]
-    z = 1 if depth == 1 else 4 if depth <= 4 or (image.planar and image.shape[Y] > 1) else 16 if depth <= 16 else 64
+    z = (
+        1
+        if depth == 1
+        else 4
+        if depth <= 4 or (image.planar and image.shape[Y] > 1)
+        else 16
+        if depth <= 16
+        else 64
+    )
     side = int((CHUNK_VOXELS // z) ** 0.5)
     volume = prod(map(min, (z, side, side), image.shape[Z:]))
     # Lines and points would make a chunk of each moment.
@@ -93,7 +103,10 @@ def _shard(image: Image, chunk: Size, item_size: int) -> Size:
 def children(levels: Sequence[Level], number: int, index: Size) -> list[Size]:
     """The shards of the level before that this one is made from."""
     halved, grid = levels[number].halved, levels[number - 1].grid
-    spans = (range(2 * at, min(2 * at + 2, grid[axis])) if axis in halved else (at,) for axis, at in enumerate(index))
+    spans = (
+        range(2 * at, min(2 * at + 2, grid[axis])) if axis in halved else (at,)
+        for axis, at in enumerate(index)
+    )
     return list(product(*spans))
 
 

@@ -34,7 +34,9 @@ def halve(block: Pixels, axes: tuple[int, ...]) -> Pixels:
         if total.shape[axis] % 2:
             total = np.concatenate([total, total.take([-1], axis)], axis)
         before = (slice(None),) * axis
-        total = np.add(total[(*before, slice(0, None, 2))], total[(*before, slice(1, None, 2))], dtype=exact or "float64")
+        total = np.add(
+            total[(*before, slice(0, None, 2))], total[(*before, slice(1, None, 2))], dtype=exact or "float64"
+        )
     if exact is None:
         return total / (1 << len(axes))
     total += 1 << len(axes) >> 1
@@ -59,7 +61,10 @@ class Pyramid:
         self._checksums: dict[tuple[int, Size], int] | None = None
         self._samples: list[list[Pixels]] = [[] for _ in range(image.shape[C])]
         full = self.levels[0]
-        count = prod(-(-size // step) for size, step in zip(full.shape, full.chunk, strict=True)) // image.shape[C]
+        count = (
+            prod(-(-size // step) for size, step in zip(full.shape, full.chunk, strict=True))
+            // image.shape[C]
+        )
         self._sample_every = -(-count // _SAMPLED_CHUNKS)
         self._sample_size = _SAMPLED_VALUES // min(count, _SAMPLED_CHUNKS) // max(1, image.shape[C] // 32)
 
@@ -85,7 +90,9 @@ class Pyramid:
         box = self.levels[0].box(index)
 
         def read_chunk(inner: Box) -> Pixels:
-            return self._read(tuple(slice(o.start + i.start, o.start + i.stop) for o, i in zip(box, inner, strict=True)))
+            return self._read(
+                tuple(slice(o.start + i.start, o.start + i.stop) for o, i in zip(box, inner, strict=True))
+            )
 
         self._write(0, index, read_chunk if self._image.by_chunk else self._read(box).__getitem__)
         return prod(sizes(box)) * self.dtype.itemsize
@@ -101,7 +108,9 @@ class Pyramid:
                     self._sample(index, place, block)
                 if coarser is not None:
                     axes = self.levels[number + 1].halved
-                    half = (slice(p.start // 2, -(-p.stop // 2)) if a in axes else p for a, p in enumerate(inner))
+                    half = (
+                        slice(p.start // 2, -(-p.stop // 2)) if a in axes else p for a, p in enumerate(inner)
+                    )
                     coarser[tuple(half)] = halve(block, axes)
         del block_at, coarser
         if number + 1 < len(self.levels):
@@ -116,8 +125,13 @@ class Pyramid:
                 awaited = len(children(self.levels, number + 1, above))
                 self._gathering[number + 1, above] = _Gathering(np.empty(sizes(outer), self.dtype), awaited)
             pixels = self._gathering[number + 1, above].pixels
-        starts = (part.start // 2 if axis in level.halved else part.start for axis, part in enumerate(self.levels[number].box(index)))
-        return pixels[tuple(slice(start - part.start, None) for start, part in zip(starts, outer, strict=True))]
+        starts = (
+            part.start // 2 if axis in level.halved else part.start
+            for axis, part in enumerate(self.levels[number].box(index))
+        )
+        return pixels[
+            tuple(slice(start - part.start, None) for start, part in zip(starts, outer, strict=True))
+        ]
 
     def _hand_up(self, number: int, index: Size) -> None:
         """Whoever brings a shard's last part writes it."""
@@ -162,7 +176,11 @@ class Pyramid:
                 bits = f"u{self.dtype.itemsize}"  # so that NaN equals itself
                 same = np.array_equal(stored.view(bits), self._read(box).view(bits))
             if not same:
-                raise ConvertError(f"{self._image.name}: shard {shard} reads back with other pixels than the source's")
+                raise ConvertError(
+                    f"{self._image.name}: shard {shard} reads back with other pixels than the source's"
+                )
             return 0 if number else stored.nbytes
 
-        self._each(((number, index) for number, level in enumerate(self.levels) for index in level.shards()), compare)
+        self._each(
+            ((number, index) for number, level in enumerate(self.levels) for index in level.shards()), compare
+        )

@@ -20,7 +20,13 @@ _LITTLE = {"name": "bytes", "configuration": {"endian": "little"}}
 
 
 def array_metadata(level: Level, dtype: np.dtype[Any]) -> dict[str, Any]:
-    blosc = {"cname": "zstd", "clevel": 1, "shuffle": "shuffle", "typesize": dtype.itemsize, "blocksize": _BLOCK_BYTES}
+    blosc = {
+        "cname": "zstd",
+        "clevel": 1,
+        "shuffle": "shuffle",
+        "typesize": dtype.itemsize,
+        "blocksize": _BLOCK_BYTES,
+    }
     sharding = {
         "chunk_shape": level.chunk,
         "codecs": [_LITTLE, {"name": "blosc", "configuration": blosc}],
@@ -64,7 +70,15 @@ class ShardWriter:
             padded = np.zeros(self._chunk, block.dtype)
             padded[tuple(map(slice, block.shape))] = block
             block = padded
-        data = blosc_encode(block, 1, compressor="zstd", shuffle=1, typesize=block.itemsize, blocksize=_BLOCK_BYTES, numthreads=1)
+        data = blosc_encode(
+            block,
+            1,
+            compressor="zstd",
+            shuffle=1,
+            typesize=block.itemsize,
+            blocksize=_BLOCK_BYTES,
+            numthreads=1,
+        )
         self._file.write(data)
         self._index[place] = self._at, len(data)
         self._at += len(data)

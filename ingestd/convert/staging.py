@@ -39,14 +39,22 @@ def choose(wanted: Path, identity: str, numbered: bool) -> tuple[Path, bool]:
     A finished store is never replaced: it may be all that is left of an earlier version.
     """
     for number in count(1):
-        store = wanted if number == 1 else wanted.with_name(f"{wanted.name.removesuffix(SUFFIX)}.v{number}{SUFFIX}")
-        if not os.path.lexists(store) or (store.is_dir() and not store.is_symlink() and not any(store.iterdir())):
+        store = (
+            wanted
+            if number == 1
+            else wanted.with_name(f"{wanted.name.removesuffix(SUFFIX)}.v{number}{SUFFIX}")
+        )
+        if not os.path.lexists(store) or (
+            store.is_dir() and not store.is_symlink() and not any(store.iterdir())
+        ):
             break
         if (found := _identity(store)) == identity:
             return store, True
         if found is None or not numbered:
             whose = "was not written by ingestd" if found is None else "holds another experiment or version"
-            raise ConvertError(f"{store} exists and {whose}; move it away, or choose another name", permanent=True)
+            raise ConvertError(
+                f"{store} exists and {whose}; move it away, or choose another name", permanent=True
+            )
     return store, False
 
 
@@ -82,7 +90,9 @@ def held(folder: Path) -> Iterator[Path]:
 
 def sync(top: Path) -> None:
     """Put it on disk and out of the cache, so that reading it back tests the disk."""
-    below = (os.path.join(folder, name) for folder, folders, files in os.walk(top) for name in files + folders)
+    below = (
+        os.path.join(folder, name) for folder, folders, files in os.walk(top) for name in files + folders
+    )
     with ThreadPoolExecutor(8) as pool:
         for _ in pool.map(_sync_one, [*below, str(top)]):
             pass

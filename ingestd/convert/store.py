@@ -27,9 +27,18 @@ def _group(folder: Path, attributes: dict[str, Any]) -> None:
 
 def write_outline(store: Path, images: Sequence[Image], provenance: dict[str, Any]) -> None:
     _group(store, {"ome": {"version": ngff.VERSION, "bioformats2raw.layout": 3}, "ingestd": provenance})
-    _group(store / "OME", {"ome": {"version": ngff.VERSION, "series": [str(index) for index in range(len(images))]}})
+    _group(
+        store / "OME",
+        {"ome": {"version": ngff.VERSION, "series": [str(index) for index in range(len(images))]}},
+    )
     described = [
-        Described(image.name, image.shape, image.recording, StagePosition(None, *reversed(image.origin_um)) if any(image.origin_um) else StagePosition(), image.interval_s)
+        Described(
+            image.name,
+            image.shape,
+            image.recording,
+            StagePosition(None, *reversed(image.origin_um)) if any(image.origin_um) else StagePosition(),
+            image.interval_s,
+        )
         for image in images
     ]
     (store / "OME" / "METADATA.ome.xml").write_bytes(ome_xml(described))

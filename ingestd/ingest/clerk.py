@@ -43,10 +43,14 @@ class Clerk(Service):
 
     def _start(self) -> Surveyor:
         ledger, now = self._ledger, datetime.now(UTC)
-        for path, format, is_folder, stamp, changed_at in ledger.catalogue.read(presence.undecided, ledger.id):
+        for path, format, is_folder, stamp, changed_at in ledger.catalogue.read(
+            presence.undecided, ledger.id
+        ):
             # The stamp shows whether it has changed since, so the time that it has been quiet carries over.
             quiet = max(0.0, (now - changed_at).total_seconds())
-            self._settling.touch(Pending(path, format, is_folder, stamp, time.monotonic() - quiet, fresh=False))
+            self._settling.touch(
+                Pending(path, format, is_folder, stamp, time.monotonic() - quiet, fresh=False)
+            )
         surveyor = ledger.surveyor(ledger.catalogue.read(presence.known, ledger.id), self._report)
         surveyor.start()
         ledger.log.info("watching", path=ledger.root.path)
@@ -81,7 +85,9 @@ class Clerk(Service):
         silent = time.monotonic() - max(surveyor.beat, self._ledger.catalogue.waited_at)
         if (silent > self._watch.hang_seconds) != self._hung:
             self._hung = not self._hung
-            self._ledger.set_problem("does not answer: its file system hangs" if self._hung else self._problem)
+            self._ledger.set_problem(
+                "does not answer: its file system hangs" if self._hung else self._problem
+            )
 
     def _take(self, report: Report) -> None:
         if isinstance(report, Changed):
@@ -167,7 +173,9 @@ class Clerk(Service):
         if item.stamp not in (None, listing.stamp) or (transient and (self._hung or self._problem)):
             self._settling.defer(item, max(now + 0.05, item.changed_at + watch.settle_seconds))
             return []
-        unfinished = [f"{finding.path}: {finding.message}" for finding in inspection.findings if finding.unfinished]
+        unfinished = [
+            f"{finding.path}: {finding.message}" for finding in inspection.findings if finding.unfinished
+        ]
         if isinstance(listing, Listing):
             unfinished += [f"{file.path}: is a temporary file" for file in listing.temporary]
         deadline = item.changed_at + max(watch.grace_seconds, inspection.patience_s)
@@ -175,7 +183,9 @@ class Clerk(Service):
         item.files = None
         if transient:
             item.tries += 1
-            retry_at = now + min(max(watch.settle_seconds, 0.25) * 2 ** min(item.tries, 20), _LONGEST_RETRY_SECONDS)
+            retry_at = now + min(
+                max(watch.settle_seconds, 0.25) * 2 ** min(item.tries, 20), _LONGEST_RETRY_SECONDS
+            )
             if any(finding.code == "file_unreadable" for finding in inspection.findings):
                 retry_at = min(retry_at, now + watch.rescan_seconds)
             self._settling.defer(item, min(retry_at, deadline) if waiting else retry_at)

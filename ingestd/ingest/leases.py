@@ -21,25 +21,38 @@ def resolved(config: Config, catalogue: Catalogue) -> tuple[Config, list[int]]:
     for index, (path, _) in enumerate(found):
         settings["roots"][index]["path"] = path
         if catalogue.file and mounts.resolve(catalogue.file)[0].is_relative_to(path):
-            raise ConfigError(f"catalogue.url: {catalogue} lies in the root {path}, where nothing is written; move it")
+            raise ConfigError(
+                f"catalogue.url: {catalogue} lies in the root {path}, where nothing is written; move it"
+            )
         if output and path.is_relative_to(output):
-            raise ConfigError(f"convert.output: {output} holds the root {path}; give the output a folder of its own")
-    if output and False in (mounts.resolve(output.parent)[1], mounts.resolve(output)[1] or not output.exists()):
+            raise ConfigError(
+                f"convert.output: {output} holds the root {path}; give the output a folder of its own"
+            )
+    if output and False in (
+        mounts.resolve(output.parent)[1],
+        mounts.resolve(output)[1] or not output.exists(),
+    ):
         raise ConfigError(f"convert.output: {output} is not a folder; create it, or correct the path")
     for index, rule in enumerate(config.convert.rules):
         if rule.format not in (None, *FORMATS):
             raise ConfigError(f"convert.rules[{index}].format: must be one of {', '.join(FORMATS)}")
-    return Config.checked(settings), [index for index, (_, is_folder) in enumerate(found) if is_folder is False]
+    return Config.checked(settings), [
+        index for index, (_, is_folder) in enumerate(found) if is_folder is False
+    ]
 
 
 def absent_root(config: Config, index: int) -> ConfigError:
-    return ConfigError(f"roots[{index}].path: {config.roots[index].path} is not a folder; mount it, or correct the path")
+    return ConfigError(
+        f"roots[{index}].path: {config.roots[index].path} is not a folder; mount it, or correct the path"
+    )
 
 
 def claim(config: Config, catalogue: Catalogue) -> tuple[Config, list[roots.Claimed]]:
     """A root that is absent is a typing error if the catalogue has never seen it, and otherwise offline."""
     if not config.roots:
-        raise ConfigError("there is no folder to watch; name one, or list [[roots]] in the file given to --config")
+        raise ConfigError(
+            "there is no folder to watch; name one, or list [[roots]] in the file given to --config"
+        )
     config, absent = resolved(config, catalogue)
     if absent and catalogue.file and not catalogue.file.exists():
         raise absent_root(config, absent[0])

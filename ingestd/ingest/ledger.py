@@ -44,11 +44,15 @@ class Ledger:
 
     def set_problem(self, problem: str | None) -> None:
         if self.catalogue.write(roots.set_state, self.id, problem):
-            (self.log.error if problem else self.log.info)(f"root {'offline' if problem else 'online'}", reason=problem)
+            (self.log.error if problem else self.log.info)(
+                f"root {'offline' if problem else 'online'}", reason=problem
+            )
 
     def note_status(self, status: Status) -> None:
         self.set_problem(status.problem)
-        self.catalogue.write(roots.describe, self.id, status.mode, status.mounts, status.blind, status.scanned)
+        self.catalogue.write(
+            roots.describe, self.id, status.mode, status.mounts, status.blind, status.scanned
+        )
         if status.scanned and status.blind:
             self.log.warning("parts of the root cannot be listed", parts="; ".join(status.blind))
 
@@ -68,12 +72,19 @@ class Ledger:
 
     def pass_over(self, foreign: Sequence[Listing]) -> list[Verdict]:
         """Those that were ours once are not foreign but broken, and come back as verdicts."""
-        ruined = [listing for listing in foreign if self.catalogue.read(presence.was_judged, self.id, listing.path)]
+        ruined = [
+            listing for listing in foreign if self.catalogue.read(presence.was_judged, self.id, listing.path)
+        ]
         if others := [listing for listing in foreign if listing not in ruined]:
             self.catalogue.write(presence.pass_over, self.id, others)
         message = "no longer starts as the LSM file that it was"
         return [
-            Verdict(listing, Inspection(listing.format, [Finding.of("file_not_recognised", listing.files[0].path, message)]))
+            Verdict(
+                listing,
+                Inspection(
+                    listing.format, [Finding.of("file_not_recognised", listing.files[0].path, message)]
+                ),
+            )
             for listing in ruined
         ]
 
@@ -86,10 +97,19 @@ class Ledger:
         for part in bulk.slices(batch):
             for verdict, error in self._in_halves(part, write):
                 finding = Finding.of("reader_crashed", ".", f"what was read cannot be stored: {error}")
-                self._in_halves([verdict._replace(inspection=Inspection(verdict.listing.format, [finding], complete=False))], write)
+                self._in_halves(
+                    [
+                        verdict._replace(
+                            inspection=Inspection(verdict.listing.format, [finding], complete=False)
+                        )
+                    ],
+                    write,
+                )
         for listing, inspection, *_ in batch:
             if (state := judged.get(listing.path)) and (log_whole or state is not State.OK):
-                codes = ", ".join(dict.fromkeys(f.code for f in inspection.findings if f.severity is not NOTE))
+                codes = ", ".join(
+                    dict.fromkeys(f.code for f in inspection.findings if f.severity is not NOTE)
+                )
                 say = self.log.info if state is State.OK else self.log.warning
                 say(f"experiment {state}", path=listing.path, **({"findings": codes} if codes else {}))
         return list(judged.values())
@@ -97,7 +117,9 @@ class Ledger:
     def priority(self, format: str) -> int | None:
         return self.config.convert.priority_for(self.root.name, format)
 
-    def _in_halves(self, items: Sequence[Item], write: Callable[[Sequence[Item]], None]) -> list[tuple[Item, Rejected]]:
+    def _in_halves(
+        self, items: Sequence[Item], write: Callable[[Sequence[Item]], None]
+    ) -> list[tuple[Item, Rejected]]:
         """Write all that the database will take, so that one impossible row does not hold up the rest."""
         try:
             write(items)

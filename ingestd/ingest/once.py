@@ -22,7 +22,9 @@ class _Pass:
         self.ledger, self.began = ledger, time.monotonic()
         self.sightings: list[Sighting] = []
         known = ledger.catalogue.read(presence.known, ledger.id)
-        again = known if recheck else [item.path for item in ledger.catalogue.read(presence.undecided, ledger.id)]
+        again = (
+            known if recheck else [item.path for item in ledger.catalogue.read(presence.undecided, ledger.id)]
+        )
         known |= dict.fromkeys(again)
         ledger.has_memos = bool(known) and not recheck
         self.surveyor = ledger.surveyor(known, self._take)
@@ -40,7 +42,9 @@ class _Pass:
         states: Counter[State] = Counter()
         stamps = {seen.path: seen for seen in self.sightings}
         tasks = (ledger.task(*seen[:3]) for seen in self.sightings)
-        for batch in look_at_all(tasks, lanes_for(watch.workers, self.surveyor.slow), watch.reader_timeout_seconds):
+        for batch in look_at_all(
+            tasks, lanes_for(watch.workers, self.surveyor.slow), watch.reader_timeout_seconds
+        ):
             verdicts, foreign, changing = [], [], []
             for task, outcome in batch:
                 if isinstance(outcome, Lost):

@@ -30,7 +30,9 @@ def lanes_for(configured: int, slow: bool) -> int:
 
 def loss(task: Task, lost: Lost) -> Inspection:
     name = "." if task.is_folder else task.path.rpartition("/")[2]
-    finding = Finding.of("reader_timeout" if lost.hung else "reader_crashed", name, f"the reader {lost.reason}")
+    finding = Finding.of(
+        "reader_timeout" if lost.hung else "reader_crashed", name, f"the reader {lost.reason}"
+    )
     return Inspection(task.format, [finding], complete=False)
 
 
@@ -54,7 +56,9 @@ class Readers:
             spare = [-1] if self._urgent and self.outstanding > self.lanes else []
             for lane in [*range(min(self.lanes, self.outstanding)), *spare]:
                 if lane not in self._threads:
-                    self._threads[lane] = threading.Thread(target=self._serve, args=[lane], name="reader", daemon=True)
+                    self._threads[lane] = threading.Thread(
+                        target=self._serve, args=[lane], name="reader", daemon=True
+                    )
                     self._threads[lane].start()
             self._change.notify_all()
 
@@ -74,7 +78,9 @@ class Readers:
     def _take(self, lane: int, most: int) -> list[Task]:
         """The next tasks. None at all means that the lane has ended."""
         with self._change:
-            self._change.wait_for(lambda: self._closed or self._urgent or (lane >= 0 and self._ordinary), _IDLE_SECONDS)
+            self._change.wait_for(
+                lambda: self._closed or self._urgent or (lane >= 0 and self._ordinary), _IDLE_SECONDS
+            )
             queue = self._urgent or (self._ordinary if lane >= 0 else None)
             if self._closed or not queue:
                 del self._threads[lane]
@@ -87,7 +93,9 @@ class Readers:
         try:
             while tasks := self._take(lane, most):
                 began = time.monotonic()
-                for done in zip(tasks, worker.map(look, tasks, self._timeout, lambda: not self._closed), strict=True):
+                for done in zip(
+                    tasks, worker.map(look, tasks, self._timeout, lambda: not self._closed), strict=True
+                ):
                     if self._closed:
                         break
                     self._done.append(done)

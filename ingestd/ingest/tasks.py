@@ -44,7 +44,9 @@ def look(task: Task, tick: Tick) -> Outcome:
         return Outcome(None)
     if not task.quiet or task.stamp not in (None, listing.stamp):
         settled = task.settled or {}
-        part = listing._replace(files=tuple(file for file in listing.files if settled.get(file.path) == file.stamp))
+        part = listing._replace(
+            files=tuple(file for file in listing.files if settled.get(file.path) == file.stamp)
+        )
         return Outcome(listing, inspect(part), part) if part.files else Outcome(listing)
     if _is_foreign(task, listing):
         return Outcome(listing, foreign=True)

@@ -62,10 +62,14 @@ class _Attempt:
 
 
 class Runner(Service):
-    def __init__(self, catalogue: Catalogue, settings: Convert, root_ids: Collection[int] | None, drain: bool = False) -> None:
+    def __init__(
+        self, catalogue: Catalogue, settings: Convert, root_ids: Collection[int] | None, drain: bool = False
+    ) -> None:
         super().__init__("jobs")
         if settings.output is None:
-            raise ConfigError("convert.output: is not set, so jobs have nowhere to write; set it, or pass --output")
+            raise ConfigError(
+                "convert.output: is not set, so jobs have nowhere to write; set it, or pass --output"
+            )
         self._catalogue, self._settings, self._output = catalogue, settings, settings.output
         self._root_ids, self._drain = root_ids, drain
         self._slots, self._executor = self._executors(settings, settings.output)
@@ -111,7 +115,9 @@ class Runner(Service):
 
     def _adopt_orphans(self) -> None:
         for id, owner in self._catalogue.read(queue.orphans, self._root_ids):
-            if id in self._attempts or not (job := self._catalogue.write(queue.adopt, id, owner, self._settings.lease_seconds)):
+            if id in self._attempts or not (
+                job := self._catalogue.write(queue.adopt, id, owner, self._settings.lease_seconds)
+            ):
                 continue
             if job.handle and self._settings.executor == "slurm":
                 log.info("job taken up again", job=id)
@@ -159,7 +165,13 @@ class Runner(Service):
         executor.rest()
 
     def _run(self, executor: Executor, attempt: _Attempt) -> None:
-        log.info("job started", job=attempt.job.id, root=attempt.job.root, path=attempt.job.path, attempt=attempt.job.attempts)
+        log.info(
+            "job started",
+            job=attempt.job.id,
+            root=attempt.job.root,
+            path=attempt.job.path,
+            attempt=attempt.job.attempts,
+        )
         try:
             try:
                 result = executor.execute(attempt)
@@ -167,7 +179,9 @@ class Runner(Service):
                 result = Result(error=f"the executor failed: {error}")
             self._end(attempt, result)
         except CatalogueError as error:
-            log.error("the end of a job was not stored; its lease will run out", job=attempt.job.id, reason=error)
+            log.error(
+                "the end of a job was not stored; its lease will run out", job=attempt.job.id, reason=error
+            )
         finally:
             attempt.ended.set()
             self.woken.set()
@@ -182,16 +196,24 @@ class Runner(Service):
             self._catalogue.write(queue.release, job.id)
             return
         result = result or Result(error="cancelled")
-        retry_in: float | None = 0 if result.lost else min(settings.retry_seconds * 4 ** min(job.attempts - 1, 20), 6 * 3600)
+        retry_in: float | None = (
+            0 if result.lost else min(settings.retry_seconds * 4 ** min(job.attempts - 1, 20), 6 * 3600)
+        )
         if result.permanent or job.attempts >= settings.max_attempts:
             retry_in = None
         output = result.output and str(result.output)
-        state = self._catalogue.write(queue.finish, job.id, output, result.error, result.log[-_LOG_CHARACTERS:], retry_in)
+        state = self._catalogue.write(
+            queue.finish, job.id, output, result.error, result.log[-_LOG_CHARACTERS:], retry_in
+        )
         self.endings[state or "cancelled"] += 1
         if state == "done":
             log.info("job done", job=job.id, output=output)
         else:
-            log.warning(f"job {'will be tried again' if state == 'queued' else state or 'cancelled'}", job=job.id, reason=result.error)
+            log.warning(
+                f"job {'will be tried again' if state == 'queued' else state or 'cancelled'}",
+                job=job.id,
+                reason=result.error,
+            )
 
     def close(self) -> None:
         self.stopping.set()

@@ -17,7 +17,17 @@ from ingestd.convert.request import Request, Split
 from ingestd.jobs.tasks import Attempt, Result, Spec, run_on_node
 
 MAX_ARRAY = 1000  # Slurm's default MaxArraySize is 1001
-_OVER = {"COMPLETED", "CANCELLED", "FAILED", "TIMEOUT", "OUT_OF_MEMORY", "NODE_FAIL", "BOOT_FAIL", "DEADLINE", "PREEMPTED"}
+_OVER = {
+    "COMPLETED",
+    "CANCELLED",
+    "FAILED",
+    "TIMEOUT",
+    "OUT_OF_MEMORY",
+    "NODE_FAIL",
+    "BOOT_FAIL",
+    "DEADLINE",
+    "PREEMPTED",
+}
 
 
 class Queue:
@@ -40,7 +50,11 @@ class Queue:
         with self._lock:
             if self._asked_at <= since:
                 self._asked_at, self._states = time.monotonic(), None
-                if (listing := _call("squeue", "--noheader", "--all", "--me", "--states=all", "--format=%F %T")) is not None:
+                if (
+                    listing := _call(
+                        "squeue", "--noheader", "--all", "--me", "--states=all", "--format=%F %T"
+                    )
+                ) is not None:
                     self._states = {}
                     for id, _, state in (line.partition(" ") for line in listing.splitlines()):
                         self._states.setdefault(id, set()).add(state.strip())
@@ -156,9 +170,13 @@ class Cluster:
 
 def _later_steps(request: Request, split: Split) -> list[tuple[str, list[Spec]]]:
     parts = [Spec(request, split=split, part=index) for index in range(split.images)]
-    arrays = [(f"images{start}", parts[start : start + MAX_ARRAY]) for start in range(0, len(parts), MAX_ARRAY)]
+    arrays = [
+        (f"images{start}", parts[start : start + MAX_ARRAY]) for start in range(0, len(parts), MAX_ARRAY)
+    ]
     return [*arrays, ("finish", [Spec(request, split=split)])]
 
 
 def _output_of(folder: Path, job: str) -> str:
-    return "\n".join(file.read_text(errors="replace")[-2000:] for file in sorted(folder.glob(f"{job}_*.out"))[:5])
+    return "\n".join(
+        file.read_text(errors="replace")[-2000:] for file in sorted(folder.glob(f"{job}_*.out"))[:5]
+    )

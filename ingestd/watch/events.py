@@ -43,7 +43,9 @@ class Events(events.FileSystemEventHandler):
         except OSError as error:
             self.close()
             limit = _SYSCTLS.get(error.errno or 0)
-            raise CannotWatch(f"an inotify limit is reached; raise the sysctl {limit}" if limit else str(error)) from None
+            raise CannotWatch(
+                f"an inotify limit is reached; raise the sysctl {limit}" if limit else str(error)
+            ) from None
 
     def on_any_event(self, event: events.FileSystemEvent) -> None:
         if isinstance(event, events.EventsLostEvent):

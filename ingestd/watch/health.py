@@ -33,8 +33,12 @@ class Health:
         self.on_share = any(mount.is_share for mount in serving)
         self.identity = found.st_dev, None if self.on_share else found.st_ino, serving
         lost = self.points - {mount.point for mount in serving}
-        above = {point for point in lost if self._root.is_relative_to(point) and len(point) > len(serving[0].point)}
-        if known and (empty or (above and not any(os.path.lexists(self._root / path) for path in islice(known, 50)))):
+        above = {
+            point for point in lost if self._root.is_relative_to(point) and len(point) > len(serving[0].point)
+        }
+        if known and (
+            empty or (above and not any(os.path.lexists(self._root / path) for path in islice(known, 50)))
+        ):
             self.vacant = True
             return f"is no longer mounted at {max(above)}" if above else "is empty, as an unmounted share is"
         inside = [point for point in lost if Path(point).parent.is_relative_to(self._root)]

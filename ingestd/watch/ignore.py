@@ -11,7 +11,9 @@ _LITTER = {
     *("recycler", "system volume information", "lost+found", "__macosx", "thumbs.db", "desktop.ini"),
 }
 _DATA_WITH_A_DOT = {".zattrs", ".zarray", ".zgroup", ".zmetadata"}
-_TEMPORARY = re.compile(r"\.[^_].*\.\w{6}|.*\.(part|partial|filepart|tmp|temp|crdownload)|~\$.*", re.IGNORECASE | re.DOTALL)
+_TEMPORARY = re.compile(
+    r"\.[^_].*\.\w{6}|.*\.(part|partial|filepart|tmp|temp|crdownload)|~\$.*", re.IGNORECASE | re.DOTALL
+)
 
 
 def is_temporary(name: str) -> bool:

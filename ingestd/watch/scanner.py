@@ -119,9 +119,13 @@ class Scanner:
         if owner := next((folder for folder in reversed(above[:-1]) if is_experiment(folder)), None):
             return owner
         lone = None if is_folder else self.format_of(parts[-1])
-        formats = [format for format in FORMATS.values() if format.exclusive or not (lone and lone.claims_first)]
+        formats = [
+            format for format in FORMATS.values() if format.exclusive or not (lone and lone.claims_first)
+        ]
         # The root's own name counts too: it can be the experiment.
-        depths = [depth for format in formats if (depth := format.scope([self.tree.path.name, *parts])) is not None]
+        depths = [
+            depth for format in formats if (depth := format.scope([self.tree.path.name, *parts])) is not None
+        ]
         if depths:
             return above[max(0, min(depths) - 1)]
         return path if is_folder or lone else None
@@ -186,8 +190,17 @@ class Scanner:
                 yield from self._lone_files(walker, survey, folder)
                 continue
             members.setdefault(owner, []).append(folder)
-            own = [] if formats[owner].exclusive else [name for name in folder.files if self._claims_first(name)]
-            apart = Folder(folder.path, False, {name: folder.files.pop(name) for name in own}, unreadable=folder.unreadable)
+            own = (
+                []
+                if formats[owner].exclusive
+                else [name for name in folder.files if self._claims_first(name)]
+            )
+            apart = Folder(
+                folder.path,
+                False,
+                {name: folder.files.pop(name) for name in own},
+                unreadable=folder.unreadable,
+            )
             yield from self._lone_files(walker, survey, apart)
         for owner, parts in members.items():
             yield from self._changed(survey, self._folder_listing(owner, formats[owner], parts))
@@ -198,10 +211,14 @@ class Scanner:
 
     def _folder_listing(self, owner: str, format: Format, folders: list[Folder]) -> Listing:
         def each(pick: Callable[[Folder], Mapping[str, Stat]]) -> tuple[FileStat, ...]:
-            return tuple(sorted(FileStat(at + name, *stat) for at, f in placed for name, stat in pick(f).items()))
+            return tuple(
+                sorted(FileStat(at + name, *stat) for at, f in placed for name, stat in pick(f).items())
+            )
 
         placed = [(f"{folder.path}/"[len(owner) + 1 :], folder) for folder in folders]
-        unreadable = [((at + name).rstrip("/") or ".", why) for at, f in placed for name, why in f.unreadable.items()]
+        unreadable = [
+            ((at + name).rstrip("/") or ".", why) for at, f in placed for name, why in f.unreadable.items()
+        ]
         return Listing(
             self._relative(owner),
             format.name,

@@ -33,7 +33,9 @@ class Sighting(NamedTuple):
 
     @classmethod
     def of(cls, listing: Listing) -> Sighting:
-        return cls(listing.path, listing.format, listing.is_folder, listing.stamp, listing.signature, listing.size)
+        return cls(
+            listing.path, listing.format, listing.is_folder, listing.stamp, listing.signature, listing.size
+        )
 
 
 class Changed(NamedTuple):
@@ -129,7 +131,9 @@ class Surveyor(Service):
         if self._health.vacant and not self._expects_data():  # someone has confirmed that all is gone
             self._known.clear()
             problem = self._health.problem(self._known)
-        status = Status(problem, "events" if self._events else "poll", frozenset(self._health.points), self._blind)
+        status = Status(
+            problem, "events" if self._events else "poll", frozenset(self._health.points), self._blind
+        )
         if status != self._status or scanned:
             self._status = status
             self._report(status._replace(scanned=scanned and not problem))
@@ -150,7 +154,10 @@ class Surveyor(Service):
                 hints[path] = self.scanner.format_of(path) is None
         if "." in hints or len(hints) > 20_000:
             return ["."]
-        scopes = {self.scanner.scope_of(path, is_folder, self._is_folder_experiment) for path, is_folder in hints.items()}
+        scopes = {
+            self.scanner.scope_of(path, is_folder, self._is_folder_experiment)
+            for path, is_folder in hints.items()
+        }
         # What has become litter or lies in it is scanned by its own name, and found absent.
         scopes |= {path for path in hints if path in self._absent and self.scanner.ignores(path)}
         return _outermost(filter(None, scopes))
@@ -175,7 +182,10 @@ class Surveyor(Service):
         if fault:
             self._log.warning("watching afresh", reason=fault)
         self.close()
-        self._watched, self.beat = self._health.identity, time.monotonic() + 600  # watching a big tree gives no sign of life
+        self._watched, self.beat = (
+            self._health.identity,
+            time.monotonic() + 600,
+        )  # watching a big tree gives no sign of life
         try:
             self._events = Events(self._root.path, self.woken.set)
         except CannotWatch as error:
@@ -202,7 +212,9 @@ class Surveyor(Service):
             self._fresh = True
             self._blind = tuple(f"{path}: {reason}" for path, reason in sorted(survey.blind.items())[:20])
             if survey.symlinks:
-                self._log.warning("symbolic links out of the root are not followed", paths=survey.symlinks[:5])
+                self._log.warning(
+                    "symbolic links out of the root are not followed", paths=survey.symlinks[:5]
+                )
         unseen = self._known.keys() - survey.seen if whole else self._known_under(scopes) - survey.seen
         gone = [path for path in unseen if not is_under(path, survey.blind)]
         for path in unseen.difference(gone):
@@ -238,7 +250,9 @@ class Surveyor(Service):
         for path in paths:
             del self._known[path], self._absent[path]
         if paths:
-            unmounted = [folder for folder in self._health.lost if any(is_under(path, [folder]) for path in paths)]
+            unmounted = [
+                folder for folder in self._health.lost if any(is_under(path, [folder]) for path in paths)
+            ]
             self._health.forget(unmounted)
             self._report(Absent(paths, confirmed=True, unmounted=bool(unmounted)))
 

@@ -112,7 +112,9 @@ class Walker:
     def _choose(self, folder: Folder, entries: dict[str, Entry]) -> None:
         below = f"{folder.path}/".removeprefix(self._prefix)
         if self._ignore:
-            entries = {name: entry for name, entry in entries.items() if not self._ignore.matches(below + name)}
+            entries = {
+                name: entry for name, entry in entries.items() if not self._ignore.matches(below + name)
+            }
         held, suffixes, wanted = folder.held, self._suffixes, folder.wanted
         for name, entry in entries.items():
             if entry.is_dir(follow_symlinks=False):
@@ -144,7 +146,9 @@ class Walker:
             if found is True:
                 found = self.stat_path(f"{folder.path}/{entry.name}")
             if type(found) is tuple:
-                (folder.temporary if folder.held and is_temporary(entry.name) else folder.files)[entry.name] = found
+                (folder.temporary if folder.held and is_temporary(entry.name) else folder.files)[
+                    entry.name
+                ] = found
             elif found is True:
                 folder.symlinks.append(entry.name)
             elif isinstance(found, OSError) and found.errno not in _GONE:

@@ -29,9 +29,9 @@ def upgrade() -> None:
         sa.Column("mounts", sa.Text),
         sa.Column("owner", sa.Text),
         sa.Column("lease_until", MOMENT),
-        sa.PrimaryKeyConstraint('id', name="pk_roots"),
-        sa.UniqueConstraint('name', name="uq_roots_name"),
-        sa.UniqueConstraint('path', name="uq_roots_path"),
+        sa.PrimaryKeyConstraint("id", name="pk_roots"),
+        sa.UniqueConstraint("name", name="uq_roots_name"),
+        sa.UniqueConstraint("path", name="uq_roots_path"),
     )
     op.create_table(
         "experiments",
@@ -63,20 +63,31 @@ def upgrade() -> None:
         sa.Column("stamp", sa.BigInteger),
         sa.Column("signature", sa.BigInteger),
         sa.Column("inodes", sa.BigInteger),
-        sa.PrimaryKeyConstraint('id', name="pk_experiments"),
-        sa.UniqueConstraint('root_id', 'path', name="uq_experiments_root_id_path"),
+        sa.PrimaryKeyConstraint("id", name="pk_experiments"),
+        sa.UniqueConstraint("root_id", "path", name="uq_experiments_root_id_path"),
     )
-    op.create_index("ix_experiments_acquired_at_size_bytes", "experiments", ['acquired_at', 'size_bytes'])
-    op.create_index("ix_experiments_changed_at", "experiments", ['changed_at'])
-    op.create_index("ix_experiments_content", "experiments", ['content_sha256', 'state', 'root_id', 'inodes', 'gone_at', 'size_bytes'], **_where("content_sha256 IS NOT NULL"))
-    op.create_index("ix_experiments_gone", "experiments", ['root_id', 'gone_at'], **_where("gone_at IS NOT NULL"))
-    op.create_index("ix_experiments_instrument", "experiments", ['instrument'])
-    op.create_index("ix_experiments_objective", "experiments", ['objective'])
-    op.create_index("ix_experiments_operator", "experiments", ['operator'])
-    op.create_index("ix_experiments_root_id_scrubbed_at", "experiments", ['root_id', 'scrubbed_at'])
-    op.create_index("ix_experiments_signature", "experiments", ['signature'])
-    op.create_index("ix_experiments_state_root_id_format_size_bytes", "experiments", ['state', 'root_id', 'format', 'size_bytes'])
-    op.create_index("ix_experiments_wavelengths_nm", "experiments", ['wavelengths_nm'])
+    op.create_index("ix_experiments_acquired_at_size_bytes", "experiments", ["acquired_at", "size_bytes"])
+    op.create_index("ix_experiments_changed_at", "experiments", ["changed_at"])
+    op.create_index(
+        "ix_experiments_content",
+        "experiments",
+        ["content_sha256", "state", "root_id", "inodes", "gone_at", "size_bytes"],
+        **_where("content_sha256 IS NOT NULL"),
+    )
+    op.create_index(
+        "ix_experiments_gone", "experiments", ["root_id", "gone_at"], **_where("gone_at IS NOT NULL")
+    )
+    op.create_index("ix_experiments_instrument", "experiments", ["instrument"])
+    op.create_index("ix_experiments_objective", "experiments", ["objective"])
+    op.create_index("ix_experiments_operator", "experiments", ["operator"])
+    op.create_index("ix_experiments_root_id_scrubbed_at", "experiments", ["root_id", "scrubbed_at"])
+    op.create_index("ix_experiments_signature", "experiments", ["signature"])
+    op.create_index(
+        "ix_experiments_state_root_id_format_size_bytes",
+        "experiments",
+        ["state", "root_id", "format", "size_bytes"],
+    )
+    op.create_index("ix_experiments_wavelengths_nm", "experiments", ["wavelengths_nm"])
     op.create_table(
         "files",
         sa.Column("experiment_id", ID, _owner("files", "experiment"), nullable=False),
@@ -88,7 +99,7 @@ def upgrade() -> None:
         sa.Column("found_sha256", sa.Text),
         sa.Column("hashed_at", MOMENT),
         sa.Column("verified_at", MOMENT),
-        sa.PrimaryKeyConstraint('experiment_id', 'path', name="pk_files"),
+        sa.PrimaryKeyConstraint("experiment_id", "path", name="pk_files"),
         sqlite_with_rowid=False,
     )
     op.create_table(
@@ -117,11 +128,11 @@ def upgrade() -> None:
         sa.Column("view", sa.Text),
         sa.Column("digest", sa.BigInteger, nullable=False),
         sa.Column("metadata", JSON, nullable=False),
-        sa.PrimaryKeyConstraint('id', name="pk_recordings"),
+        sa.PrimaryKeyConstraint("id", name="pk_recordings"),
     )
-    op.create_index("ix_recordings_acquired_at", "recordings", ['acquired_at'])
-    op.create_index("ix_recordings_experiment_id", "recordings", ['experiment_id'])
-    op.create_index("ix_recordings_instrument_acquired_at", "recordings", ['instrument', 'acquired_at'])
+    op.create_index("ix_recordings_acquired_at", "recordings", ["acquired_at"])
+    op.create_index("ix_recordings_experiment_id", "recordings", ["experiment_id"])
+    op.create_index("ix_recordings_instrument_acquired_at", "recordings", ["instrument", "acquired_at"])
     op.create_table(
         "tracks",
         sa.Column("id", ID, nullable=False),
@@ -132,9 +143,9 @@ def upgrade() -> None:
         sa.Column("kind", sa.Text, nullable=False),
         sa.Column("pixel_time_us", sa.Double),
         sa.Column("beam_splitters", sa.Text),
-        sa.PrimaryKeyConstraint('id', name="pk_tracks"),
+        sa.PrimaryKeyConstraint("id", name="pk_tracks"),
     )
-    op.create_index("ix_tracks_recording_id", "tracks", ['recording_id'])
+    op.create_index("ix_tracks_recording_id", "tracks", ["recording_id"])
     op.create_table(
         "lasers",
         sa.Column("recording_id", ID, _owner("lasers", "recording"), nullable=False),
@@ -142,7 +153,7 @@ def upgrade() -> None:
         sa.Column("name", sa.Text),
         sa.Column("power_mw", sa.Double),
         sa.Column("in_use", sa.Boolean),
-        sa.PrimaryKeyConstraint('recording_id', 'position', name="pk_lasers"),
+        sa.PrimaryKeyConstraint("recording_id", "position", name="pk_lasers"),
         sqlite_with_rowid=False,
     )
     op.create_table(
@@ -155,10 +166,10 @@ def upgrade() -> None:
         sa.Column("in_use", sa.Boolean),
         sa.Column("power_percent", sa.Double),
         sa.Column("power_mw", sa.Double),
-        sa.PrimaryKeyConstraint('recording_id', 'position', name="pk_illuminations"),
+        sa.PrimaryKeyConstraint("recording_id", "position", name="pk_illuminations"),
         sqlite_with_rowid=False,
     )
-    op.create_index("ix_illuminations_wavelength_nm", "illuminations", ['wavelength_nm'])
+    op.create_index("ix_illuminations_wavelength_nm", "illuminations", ["wavelength_nm"])
     op.create_table(
         "channels",
         sa.Column("recording_id", ID, _owner("channels", "recording"), nullable=False),
@@ -176,7 +187,7 @@ def upgrade() -> None:
         sa.Column("emission_max_nm", sa.Double),
         sa.Column("exposure_ms", sa.Double),
         sa.Column("colour", sa.Text),
-        sa.PrimaryKeyConstraint('recording_id', 'position', name="pk_channels"),
+        sa.PrimaryKeyConstraint("recording_id", "position", name="pk_channels"),
         sqlite_with_rowid=False,
     )
     op.create_table(
@@ -192,7 +203,7 @@ def upgrade() -> None:
         sa.Column("end_y_um", sa.Double),
         sa.Column("end_z_um", sa.Double),
         sa.Column("end_rotation_deg", sa.Double),
-        sa.PrimaryKeyConstraint('recording_id', 'position', name="pk_stage_positions"),
+        sa.PrimaryKeyConstraint("recording_id", "position", name="pk_stage_positions"),
         sqlite_with_rowid=False,
     )
     op.create_table(
@@ -201,7 +212,7 @@ def upgrade() -> None:
         sa.Column("position", sa.Integer, nullable=False),
         sa.Column("elapsed_s", sa.Double),
         sa.Column("taken_at", MOMENT),
-        sa.PrimaryKeyConstraint('recording_id', 'position', name="pk_time_stamps"),
+        sa.PrimaryKeyConstraint("recording_id", "position", name="pk_time_stamps"),
         sqlite_with_rowid=False,
     )
     op.create_table(
@@ -211,7 +222,7 @@ def upgrade() -> None:
         sa.Column("elapsed_s", sa.Double),
         sa.Column("kind", sa.Text, nullable=False),
         sa.Column("description", sa.Text),
-        sa.PrimaryKeyConstraint('recording_id', 'position', name="pk_events"),
+        sa.PrimaryKeyConstraint("recording_id", "position", name="pk_events"),
         sqlite_with_rowid=False,
     )
     op.create_table(
@@ -221,9 +232,9 @@ def upgrade() -> None:
         sa.Column("source", sa.Text, nullable=False),
         sa.Column("target", sa.Text, nullable=False),
         sa.Column("state", sa.Text, nullable=False),
-        sa.PrimaryKeyConstraint('id', name="pk_links"),
+        sa.PrimaryKeyConstraint("id", name="pk_links"),
     )
-    op.create_index("ix_links_experiment_id", "links", ['experiment_id'])
+    op.create_index("ix_links_experiment_id", "links", ["experiment_id"])
     op.create_table(
         "findings",
         sa.Column("id", ID, nullable=False),
@@ -234,10 +245,12 @@ def upgrade() -> None:
         sa.Column("message", sa.Text, nullable=False),
         sa.Column("first_seen_at", MOMENT, nullable=False),
         sa.Column("resolved_at", MOMENT),
-        sa.PrimaryKeyConstraint('id', name="pk_findings"),
+        sa.PrimaryKeyConstraint("id", name="pk_findings"),
     )
-    op.create_index("ix_findings_experiment_id", "findings", ['experiment_id'])
-    op.create_index("ix_findings_open", "findings", ['code', 'experiment_id'], **_where("resolved_at IS NULL"))
+    op.create_index("ix_findings_experiment_id", "findings", ["experiment_id"])
+    op.create_index(
+        "ix_findings_open", "findings", ["code", "experiment_id"], **_where("resolved_at IS NULL")
+    )
     op.create_table(
         "history",
         sa.Column("id", ID, nullable=False),
@@ -245,9 +258,9 @@ def upgrade() -> None:
         sa.Column("happened_at", MOMENT, nullable=False),
         sa.Column("kind", sa.Text, nullable=False),
         sa.Column("detail", sa.Text),
-        sa.PrimaryKeyConstraint('id', name="pk_history"),
+        sa.PrimaryKeyConstraint("id", name="pk_history"),
     )
-    op.create_index("ix_history_experiment_id", "history", ['experiment_id'])
+    op.create_index("ix_history_experiment_id", "history", ["experiment_id"])
     op.create_table(
         "jobs",
         sa.Column("id", ID, nullable=False),
@@ -268,11 +281,17 @@ def upgrade() -> None:
         sa.Column("owner", sa.Text),
         sa.Column("handle", sa.Text),
         sa.Column("log", sa.Text),
-        sa.PrimaryKeyConstraint('id', name="pk_jobs"),
+        sa.PrimaryKeyConstraint("id", name="pk_jobs"),
     )
-    op.create_index("ix_jobs_experiment_id", "jobs", ['experiment_id'])
-    op.create_index("ix_jobs_state_priority_id", "jobs", ['state', 'priority', 'id'])
-    op.create_index("uq_jobs_live", "jobs", ['experiment_id', 'version', 'kind'], unique=True, **_where("state IN ('queued', 'running')"))
+    op.create_index("ix_jobs_experiment_id", "jobs", ["experiment_id"])
+    op.create_index("ix_jobs_state_priority_id", "jobs", ["state", "priority", "id"])
+    op.create_index(
+        "uq_jobs_live",
+        "jobs",
+        ["experiment_id", "version", "kind"],
+        unique=True,
+        **_where("state IN ('queued', 'running')"),
+    )
     op.create_table(
         "alerts",
         sa.Column("id", ID, nullable=False),
@@ -286,30 +305,35 @@ def upgrade() -> None:
         sa.Column("error", sa.Text),
         sa.Column("reached", sa.Text, nullable=False),
         sa.Column("details", JSON, nullable=False),
-        sa.PrimaryKeyConstraint('id', name="pk_alerts"),
+        sa.PrimaryKeyConstraint("id", name="pk_alerts"),
     )
-    op.create_index("ix_alerts_experiment_id", "alerts", ['experiment_id'])
-    op.create_index("ix_alerts_waiting", "alerts", ['root_id', 'id'], **_where("delivered_at IS NULL AND silenced_at IS NULL"))
+    op.create_index("ix_alerts_experiment_id", "alerts", ["experiment_id"])
+    op.create_index(
+        "ix_alerts_waiting",
+        "alerts",
+        ["root_id", "id"],
+        **_where("delivered_at IS NULL AND silenced_at IS NULL"),
+    )
     op.create_table(
         "memos",
         sa.Column("experiment_id", ID, _owner("memos", "experiment"), nullable=False),
         sa.Column("path", sa.Text, nullable=False),
         sa.Column("memo", sa.Text, nullable=False),
-        sa.PrimaryKeyConstraint('experiment_id', 'path', name="pk_memos"),
+        sa.PrimaryKeyConstraint("experiment_id", "path", name="pk_memos"),
     )
     op.create_table(
         "previews",
         sa.Column("experiment_id", ID, _owner("previews", "experiment"), nullable=False, autoincrement=False),
         sa.Column("version", sa.Integer, nullable=False),
         sa.Column("jpeg", sa.LargeBinary),
-        sa.PrimaryKeyConstraint('experiment_id', name="pk_previews"),
+        sa.PrimaryKeyConstraint("experiment_id", name="pk_previews"),
     )
     op.create_table(
         "passed_over",
         sa.Column("root_id", ID, _owner("passed_over", "root"), nullable=False),
         sa.Column("path", sa.Text, nullable=False),
         sa.Column("stamp", sa.BigInteger, nullable=False),
-        sa.PrimaryKeyConstraint('root_id', 'path', name="pk_passed_over"),
+        sa.PrimaryKeyConstraint("root_id", "path", name="pk_passed_over"),
         sqlite_with_rowid=False,
     )
 

@@ -102,7 +102,9 @@ def read_header(file: ByteReader, first: tiff.Directory) -> Header:
     offset = first.tags[tiff.LSM_INFO][2]
     start = file.read(offset, 8, "the CZ block")
     if start[:4] not in tiff.CZ_MAGICS:
-        raise Damage("lsm_header_invalid", f"the CZ block starts with {start[:4].hex()}, not its magic number")
+        raise Damage(
+            "lsm_header_invalid", f"the CZ block starts with {start[:4].hex()}, not its magic number"
+        )
     size = int.from_bytes(start[4:], "little")
     if size < _SMALLEST:
         raise Damage("lsm_header_invalid", f"the CZ block claims to have only {size} bytes")

@@ -100,7 +100,9 @@ class Chain(NamedTuple):
     damage: Damage | None  # what ended the chain early
 
 
-def read_chain(file: ByteReader, directories: Iterable[tiff.Directory], channels: int, tick: Callable[[], None]) -> Chain:
+def read_chain(
+    file: ByteReader, directories: Iterable[tiff.Directory], channels: int, tick: Callable[[], None]
+) -> Chain:
     planes: list[Plane] = []
     extents: list[tuple[int, int, str]] = []
     try:
@@ -114,7 +116,9 @@ def read_chain(file: ByteReader, directories: Iterable[tiff.Directory], channels
                     extents.append((directory.offset, directory.end, "the image directories"))
                 size = directory.scalar(tiff.WIDTH), directory.scalar(tiff.HEIGHT)
                 follows_image = bool(planes) and not planes[-1].thumbnail_at
-                if planes and (directory.scalar(tiff.SUBFILE_TYPE) or (follows_image and size != planes[0][:2])):
+                if planes and (
+                    directory.scalar(tiff.SUBFILE_TYPE) or (follows_image and size != planes[0][:2])
+                ):
                     if follows_image:
                         planes[-1] = Plane(*planes[-1][:-1], directory.offset)
                     continue

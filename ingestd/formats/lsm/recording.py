@@ -82,9 +82,7 @@ def describe(
             for position, track in enumerate(settings)
             for line in tables(track.get("illumination_channels"))
         ],
-        channels=[
-            _channel(index, slot, blocks, types, palette_colour) for index, slot in enumerate(slots)
-        ],
+        channels=[_channel(index, slot, blocks, types, palette_colour) for index, slot in enumerate(slots)],
         stage_positions=_stage_positions(header, blocks),
         time_stamps=array("d", [stamp - zero for stamp in blocks.stamps]),
         events=[Event(number(seconds - zero), kind, label(text)) for seconds, kind, text in blocks.events],
@@ -207,7 +205,9 @@ def _stage_positions(header: Header, blocks: Blocks) -> list[StagePosition]:
         tile = tiles[image if len(tiles) == images else m] if tiles else (0.0, 0.0, 0.0)
         position = positions[p] if positions else (0.0, 0.0, 0.0)
         metres = (tile[0] + position[0], tile[1] + position[1], position[2])
-        places.append(StagePosition(image_name(header.size_p, header.size_m, image), *(number(v, 1e6) for v in metres)))
+        places.append(
+            StagePosition(image_name(header.size_p, header.size_m, image), *(number(v, 1e6) for v in metres))
+        )
     return places
 
 

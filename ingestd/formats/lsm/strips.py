@@ -111,7 +111,9 @@ def trailer_cut(layout: Layout, offset: int) -> PastEnd | None:
     return None
 
 
-def check_compressed(layout: Layout, path: str, everything: bool, tick: Callable[[], None]) -> Iterator[Finding]:
+def check_compressed(
+    layout: Layout, path: str, everything: bool, tick: Callable[[], None]
+) -> Iterator[Finding]:
     """A compressed strip states no length, so only decoding the last one shows a cut."""
     strips = layout.strips if everything else layout.strips[-1:]
     for offset, plane, channel in strips:

@@ -53,7 +53,9 @@ def check_last_thumbnail(layout: Layout, path: str) -> Iterator[Finding]:
         strip = last.width * last.height
         end = last.offsets[0] + strip * len(last.offsets)
         if size < end == last.offsets[-1] + strip:
-            yield Finding.of("lsm_thumbnail_cut", path, f"the last {end - size:,} bytes of a thumbnail are lost")
+            yield Finding.of(
+                "lsm_thumbnail_cut", path, f"the last {end - size:,} bytes of a thumbnail are lost"
+            )
 
 
 def check_tail(layout: Layout, colours: Sequence[str], trailer_at: int, path: str) -> Iterator[Finding]:
@@ -73,9 +75,7 @@ def check_tail(layout: Layout, colours: Sequence[str], trailer_at: int, path: st
     after = min(file.size - end, ZERO_RUN_BYTES)
     to_the_end = file.zeros_before(file.size, after) == after
     plane = min(zeroed)
-    message = (
-        f"the last {total:,} bytes of pixels or more are zeros, from {layout.name(plane, min(zeroed[plane]))} on"
-    )
+    message = f"the last {total:,} bytes of pixels or more are zeros, from {layout.name(plane, min(zeroed[plane]))} on"
     if any(_contradicted(layout, colours, index, zeroed[index]) for index in list(zeroed)[:16]):
         yield Finding.of("zero_filled", path, f"{message}, where the thumbnail shows signal", ERROR)
     elif to_the_end and trailer_at == end and after >= 12:
@@ -121,7 +121,9 @@ def _contradicted(layout: Layout, colours: Sequence[str], index: int, zeroed: di
         if len(small.offsets) == 3 and len(colours) >= len(channels):
             # A black channel is drawn in white or through a palette, so it may show in any component.
             part = slice(1 + 2 * component, 3 + 2 * component)
-            painters = [c for c in channels if colours[c][part] != "00" or colours[c] == "#000000"] or painters
+            painters = [
+                c for c in channels if colours[c][part] != "00" or colours[c] == "#000000"
+            ] or painters
         share = min(zeroed.get(channel, 0) / layout.strip_sizes[channel] for channel in painters)
         rows = int(share * small.height) - 2  # the border rows blend with what lies above them
         if rows > 0:

@@ -101,7 +101,12 @@ def _describe(
 
     raw = data(INFO_TAGS, "the LSM block")
     block = parse_block(raw, picture.samples) if raw.startswith(CODE) else {}
-    names = {"make": (tiff.MAKE,), "model": (tiff.MODEL,), "software": (tiff.SOFTWARE,), "comment": COMMENT_TAGS}
+    names = {
+        "make": (tiff.MAKE,),
+        "model": (tiff.MODEL,),
+        "software": (tiff.SOFTWARE,),
+        "comment": COMMENT_TAGS,
+    }
     texts = {name: c_string(data(tags, f"the {name}")) for name, tags in names.items()}
     settings, kind = block.get("channels", []), block.get("image_type", 0)
     colours = _RGB if picture.samples == 3 else (tiff.palette_top(file, first),)

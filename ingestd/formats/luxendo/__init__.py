@@ -33,7 +33,9 @@ class Luxendo(Format):
         return sidecars(name)
 
     def may_own(self, name: str, children: Collection[str]) -> bool:
-        return any(child[0] in "rRpPmM" and (child.lower() in _STAGES or is_main(child)) for child in children)
+        return any(
+            child[0] in "rRpPmM" and (child.lower() in _STAGES or is_main(child)) for child in children
+        )
 
     def folders(self, top: str, files: Iterable[str], folders: Iterable[str]) -> set[str]:
         images = [file for file in files if is_lux(file)]

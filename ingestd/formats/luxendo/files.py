@@ -49,10 +49,14 @@ def read_file(source: Source, path: str) -> Read:
     return read
 
 
-def _read_images(source: Source, path: str, file: hdf5.File, contents: hdf5.Contents, read: Read) -> Iterator[Finding]:
+def _read_images(
+    source: Source, path: str, file: hdf5.File, contents: hdf5.Contents, read: Read
+) -> Iterator[Finding]:
     groups = image_groups(contents)
     if not groups and not contents.links:
-        yield Finding.of("no_image", path, "lists no image" if is_main(path) else "holds no dataset named Data")
+        yield Finding.of(
+            "no_image", path, "lists no image" if is_main(path) else "holds no dataset named Data"
+        )
     levels: dict[str, list[str]] = {}
     for name in contents.datasets:
         group, _, leaf = name.rpartition("/")
@@ -61,7 +65,9 @@ def _read_images(source: Source, path: str, file: hdf5.File, contents: hdf5.Cont
     for group in groups:
         document, findings = metadata(source, path, contents, group)
         yield from findings
-        raw = not is_processed(document, f"{source.listing.folder}/{path}" if not source.listing.is_folder else path)
+        raw = not is_processed(
+            document, f"{source.listing.folder}/{path}" if not source.listing.is_folder else path
+        )
         for name in (f"{group}/Data", *levels.get(group, [])):
             try:
                 stored = storage.Storage(contents.datasets[name], file.bytes)
@@ -81,7 +87,9 @@ def image_groups(contents: hdf5.Contents) -> list[str]:
     return sorted(name.removesuffix("/Data") for name in contents.datasets if name.endswith("/Data"))
 
 
-def metadata(source: Source, path: str, contents: hdf5.Contents, group: str) -> tuple[Settings, list[Finding]]:
+def metadata(
+    source: Source, path: str, contents: hdf5.Contents, group: str
+) -> tuple[Settings, list[Finding]]:
     """The image's own JSON, or else its sidecar's."""
     findings, name = [], f"{group}/metadata"
     if (pointer := contents.links.get(name)) and pointer.file is None:
@@ -101,7 +109,9 @@ def metadata(source: Source, path: str, contents: hdf5.Contents, group: str) -> 
         except Damage as damage:
             findings.append(damage.at(sidecar, WARNING))
     elif not findings and name not in contents.links:
-        findings.append(Finding.of("metadata_missing", path, f"has no {name[1:]}, and no sidecar lies beside it"))
+        findings.append(
+            Finding.of("metadata_missing", path, f"has no {name[1:]}, and no sidecar lies beside it")
+        )
     return {}, findings
 
 
@@ -125,17 +135,22 @@ def _cell(group: str, recording: Recording, document: Settings) -> Cell:
     )
 
 
-def _check_shape(path: str, name: str, recording: Recording, document: Settings, raw: bool) -> Iterator[Finding]:
+def _check_shape(
+    path: str, name: str, recording: Recording, document: Settings, raw: bool
+) -> Iterator[Finding]:
     if document and not table(document, "processingInformation"):
         yield Finding.of("metadata_missing", path, f"the metadata of {name} has no processingInformation")
     size = table(document, "processingInformation", "image_size_vx")
     found = (recording.size_z, recording.size_y, recording.size_x)
     stated = tuple(
-        integer(size.get(key)) or actual for key, actual in zip(("depth", "height", "width"), found, strict=True)
+        integer(size.get(key)) or actual
+        for key, actual in zip(("depth", "height", "width"), found, strict=True)
     )
     if stated != found:
         lost = raw and stated[1:] == found[1:] and found[0] < (stated[0] or 0)
         message = f"{name} has z, y, x = {found}, but its metadata says {stated}"
         yield Finding.of("shape_mismatch", path, message, ERROR if lost else None)
     if recording.dtype != "uint16":
-        yield Finding.of("shape_mismatch", path, f"{name} is {recording.dtype}, not uint16", None if raw else NOTE)
+        yield Finding.of(
+            "shape_mismatch", path, f"{name} is {recording.dtype}, not uint16", None if raw else NOTE
+        )

@@ -51,7 +51,9 @@ def check_grid(cells: Sequence[Cell], covered: bool) -> Iterator[Finding]:
         yield Finding.of("grid_hole", ".", message, NOTE if covered else None)
     repeats = max(cell.repeats or 0 for cell in cells)
     if last - first + 1 < repeats:
-        yield Finding.of("run_stopped_early", ".", f"has {last - first + 1:,} of {repeats:,} planned time points")
+        yield Finding.of(
+            "run_stopped_early", ".", f"has {last - first + 1:,} of {repeats:,} planned time points"
+        )
 
 
 def _looks_planned(taken: list[int], first: int, last: int, covered: bool) -> bool:

@@ -23,7 +23,16 @@ MAX_DEPTH = 32
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # h5py maps the library's errors onto these, by no rule that a caller could use.
-_HDF5_ERRORS = (OSError, RuntimeError, KeyError, ValueError, TypeError, OverflowError, MemoryError, SystemError)
+_HDF5_ERRORS = (
+    OSError,
+    RuntimeError,
+    KeyError,
+    ValueError,
+    TypeError,
+    OverflowError,
+    MemoryError,
+    SystemError,
+)
 
 
 class Pointer(NamedTuple):
@@ -77,13 +86,17 @@ def _check_superblock(file: ByteReader) -> None:
         at = max(512, 2 * at)  # after a user block
         if at >= file.size:
             start = file.read(0, min(8, file.size), "the signature")
-            raise Damage("file_not_recognised", f"starts with {repr(start) if any(start) else 'zeros'}, not as HDF5")
+            raise Damage(
+                "file_not_recognised", f"starts with {repr(start) if any(start) else 'zeros'}, not as HDF5"
+            )
     if len(head) < 96:
         raise Damage("file_truncated", f"has only {file.size} bytes")
     width, addresses = (head[13], 24 + 4 * head[8]) if head[8] < 2 else (head[9], 12)
     end = int.from_bytes(head[addresses + 2 * width : addresses + 3 * width], "little")
     if width in (4, 8) and file.size < end < 1 << 62:
-        raise Damage("file_truncated", f"has {file.size:,} of {end:,} bytes: {end - file.size:,} bytes are lost")
+        raise Damage(
+            "file_truncated", f"has {file.size:,} of {end:,} bytes: {end - file.size:,} bytes are lost"
+        )
 
 
 def walk(file: File, source: Source) -> Contents:
@@ -102,7 +115,9 @@ def walk(file: File, source: Source) -> Contents:
                 target, inner = map(os.fsdecode, group.links.get_val(name))
                 contents.links[path] = Pointer(target, _absolute("", inner))
             elif kind == h5l.TYPE_SOFT:
-                contents.links[path] = Pointer(None, _absolute(prefix, os.fsdecode(group.links.get_val(name))))
+                contents.links[path] = Pointer(
+                    None, _absolute(prefix, os.fsdecode(group.links.get_val(name)))
+                )
             elif kind == h5l.TYPE_HARD and address in seen:
                 contents.links[path] = Pointer(None, seen[address])
             elif kind == h5l.TYPE_HARD:
@@ -120,7 +135,9 @@ def walk(file: File, source: Source) -> Contents:
 
 def _links(group: Any) -> list[tuple[bytes, int, int]]:
     found: list[tuple[bytes, int, int]] = []
-    group.links.iterate(lambda name, info: found.append((name, info.type, info.u)), info=True, order=h5.ITER_NATIVE)
+    group.links.iterate(
+        lambda name, info: found.append((name, info.type, info.u)), info=True, order=h5.ITER_NATIVE
+    )
     return found
 
 
@@ -135,7 +152,10 @@ def text_of(dataset: Any) -> bytes:
     if count * dtype.itemsize > MAX_JSON_BYTES:
         raise Damage("limit_exceeded", f"the metadata is larger than the limit of {MAX_JSON_BYTES:,} bytes")
     is_text = dtype.kind == "S" or (dtype.metadata or {}).get("vlen") in (str, bytes)
-    if not ((is_text and count == 1) or (dtype.itemsize == 1 and count)) or dataset.get_create_plist().get_external_count():
+    if (
+        not ((is_text and count == 1) or (dtype.itemsize == 1 and count))
+        or dataset.get_create_plist().get_external_count()
+    ):
         raise Damage("metadata_invalid", f"the metadata is {dtype} of shape {shape}, not a string")
     value = np.zeros(shape, dtype)
     dataset.read(h5s.ALL, h5s.ALL, value)

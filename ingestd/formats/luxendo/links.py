@@ -33,7 +33,9 @@ def _folded(path: str) -> str:
 class Resolver:
     def __init__(self, source: Source, facts: Mapping[str, Facts]) -> None:
         self._source, self._facts = source, facts
-        self._objects = {path: {"/", *known["objects"]} for path, known in facts.items() if known["objects"] is not None}
+        self._objects = {
+            path: {"/", *known["objects"]} for path, known in facts.items() if known["objects"] is not None
+        }
         self._files: dict[tuple[str, str], Target] = {}
         self.listed: set[str] = set()  # the files that a main file leads to
         self.links: list[Link] = []
@@ -133,5 +135,7 @@ class Resolver:
         folder, _, name = lost.rpartition("/")
         time_point = names.partition("/")[0].removeprefix("timepoint_").lstrip("0")
         same_name = [path for path in self._strays if path.rpartition("/")[2] == name]
-        same_time = [path for path in self._strays if self._facts[path]["cells"][0][2].lstrip("0") == time_point]
+        same_time = [
+            path for path in self._strays if self._facts[path]["cells"][0][2].lstrip("0") == time_point
+        ]
         return [path for path in same_time if path.rpartition("/")[0] == folder] or same_name or same_time

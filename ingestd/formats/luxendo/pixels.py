@@ -57,12 +57,14 @@ class _Files:
     def _borrow(self, path: str, group: str) -> _Open:
         with self._lock:
             if (path, group) not in self._open:
-                for key in [key for key, entry in self._open.items() if not entry.readers][: -_OPEN_FILES]:
+                for key in [key for key, entry in self._open.items() if not entry.readers][:-_OPEN_FILES]:
                     self._open.pop(key).closer.close()
                 with ExitStack() as closer:
                     file = closer.enter_context(hdf5.opened(self._source, path))
                     dataset = h5d.open(file.id, f"{group}/Data".encode(errors="surrogateescape"))
-                    self._open[path, group] = _Open(storage.Storage(dataset, file.bytes), closer.pop_all(), [])
+                    self._open[path, group] = _Open(
+                        storage.Storage(dataset, file.bytes), closer.pop_all(), []
+                    )
             self._open.move_to_end((path, group))
             self._open[path, group].readers.append(None)
             return self._open[path, group]
@@ -86,7 +88,9 @@ def images(source: Source) -> Iterator[list[Image]]:
         next(layer for layer in layers if stack.place not in layer)[stack.place] = stack
     files = _Files(source)
     try:
-        ordered = sorted(views.items(), key=lambda item: natural(f"{bool(item[0][0])} {item[0][0]} {item[0][1]}"))
+        ordered = sorted(
+            views.items(), key=lambda item: natural(f"{bool(item[0][0])} {item[0][0]} {item[0][1]}")
+        )
         yield [
             _image(" ".join(filter(None, key[:2])), grid, files)
             for key, layers in ordered
@@ -111,7 +115,9 @@ def _full_grids(stacks: dict[tuple[str, str], _Stack]) -> Iterator[list[list[_St
     for time, channel in sorted(stacks, key=lambda place: (natural(place[1]), natural(place[0]))):
         times.setdefault(channel, []).append(time)
     for shared in dict.fromkeys(map(tuple, times.values())):
-        yield [[stacks[time, channel] for channel in times if tuple(times[channel]) == shared] for time in shared]
+        yield [
+            [stacks[time, channel] for channel in times if tuple(times[channel]) == shared] for time in shared
+        ]
 
 
 def _image(name: str, grid: list[list[_Stack]], files: _Files) -> Image:
@@ -135,7 +141,9 @@ def _image(name: str, grid: list[list[_Stack]], files: _Files) -> Image:
         read=read,
         recording=first._replace(
             channels=[recording.channels[0]._replace(track=index) for index, recording in enumerate(row)],
-            illuminations=[line._replace(track=index) for index, r in enumerate(row) for line in r.illuminations],
+            illuminations=[
+                line._replace(track=index) for index, r in enumerate(row) for line in r.illuminations
+            ],
         ),
         origin_um=(place.z_um or 0.0, place.y_um or 0.0, place.x_um or 0.0),
         interval_s=interval,
@@ -143,7 +151,13 @@ def _image(name: str, grid: list[list[_Stack]], files: _Files) -> Image:
         attributes={
             "affine_to_sample": grid[0][0].affine,
             "stacks": [
-                {"t": t, "c": c, "time_point": s.place[0], "path": s.recording.path + s.group, "affine": s.affine}
+                {
+                    "t": t,
+                    "c": c,
+                    "time_point": s.place[0],
+                    "path": s.recording.path + s.group,
+                    "affine": s.affine,
+                }
                 for t, stacks in enumerate(grid)
                 for c, s in enumerate(stacks)
             ],

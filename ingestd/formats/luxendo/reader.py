@@ -42,7 +42,9 @@ def inspect(source: Source) -> Inspection:
     resolver = Resolver(source, facts)
     findings += resolver.check()
     cells = {path: [Cell(*cell) for cell in known["cells"]] for path, known in facts.items()}
-    raw = {path: found for path, own in cells.items() if (found := [cell for cell in own if cell.kind == "raw"])}
+    raw = {
+        path: found for path, own in cells.items() if (found := [cell for cell in own if cell.kind == "raw"])
+    }
     run = [cell for found in raw.values() for cell in found]
     patience = 0.0
     if source.listing.is_folder:
@@ -54,11 +56,15 @@ def inspect(source: Source) -> Inspection:
     return Inspection("luxendo", findings, recordings, resolver.links, frozenset(kept), patience_s=patience)
 
 
-def _check_cover(facts: Mapping[str, Facts], raw: Mapping[str, object], listed: set[str]) -> Iterator[Finding]:
+def _check_cover(
+    facts: Mapping[str, Facts], raw: Mapping[str, object], listed: set[str]
+) -> Iterator[Finding]:
     mains = [path for path in facts if is_main(path) and "/" not in path]
     if not mains:
         yield Finding.of("main_file_missing", ".", "there is no main file")
     elif all(facts[path]["objects"] is not None for path in mains):
         if unlisted := sorted(raw.keys() - listed - set(mains)):
-            message = f"no main file lists {len(unlisted):,} of {len(raw):,} raw files: {some(unlisted, shown=3)}"
+            message = (
+                f"no main file lists {len(unlisted):,} of {len(raw):,} raw files: {some(unlisted, shown=3)}"
+            )
             yield Finding.of("raw_file_unlisted", unlisted[0], message)

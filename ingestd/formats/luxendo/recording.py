@@ -43,7 +43,8 @@ def describe(
         name=path[: -len(".lux.h5")] + group,
         kind="processed" if is_processed(document, path) else "raw",
         acquired_at=start,
-        instrument=label(first.get("microscope_type")) or label(table(extra, "microscopeInfo").get("scopeType")),
+        instrument=label(first.get("microscope_type"))
+        or label(table(extra, "microscopeInfo").get("scopeType")),
         objective=_objective(first, extra),
         size_x=shape[-1],
         size_y=shape[-2],
@@ -55,7 +56,10 @@ def describe(
         time_point=time_point,
         view=view,
         tracks=[Track(channel)],
-        lasers=[Laser(label(item.get("name")), positive(item.get("maxPower_mW")), flag(item.get("on"))) for item in lasers],
+        lasers=[
+            Laser(label(item.get("name")), positive(item.get("maxPower_mW")), flag(item.get("on")))
+            for item in lasers
+        ],
         illuminations=[_illumination(laser) for laser in lasers],
         channels=[_channel(channel, document, dtype)],
         stage_positions=[_stage(item) for item in acquisitions if item.get("stage_positions")],
@@ -97,8 +101,14 @@ def _objective(acquisition: Settings, extra: Settings) -> str | None:
         if model and objective.get("name") == acquisition.get("objective"):
             return model
     detection = table(acquisition, "detection")
-    magnification, aperture = (positive(detection.get(key)) for key in ("magnification", "numerical_aperture"))
-    return f"{magnification:g}x/{aperture:.3g}" if magnification and aperture else label(acquisition.get("objective"))
+    magnification, aperture = (
+        positive(detection.get(key)) for key in ("magnification", "numerical_aperture")
+    )
+    return (
+        f"{magnification:g}x/{aperture:.3g}"
+        if magnification and aperture
+        else label(acquisition.get("objective"))
+    )
 
 
 def _wavelength(value: Any) -> float | None:

@@ -37,7 +37,9 @@ class Storage:
         self.filters = [settings.get_filter(index)[0] for index in range(settings.get_nfilters())]
         self.chunk: Place = settings.get_chunk() if layout == h5d.CHUNKED else self.shape
         self.inline = layout == h5d.COMPACT
-        self.expected = prod(-(-size // max(step, 1)) for size, step in zip(self.shape, self.chunk, strict=True))
+        self.expected = prod(
+            -(-size // max(step, 1)) for size, step in zip(self.shape, self.chunk, strict=True)
+        )
         if self.expected > MAX_CHUNKS:
             raise Damage("limit_exceeded", f"has {self.expected:,} chunks; the limit is {MAX_CHUNKS:,}")
         self.fill = np.zeros(1, self.dtype)
@@ -65,7 +67,9 @@ class Storage:
 
     def decode(self, region: tuple[slice, ...]) -> NDArray[Any]:
         """Read through HDF5, which undoes the filters."""
-        counts = tuple(min(part.stop, size) - part.start for part, size in zip(region, self.shape, strict=True))
+        counts = tuple(
+            min(part.stop, size) - part.start for part, size in zip(region, self.shape, strict=True)
+        )
         space, out = self.dataset.get_space(), np.empty(counts, self.dtype)
         space.select_hyperslab(tuple(part.start for part in region), counts)
         self.dataset.read(h5s.create_simple(counts), space, out)
@@ -73,7 +77,9 @@ class Storage:
 
     def pieces(self, place: Place) -> Iterator[NDArray[Any]]:
         """A chunk's real pixels, without the padding, in small steps from its end."""
-        valid = [min(step, size - start) for start, step, size in zip(place, self.chunk, self.shape, strict=True)]
+        valid = [
+            min(step, size - start) for start, step, size in zip(place, self.chunk, self.shape, strict=True)
+        ]
         layer = prod(self.chunk[1:]) * self.dtype.itemsize
         stop, count = valid[0], max(1, 4096 // layer)
         while stop > 0:
@@ -89,7 +95,9 @@ def check(storage: Storage, source: Source, path: str, name: str, raw: bool) -> 
     file, stored, is_level = storage.file, storage.stored, not name.endswith("/Data")
     name = name.lstrip("/")
     if not storage.expected:
-        yield Finding.of("no_image", path, f"{name} has the shape {storage.shape}", WARNING if is_level else ERROR)
+        yield Finding.of(
+            "no_image", path, f"{name} has the shape {storage.shape}", WARNING if is_level else ERROR
+        )
         return
     if storage.inline:
         return
@@ -102,7 +110,10 @@ def check(storage: Storage, source: Source, path: str, name: str, raw: bool) -> 
         yield Finding.of("file_truncated", path, message)
     elif storage.plain:
         size = prod(storage.chunk) * storage.dtype.itemsize
-        if any(length != size or any(map(int.__ge__, place, storage.shape)) for place, (_, length) in stored.items()):
+        if any(
+            length != size or any(map(int.__ge__, place, storage.shape))
+            for place, (_, length) in stored.items()
+        ):
             yield Finding.of("hdf5_invalid", path, f"{name}: the index of chunks does not fit the array")
         elif stored:
             yield from _check_zeros(storage, source, path, name, proof=raw and not is_level)
@@ -122,7 +133,9 @@ def _check_zeros(storage: Storage, source: Source, path: str, name: str, proof: 
     after = min(file.size - offset - size, ZERO_RUN_BYTES)
     if (proof or file.zeros_before(file.size, after) == after) and _ends_in_zeros(storage, from_the_end):
         message = f"{name}: the last 64 KiB of pixels or more are zeros"
-        yield Finding.of("zero_filled", path, message + ", which no camera gives" * proof, ERROR if proof else None)
+        yield Finding.of(
+            "zero_filled", path, message + ", which no camera gives" * proof, ERROR if proof else None
+        )
     elif source.deep:
         for place in from_the_end:
             source.tick()
@@ -159,7 +172,9 @@ def _check_decoding(storage: Storage, source: Source, path: str, name: str) -> I
         except OSError as error:
             if error.errno is not None:
                 raise
-            yield Finding.of("pixels_undecodable", path, f"{name}: the chunk at z, y, x = {place} does not decode")
+            yield Finding.of(
+                "pixels_undecodable", path, f"{name}: the chunk at z, y, x = {place} does not decode"
+            )
             return
 
 
@@ -169,7 +184,9 @@ def read(storage: Storage, region: tuple[slice, ...]) -> NDArray[Any]:
     counts = tuple(part.stop - part.start for part in region)
     layer = prod(chunk[1:]) * dtype.itemsize
     out: NDArray[Any] | None = None
-    starts = (range(part.start // step * step, part.stop, step) for part, step in zip(region, chunk, strict=True))
+    starts = (
+        range(part.start // step * step, part.stop, step) for part, step in zip(region, chunk, strict=True)
+    )
     for place in product(*starts):
         inner = [
             slice(max(part.start - at, 0), min(part.stop - at, step))
@@ -179,9 +196,16 @@ def read(storage: Storage, region: tuple[slice, ...]) -> NDArray[Any]:
             block = np.full([part.stop - part.start for part in inner], storage.fill[0], dtype)
         elif layer > ZERO_RUN_BYTES and len(chunk) == 3:  # whole planes: read only the rows wanted
             row = chunk[2] * dtype.itemsize
-            first, length = storage.stored[place][0] + inner[1].start * row, (inner[1].stop - inner[1].start) * row
-            data = b"".join(file.pread(first + z * layer, length) for z in range(inner[0].start, inner[0].stop))
-            block = np.frombuffer(data, dtype).reshape(inner[0].stop - inner[0].start, -1, chunk[2])[..., inner[2]]
+            first, length = (
+                storage.stored[place][0] + inner[1].start * row,
+                (inner[1].stop - inner[1].start) * row,
+            )
+            data = b"".join(
+                file.pread(first + z * layer, length) for z in range(inner[0].start, inner[0].stop)
+            )
+            block = np.frombuffer(data, dtype).reshape(inner[0].stop - inner[0].start, -1, chunk[2])[
+                ..., inner[2]
+            ]
         else:
             offset = storage.stored[place][0] + inner[0].start * layer
             data = file.pread(offset, (inner[0].stop - inner[0].start) * layer)
@@ -190,6 +214,8 @@ def read(storage: Storage, region: tuple[slice, ...]) -> NDArray[Any]:
             return block
         out = np.empty(counts, dtype) if out is None else out
         outer = zip(inner, place, region, strict=True)
-        out[tuple(slice(i.start + at - part.start, i.stop + at - part.start) for i, at, part in outer)] = block
+        out[tuple(slice(i.start + at - part.start, i.stop + at - part.start) for i, at, part in outer)] = (
+            block
+        )
     assert out is not None
     return out

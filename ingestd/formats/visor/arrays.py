@@ -71,22 +71,31 @@ def _version_2(folder: str, metadata: dict[str, Any], shape: Place) -> Array:
     dtype = str(metadata.get("dtype"))
     if match := re.fullmatch(r"[<>|]([uif])([1248])", dtype):
         dtype = f"{_KINDS[match[1]]}{8 * int(match[2])}"
-    codecs = [str(codec.get("id")) for key in ("filters", "compressor") for codec in tables(metadata.get(key))]
+    codecs = [
+        str(codec.get("id")) for key in ("filters", "compressor") for codec in tables(metadata.get(key))
+    ]
     separator = "/" if metadata.get("dimension_separator") == "/" else "."
     metadata |= {"chunks": list(chunk), "zarr_format": 2}
     return Array(folder, metadata, shape, dtype, chunk, chunk, codecs, "", separator, None)
 
 
 def _version_3(folder: str, metadata: dict[str, Any], shape: Place) -> Array:
-    outer = _sizes(table(metadata, "chunk_grid", "configuration").get("chunk_shape"), "chunk shape", len(shape))
-    metadata |= {"chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(outer)}}, "zarr_format": 3}
+    outer = _sizes(
+        table(metadata, "chunk_grid", "configuration").get("chunk_shape"), "chunk shape", len(shape)
+    )
+    metadata |= {
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(outer)}},
+        "zarr_format": 3,
+    }
     codecs, inner, sharding = tables(metadata.get("codecs")), outer, None
     if len(codecs) == 1 and codecs[0].get("name") == "sharding_indexed":
         inner = _sizes(table(codecs[0], "configuration").get("chunk_shape"), "inner chunk shape", len(shape))
         if any(size % step for size, step in zip(outer, inner, strict=True)):
             raise Damage("metadata_invalid", f"its chunks of {inner} do not divide its shards of {outer}")
         if prod(outer) // prod(inner) > MAX_CHUNKS_PER_SHARD:
-            raise Damage("limit_exceeded", f"a shard has more than the limit of {MAX_CHUNKS_PER_SHARD:,} chunks")
+            raise Damage(
+                "limit_exceeded", f"a shard has more than the limit of {MAX_CHUNKS_PER_SHARD:,} chunks"
+            )
         sharding = table(codecs[0], "configuration") | {"chunk_shape": list(inner)}
         metadata["codecs"] = [{"name": "sharding_indexed", "configuration": sharding}]
         codecs = tables(sharding.get("codecs"))
@@ -95,4 +104,15 @@ def _version_3(folder: str, metadata: dict[str, Any], shape: Place) -> Array:
     separator = separator if separator in ("/", ".") else "." if old_keys else "/"
     names = [str(codec.get("name")) for codec in codecs if codec.get("name") != "bytes"]
     prefix = "" if old_keys else f"c{separator}"
-    return Array(folder, metadata, shape, str(metadata.get("data_type")), outer, inner, names, prefix, separator, sharding)
+    return Array(
+        folder,
+        metadata,
+        shape,
+        str(metadata.get("data_type")),
+        outer,
+        inner,
+        names,
+        prefix,
+        separator,
+        sharding,
+    )

@@ -29,7 +29,10 @@ def unavailable_codecs(array: Array) -> list[str]:
     def available(name: str) -> bool:
         if array.metadata["zarr_format"] == 2:
             # The pickle codec would run whatever the file says.
-            return name != "pickle" and name in {*numcodecs.registry.codec_registry, *numcodecs.registry.entries}
+            return name != "pickle" and name in {
+                *numcodecs.registry.codec_registry,
+                *numcodecs.registry.entries,
+            }
         try:
             get_codec_class(name)
         except KeyError:
@@ -74,7 +77,10 @@ def decode_everything(source: Source, array: Array) -> Iterator[Finding]:
                 continue
             bounds = zip(place, array.file_shape, array.shape, block, strict=True)
             spans = [
-                [slice(at, min(at + step, (i + 1) * size)) for at in range(i * size, min((i + 1) * size, end), step)]
+                [
+                    slice(at, min(at + step, (i + 1) * size))
+                    for at in range(i * size, min((i + 1) * size, end), step)
+                ]
                 for i, size, end, step in bounds
             ]
             for selection in product(*spans):
@@ -90,12 +96,16 @@ def stacks(source: Source, image: ZarrImage) -> Iterator[Image]:
     axes = image.axes.replace("s", "")
 
     def read(stack: int, region: Region) -> NDArray[Any]:
-        block = _read(opened, tuple(stack if axis == "s" else region["tczyx".index(axis)] for axis in image.axes))
+        block = _read(
+            opened, tuple(stack if axis == "s" else region["tczyx".index(axis)] for axis in image.axes)
+        )
         ordered = block.transpose([axes.index(axis) for axis in "tczyx" if axis in axes])
         return ordered.reshape([part.stop - part.start for part in region])
 
     for stack in range(recording.size_p):
-        place = recording.stage_positions[stack] if stack < len(recording.stage_positions) else StagePosition()
+        place = (
+            recording.stage_positions[stack] if stack < len(recording.stage_positions) else StagePosition()
+        )
         t, c, z, y, x = map(image.size, "tczyx")
         yield Image(
             name=f"{recording.name} {place.name or stack}" if "s" in image.axes else recording.name,

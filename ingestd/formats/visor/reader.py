@@ -42,7 +42,9 @@ def _check_counts(image: ZarrImage) -> Iterator[Finding]:
     for key, axis, word in (("visor_stacks", "s", "stacks"), ("channels", "c", "channels")):
         listed, held = len(tables(image.visor.get(key))), image.size(axis)
         if axis in image.axes and not listed:
-            yield Finding.of("metadata_missing", image.document, f"lists no {word}", None if image.raw else NOTE)
+            yield Finding.of(
+                "metadata_missing", image.document, f"lists no {word}", None if image.raw else NOTE
+            )
         elif axis in image.axes and listed != held:
             message = f"lists {listed:,} {word}, but the array has {held:,}"
             yield Finding.of("shape_mismatch", image.document, message, ERROR if listed > held else None)

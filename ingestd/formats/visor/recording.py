@@ -49,13 +49,17 @@ def describe(source: Source, image: ZarrImage, facts: Settings) -> Recording:
         tracks=[Track(name) for name in names],
         lasers=[Laser(name, number(c.get("power")), True) for name, c in zip(names, channels, strict=True)],
         illuminations=[
-            Illumination(track, names[track], positive(names[track]), True, power_mw=number(channel.get("power")))
+            Illumination(
+                track, names[track], positive(names[track]), True, power_mw=number(channel.get("power"))
+            )
             for track, channel in enumerate(channels)
         ],
         channels=[_channel(track, channel, dtype) for track, channel in enumerate(channels)],
         stage_positions=[_stage(stack, channels) for stack in indexed(image.visor.get("visor_stacks"))],
         time_stamps=[(time - min(times)).total_seconds() for time in times],
-        metadata=to_json({**facts, "attributes": image.attributes, "levels": [level.shape for level in image.levels]}),
+        metadata=to_json(
+            {**facts, "attributes": image.attributes, "levels": [level.shape for level in image.levels]}
+        ),
     )
 
 

@@ -57,12 +57,16 @@ class References:
         target = self._resolve(owner, base, name, "reference_missing", severity)
         if target and (image := self._images.get(target)):
             held = [label(channel.get("wavelength")) for channel in tables(image.visor.get("channels"))]
-            if held and (absent := [wavelength for wavelength in _wavelengths(entry) if wavelength not in held]):
+            if held and (
+                absent := [wavelength for wavelength in _wavelengths(entry) if wavelength not in held]
+            ):
                 message = f"names the channel {', '.join(absent[:5])} of {target}, which has none such"
                 self._sample.report("reference_missing", owner, message, WARNING)
         return target
 
-    def _resolve(self, owner: str, base: str, name: str, code: str, severity: Severity | None = None) -> str | None:
+    def _resolve(
+        self, owner: str, base: str, name: str, code: str, severity: Severity | None = None
+    ) -> str | None:
         sample = self._sample
         path = posixpath.normpath(posixpath.join(base, name.replace("\\", "/")))
         found, state = None, "missing"
@@ -85,7 +89,9 @@ class References:
             name = label(entry.get("name"))
             if name and (folder := self._resolve(document, version, name, "transform_missing")):
                 self._resolve(document, folder, "transforms.json", "transform_missing")
-                described = [item.get("name") for item in tables(self._sample.document(f"{folder}/transforms.json"))]
+                described = [
+                    item.get("name") for item in tables(self._sample.document(f"{folder}/transforms.json"))
+                ]
                 names = map(label, [*items(entry.get("transforms")), *described])
                 for transform in dict.fromkeys(filter(None, names)):
                     self._resolve(document, folder, self._spelling(folder, transform), "transform_missing")

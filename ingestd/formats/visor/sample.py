@@ -83,7 +83,9 @@ class Sample:
 
     def _image(self, path: str) -> ZarrImage | None:
         if (document := self._first(path, "zarr.json", ".zattrs")) is None:
-            self.report("reference_missing", path, "has no zarr.json or .zattrs, so its pixels cannot be placed")
+            self.report(
+                "reference_missing", path, "has no zarr.json or .zattrs, so its pixels cannot be placed"
+            )
             return None
         if (value := self.document(document)) is None:
             return None
@@ -100,11 +102,15 @@ class Sample:
         axes = self._axes(document, listed, len(levels[0].shape))
         voxel = self._voxel(document, listed, axes, [datasets[0], multiscale])
         arrays = [level for level in levels if level]
-        return ZarrImage(path, document, attributes, table(attributes, "visor") or attributes, axes, voxel, arrays)
+        return ZarrImage(
+            path, document, attributes, table(attributes, "visor") or attributes, axes, voxel, arrays
+        )
 
     def _level(self, image: str, owner: str, name: str | None) -> Array | None:
         if name is not None and (name.startswith("/") or ".." in name.split("/")):
-            self.report("link_outside", owner, f"the resolution level {name} leaves the image", Severity.ERROR)
+            self.report(
+                "link_outside", owner, f"the resolution level {name} leaves the image", Severity.ERROR
+            )
         elif (document := self._first(f"{image}/{name}", "zarr.json", ".zarray")) is None:
             self.report("reference_missing", owner, f"lists the resolution level {name}, which is not there")
         elif (value := self.document(document)) is not None:
@@ -120,7 +126,8 @@ class Sample:
 
     def _axes(self, document: str, listed: list[Settings], rank: int) -> str:
         axes = "".join(
-            _AXIS_TYPES.get(str(axis.get("type"))) or _AXES.get(str(axis.get("name")).lower(), "?") for axis in listed
+            _AXIS_TYPES.get(str(axis.get("type"))) or _AXES.get(str(axis.get("name")).lower(), "?")
+            for axis in listed
         )
         if len(axes) == len(set(axes)) == rank and "?" not in axes and axes.endswith("yx"):
             if document.endswith("json") and {"s", "c"} & {str(axis.get("name")) for axis in listed}:
@@ -129,7 +136,9 @@ class Sample:
         self.report("shape_mismatch", document, f"its {len(listed)} axes do not describe an array of {rank}")
         return "sczyx"[-rank:]
 
-    def _voxel(self, document: str, listed: list[Settings], axes: str, owners: list[Settings]) -> dict[str, float | None]:
+    def _voxel(
+        self, document: str, listed: list[Settings], axes: str, owners: list[Settings]
+    ) -> dict[str, float | None]:
         """The level's scale times the multiscale's. Values are matched from the end, where space is."""
         voxel: dict[str, float | None] = {}
         for owner in owners:
@@ -137,7 +146,9 @@ class Sample:
                 if not (scale := items(transform.get("scale"))):
                     continue
                 if len(scale) != len(axes):
-                    self.report("metadata_off_spec", document, f"has {len(scale)} scale values for {len(axes)} axes")
+                    self.report(
+                        "metadata_off_spec", document, f"has {len(scale)} scale values for {len(axes)} axes"
+                    )
                 for axis, value in zip(reversed(axes), reversed(scale), strict=False):
                     voxel[axis] = positive(value, voxel.get(axis, 1.0) or 0.0)
         for axis, described in zip(reversed(axes), reversed(listed), strict=False):

@@ -65,7 +65,9 @@ def _check_file(source: Source, array: Array, place: Place, path: str, raw: bool
 
 def _is_inner(array: Array, place: Place) -> bool:
     """A chunk at the edge is padded with zeros."""
-    return all((at + 1) * step <= size for at, step, size in zip(place, array.file_shape, array.shape, strict=True))
+    return all(
+        (at + 1) * step <= size for at, step, size in zip(place, array.file_shape, array.shape, strict=True)
+    )
 
 
 def _check_shard(file: ByteReader, array: Array, place: Place, path: str, raw: bool) -> Iterator[Finding]:
@@ -86,11 +88,20 @@ def _check_shard(file: ByteReader, array: Array, place: Place, path: str, raw: b
     written = (index != _EMPTY).any(axis=-1)
     offsets, lengths = index[written].T
     first, end = (size, file.size) if at_start else (0, file.size - size)
-    if outside := np.count_nonzero((offsets < first) | (offsets > end) | (lengths > end - np.minimum(offsets, end))):
-        raise Damage("shard_invalid", f"{outside:,} of {len(offsets):,} chunks lie outside the file's {end:,} bytes of data")
+    if outside := np.count_nonzero(
+        (offsets < first) | (offsets > end) | (lengths > end - np.minimum(offsets, end))
+    ):
+        raise Damage(
+            "shard_invalid",
+            f"{outside:,} of {len(offsets):,} chunks lie outside the file's {end:,} bytes of data",
+        )
     if raw:
-        left = [total - at * step for total, at, step in zip(array.shape, place, array.file_shape, strict=True)]
-        wanted = written[tuple(slice(-(-rest // step)) for rest, step in zip(left, array.chunk_shape, strict=True))]
+        left = [
+            total - at * step for total, at, step in zip(array.shape, place, array.file_shape, strict=True)
+        ]
+        wanted = written[
+            tuple(slice(-(-rest // step)) for rest, step in zip(left, array.chunk_shape, strict=True))
+        ]
         if not wanted.any():
             yield Finding.of("shard_missing", path, "holds no chunk at all")
         elif not wanted.all():
@@ -101,12 +112,16 @@ def _check_shard(file: ByteReader, array: Array, place: Place, path: str, raw: b
         yield from _check_chunk(file, array, int(offsets[last]), int(lengths[last]), path, proof=False)
 
 
-def _check_chunk(file: ByteReader, array: Array, offset: int, size: int, path: str, proof: bool) -> Iterator[Finding]:
+def _check_chunk(
+    file: ByteReader, array: Array, offset: int, size: int, path: str, proof: bool
+) -> Iterator[Finding]:
     if not array.codecs:
         if size != array.chunk_bytes:
             raise Damage("shard_invalid", f"has {size:,} bytes, not the {array.chunk_bytes:,} of a chunk")
         if proof and file.zeros_before(size, ZERO_RUN_BYTES) == ZERO_RUN_BYTES:
-            yield Finding.of("zero_filled", path, "ends in 64 KiB or more of zeros, which no camera gives", ERROR)
+            yield Finding.of(
+                "zero_filled", path, "ends in 64 KiB or more of zeros, which no camera gives", ERROR
+            )
         return
     compressed = True
     if array.codecs[-1] == "blosc":
@@ -115,8 +130,14 @@ def _check_chunk(file: ByteReader, array: Array, offset: int, size: int, path: s
         if version == 0:
             raise Damage("shard_invalid", f"the chunk at byte {offset:,} is zeroed")
         if stored > size:
-            raise Damage("shard_invalid", f"a chunk has {size:,} of {stored:,} bytes: {stored - size:,} are lost")
+            raise Damage(
+                "shard_invalid", f"a chunk has {size:,} of {stored:,} bytes: {stored - size:,} are lost"
+            )
         compressed = stored < decoded
     # No compressor leaves such a run, so it is proof in any image.
-    if compressed and size > ZERO_RUN_BYTES and file.zeros_before(offset + size, ZERO_RUN_BYTES) == ZERO_RUN_BYTES:
+    if (
+        compressed
+        and size > ZERO_RUN_BYTES
+        and file.zeros_before(offset + size, ZERO_RUN_BYTES) == ZERO_RUN_BYTES
+    ):
         yield Finding.of("zero_filled", path, "its compressed pixels end in 64 KiB or more of zeros", ERROR)

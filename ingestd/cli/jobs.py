@@ -1,0 +1,91 @@
+"""`ingestd jobs`."""
+
+from __future__ import annotations
+
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+from ingestd.cli import output
+from ingestd.cli.options import ConfigFile, Db, Json, catalogue, settings
+from ingestd.errors import Refusal
+
+_SHOWN = 100
+
+JobState = StrEnum("JobState", "queued running done failed cancelled")
+
+
+def list_jobs(
+    state: Annotated[list[JobState] | None, typer.Option(help="Only jobs in this state.")] = None,
+    limit: Annotated[
+        int | None,
+        typer.Option(min=1, max=2**62, help=f"At most so many [default: {_SHOWN}; all with --json]."),
+    ] = None,
+    json: Json = False,
+    config: ConfigFile = None,
+    db: Db = None,
+) -> None:
+    """List jobs, the newest first."""
+    from ingestd.catalogue import queue
+
+    with catalogue(settings(config, db)) as opened:
+        rows = opened.read(
+            queue.listing, [item.value for item in state or ()], limit or (None if json else _SHOWN)
+        )
+    if json:
+        output.as_json_list(rows)
+        return
+    cells = [
+        (row.id, row.state, row.attempts, f"{row.root}/{row.path}", row.error or row.output_path)
+        for row in rows
+    ]
+    output.table(["job", "state", "attempts", "experiment", "result"], cells)
+    if len(rows) == _SHOWN and not limit:
+        output.line(f"These are the newest {_SHOWN}; --limit shows more.")
+
+
+def log(
+    id: Annotated[int, typer.Argument(min=1, max=2**62)], config: ConfigFile = None, db: Db = None
+) -> None:
+    """Print what a job's last attempt said."""
+    from ingestd.catalogue import queue
+
+    with catalogue(settings(config, db)) as opened:
+        rows = opened.read(queue.listing, (), 1, id)
+    if not rows:
+        raise Refusal(f"there is no job {id}; `ingestd jobs list` shows them")
+    for text in filter(None, [*(rows[0].log or "").splitlines(), rows[0].error]):
+        output.line(text)
+
+
+def retry(
+    ids: Annotated[list[int] | None, typer.Argument(metavar="[ID]...")] = None,
+    failed: Annotated[bool, typer.Option("--failed", help="All jobs that failed for good.")] = False,
+    priority: Annotated[
+        int | None, typer.Option(min=-1000, max=1000, help="A higher one runs sooner.")
+    ] = None,
+    config: ConfigFile = None,
+    db: Db = None,
+) -> None:
+    """Queue jobs again, with a fresh count of attempts."""
+    from ingestd.catalogue import queue
+
+    if not ids and not failed:
+        raise Refusal("name the jobs to retry, or pass --failed")
+    with catalogue(settings(config, db)) as opened:
+        for id in [*(ids or ()), *(opened.read(queue.failed_and_current) if failed else ())]:
+            opened.write(queue.retry, id, priority)
+            output.line(f"Job {id} is queued.")
+
+
+def cancel(
+    ids: Annotated[list[int], typer.Argument(metavar="ID...")], config: ConfigFile = None, db: Db = None
+) -> None:
+    """Cancel jobs. One that is running is stopped, and leaves nothing behind."""
+    from ingestd.catalogue import queue
+
+    with catalogue(settings(config, db)) as opened:
+        for id in ids:
+            opened.write(queue.cancel, id)
+            output.line(f"Job {id} is cancelled.")

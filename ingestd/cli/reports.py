@@ -1,0 +1,227 @@
+"""The commands that read the catalogue."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Iterable, Sequence
+from enum import StrEnum
+from itertools import chain
+from typing import Annotated, Any
+
+import typer
+
+from ingestd.cli import output
+from ingestd.cli.options import ConfigFile, Db, Json, RootName, catalogue, root_named, settings
+from ingestd.errors import Refusal
+from ingestd.text import human_size
+
+Name = Annotated[str, typer.Argument(metavar="PATH", help="An experiment's path, ROOT/PATH, or id.")]
+
+
+def status(json: Json = False, config: ConfigFile = None, db: Db = None) -> None:
+    """Say whether anything is wrong."""
+    from ingestd.catalogue import queries
+
+    with catalogue(settings(config, db)) as opened:
+        found = opened.read(queries.status)
+    if json:
+        return output.as_json(found)
+    rows = [
+        (
+            r["name"],
+            r["state"],
+            r["mode"] if r["watched"] else "no",
+            *r["experiments"].values(),
+            human_size(r["size_bytes"]),
+            r["path"],
+        )
+        for r in found["roots"]
+    ]
+    output.table(["root", "state", "watched", *found["experiments"], "size", "path"], rows)
+    output.line()
+    for root in found["roots"]:
+        if root["reason"] or root["unreadable"]:
+            output.line(f"{root['name']}: {root['reason'] or 'cannot list ' + root['unreadable']}")
+        if root["held"]:
+            output.line(
+                f"{root['name']}: {root['held']:,} vanished at once; if that is right, run: ingestd confirm {root['name']}"
+            )
+    for problem in found["problems"]:
+        output.line(f"{problem['state']:9}", f"{problem['root']}/{problem['path']}")
+        for finding in problem["findings"]:
+            output.line(f"  {finding['code']}: {finding['message']}")
+    if (rest := sum(found["unacknowledged"].values()) - len(found["problems"])) > 0:
+        output.line(f"And {rest:,} more: ingestd sql 'SELECT * FROM open_problems'")
+    output.line(
+        "Jobs: ", ", ".join(f"{count:,} {state}" for state, count in found["jobs"].items() if count) or "none"
+    )
+    return output.line(f"Alerts not yet delivered: {found['alerts_waiting']:,}")
+
+
+def show(path: Name, json: Json = False, config: ConfigFile = None, db: Db = None) -> None:
+    """Show one experiment: verdict, findings, recordings, jobs and history."""
+    from ingestd.catalogue import contents, queries
+
+    with catalogue(settings(config, db)) as opened:
+        id = opened.read(queries.find, path).id
+        found = opened.read(queries.experiment, id, None if json else 20) or {}
+        recordings = opened.read(contents.load_recordings, id, None if json else 20)
+    if json:
+        return output.as_json(found | {"recordings": [recording.as_data() for recording in recordings]})
+    output.line(f"{found['state']:9}", os.path.normpath(f"{found['root_path']}/{found['path']}"))
+    counts = found["counts"]
+    facts = {
+        "id": id,
+        "format": found["format"],
+        "size": f"{human_size(found['size_bytes'])}, {counts['files']:,} file(s)",
+    }
+    facts |= {
+        name.replace("_", " "): found[name]
+        for name in ("instrument", "operator", "objective", "wavelengths_nm", "waiting_for")
+    }
+    facts |= {"acquired": found["acquired_at"] and f"{found['acquired_at']:%Y-%m-%d %H:%M:%S} UTC"}
+    facts |= {"acknowledged": found["acknowledged_at"] and (found["acknowledgement"] or "yes")}
+    for name, value in facts.items():
+        if value:
+            output.line(f"  {name:16}{value}")
+    for finding in found["findings"]:
+        output.line(f"{finding['severity']} ", f"{finding['code']}: {finding['path']}: {finding['message']}")
+        if finding["severity"] != "note":
+            output.line(f"  What to do: {finding['advice']}")
+    described = [
+        (r.name, r.dimensions, r.dtype, r.voxel_x_um, ", ".join(c.name or "?" for c in r.channels))
+        for r in recordings
+    ]
+    _section(["recording", "size", "type", "pixel µm", "channels"], described)
+    if counts["recordings"] > len(recordings):
+        output.line(f"And {counts['recordings'] - len(recordings):,} more; --json lists them all.")
+    _section(
+        ["job", "state", "attempts", "result"],
+        [(j["id"], j["state"], j["attempts"], j["error"] or j["output_path"]) for j in found["jobs"]],
+    )
+    return _section(["when (UTC)", "what", "detail"], [list(entry.values()) for entry in found["history"]])
+
+
+def _section(names: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    if rows:
+        output.line()
+        output.table(names, rows)
+
+
+class Layout(StrEnum):
+    TABLE = "table"
+    CSV = "csv"
+    JSON = "json"
+
+
+def _print(layout: str, names: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    if layout == Layout.JSON:
+        # A join can give two columns one name, and an object would keep only the last.
+        keys = [
+            name if name not in names[:index] else f"{name}_{index + 1}" for index, name in enumerate(names)
+        ]
+        output.as_json_list(dict(zip(keys, row, strict=True)) for row in rows)
+    else:
+        (output.as_csv if layout == Layout.CSV else output.table)(names, rows)
+
+
+def sql(
+    query: Annotated[str, typer.Argument(metavar="QUERY", help="One SELECT, or - to read it from stdin.")],
+    layout: Annotated[Layout, typer.Option("--format", help="How to print the rows.")] = Layout.TABLE,
+    csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
+    json: Json = False,
+    config: ConfigFile = None,
+    db: Db = None,
+) -> None:
+    """Run a query, read-only."""
+    from ingestd.catalogue import adhoc
+
+    with (
+        catalogue(settings(config, db)) as opened,
+        adhoc.run(opened, sys.stdin.read() if query == "-" else query) as answer,
+    ):
+        _print(Layout.JSON if json else Layout.CSV if csv else layout, *answer)
+
+
+def safe_to_delete(
+    root: RootName = None, json: Json = False, config: ConfigFile = None, db: Db = None
+) -> None:
+    """List what has a whole, checksum-identical copy on storage. Nothing is deleted."""
+    from ingestd.catalogue import queries
+
+    with catalogue(settings(config, db)) as opened:
+        found = opened.read(queries.safe_to_delete, root and root_named(opened, root).name)
+    if json:
+        return output.as_json_list(found["experiments"])
+    rows = [
+        (
+            row["root"],
+            row["path"],
+            human_size(row["size_bytes"]),
+            f"{row['copy_root']}/{row['copy_path']}",
+            row["copy_verified_at"],
+        )
+        for row in found["experiments"]
+    ]
+    output.table(["root", "experiment", "size", "copy", "copy verified (UTC)"], rows)
+    return output.line(f"Deleting these {found['total']:,} would free {human_size(found['size_bytes'])}.")
+
+
+class Export(StrEnum):
+    OME_XML = "ome-xml"
+    MANIFEST = "manifest"
+    CSV = "csv"
+    JSON = "json"
+
+
+def export(
+    what: Annotated[
+        Export, typer.Argument(help="OME-XML, a sha256sum manifest, or the recordings as CSV or JSON.")
+    ],
+    paths: Annotated[
+        list[str] | None, typer.Argument(metavar="[PATH]...", help="Experiments [default: all].")
+    ] = None,
+    root: RootName = None,
+    relative: Annotated[
+        bool, typer.Option("--relative", help="In a manifest, give paths below the root.")
+    ] = False,
+    config: ConfigFile = None,
+    db: Db = None,
+) -> None:
+    """Write metadata or checksums to stdout."""
+    from ingestd.catalogue import bulk, contents, queries
+    from ingestd.convert import omexml
+
+    with catalogue(settings(config, db)) as opened:
+        if paths:
+            ids: Sequence[int] = [opened.read(queries.find, path).id for path in paths]
+        else:
+            ids = opened.read(queries.ids_under, root and root_named(opened, root).name)
+        if what is Export.OME_XML:
+            recordings = (recording for id in ids for recording in opened.read(contents.load_recordings, id))
+            sys.stdout.buffer.write(
+                omexml.ome_xml([image for recording in recordings for image in omexml.described(recording)])
+            )
+        elif what is Export.MANIFEST:
+            _manifest(
+                chain.from_iterable(opened.read(queries.manifest_rows, part) for part in bulk.slices(ids)),
+                relative,
+            )
+        else:
+            rows = chain.from_iterable(opened.read(queries.recording_rows, part) for part in bulk.slices(ids))
+            _print(what, queries.RECORDING_COLUMNS, rows)
+
+
+def _manifest(files: Iterable[tuple[str, str, str | None]], relative: bool) -> None:
+    unhashed = 0
+    for root, path, digest in files:
+        name = os.fsencode(path if relative else f"{root}/{path}")
+        escaped = name.replace(b"\\", b"\\\\").replace(b"\n", b"\\n").replace(b"\r", b"\\r")
+        if digest:
+            sys.stdout.buffer.write(b"\\" * (escaped != name) + digest.encode() + b"  " + escaped + b"\n")
+        unhashed += not digest
+    if unhashed:
+        raise Refusal(
+            f"the manifest lacks {unhashed:,} files that have no checksum yet or are broken; run `ingestd scrub`"
+        )

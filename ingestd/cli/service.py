@@ -1,0 +1,83 @@
+"""The commands that fill the catalogue and drain its queue."""
+
+from __future__ import annotations
+
+from contextlib import closing, suppress
+from typing import Annotated
+
+import typer
+
+from ingestd.cli import output
+from ingestd.cli.options import ConfigFile, Db, Folders, Output, settings
+
+
+def run(folders: Folders = None, config: ConfigFile = None, db: Db = None, out: Output = None) -> None:
+    """Run the daemon. Folders and defaults are enough."""
+    from ingestd import logs
+    from ingestd.daemon import Daemon
+
+    logs.configure()
+    Daemon(lambda: settings(config, db, folders, out)).run()
+
+
+def scan(
+    folders: Folders = None,
+    recheck: Annotated[bool, typer.Option("--recheck", help="Read unchanged data again too.")] = False,
+    config: ConfigFile = None,
+    db: Db = None,
+    out: Output = None,
+) -> None:
+    """Catalogue what is there now, judging at once, and exit."""
+    from ingestd import logs
+    from ingestd.alerts.courier import Courier
+    from ingestd.alerts.recipients import recipients
+    from ingestd.catalogue import CatalogueError, queries, roots
+    from ingestd.catalogue.database import Catalogue
+    from ingestd.ingest import leases, once
+    from ingestd.ingest.ledger import Ledger
+
+    logs.configure()
+    chosen = settings(config, db, folders, out)
+    targets = recipients(chosen)
+    with closing(Catalogue(chosen.catalogue.url)) as catalogue:
+        chosen, claimed = leases.claim(chosen, catalogue)
+        keeper = leases.Leases(catalogue, [root.id for root in claimed])
+        keeper.start()
+        catalogue.patience_s = 60
+        try:
+            with output.progress("Scanning") as progress:
+                judged = once.scan([Ledger(catalogue, root, chosen) for root in claimed], recheck, progress)
+            Courier(catalogue, claimed, chosen, targets).step()
+        finally:
+            keeper.stop()
+            catalogue.patience_s = 0
+            with suppress(CatalogueError):
+                catalogue.write(roots.release)
+        names = {root.settings.name for root in claimed}
+        for root in catalogue.read(queries.health)["roots"]:
+            if root["name"] in names:
+                counts = ", ".join(
+                    f"{count:,} {state}" for state, count in root["experiments"].items() if count
+                )
+                output.line(
+                    f"{root['name']}: {counts or 'no experiments'}",
+                    *([f"; offline: {root['reason']}"] * bool(root["reason"])),
+                )
+        output.line(f"{judged.total():,} new or changed; the catalogue is {catalogue}")
+
+
+def work(
+    drain: Annotated[bool, typer.Option("--drain", help="Exit when no job is left.")] = False,
+    config: ConfigFile = None,
+    db: Db = None,
+    out: Output = None,
+) -> None:
+    """Run queued jobs, on this or another host."""
+    from ingestd import daemon, logs
+
+    logs.configure()
+    if runner := daemon.work(lambda: settings(config, db, None, out), drain):
+        ended = runner.endings
+        output.line(
+            f"{ended['done']:,} jobs done, {ended['failed']:,} failed, {ended['queued']:,} attempts put back"
+        )

@@ -1,0 +1,1 @@
+"""Writers of synthetic experiments, for the demo, the tests and the benchmarks."""

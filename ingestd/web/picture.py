@@ -1,0 +1,49 @@
+"""One plane of an experiment as a small JPEG. This runs in a worker process."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from ingestd.formats import FORMATS
+from ingestd.formats.base import Source
+from ingestd.model import Listing
+from ingestd.workers import Tick
+
+SIDE = 384
+_WIDEST = 2048  # a larger plane is shown by its centre
+_MOST_CHANNELS = 32
+
+
+def _centre(size: int) -> slice:
+    return slice(max(0, (size - _WIDEST) // 2), min(size, (size + _WIDEST) // 2))
+
+
+def render(task: tuple[Path, Listing], tick: Tick) -> bytes:
+    import numpy as np
+    from imagecodecs import jpeg8_encode
+
+    from ingestd.convert.ngff import channels_of
+
+    source = Source(*task, tick=tick)
+    with FORMATS[source.listing.format].reader.images(source) as images:
+        image = images[0]
+        t, c, z, y, x = image.shape
+        # A line scan has no height, so depth or time takes its place.
+        rows = "y" if y > 1 else "z" if z > 1 else "t"
+        times, depths = (
+            _centre(t) if rows == "t" else slice(0, 1),
+            _centre(z) if rows == "z" else slice(z // 2, z // 2 + 1),
+        )
+        layers = []
+        for index, channel in enumerate(channels_of(image.recording, c)[:_MOST_CHANNELS]):
+            tick()
+            block = image.read((times, slice(index, index + 1), depths, _centre(y), _centre(x)))
+            plane = block.reshape(-1, block.shape[-1])
+            step = -(-max(plane.shape) // SIDE)
+            plane = np.nan_to_num(plane[::step, ::step].astype("float32"), posinf=0, neginf=0)
+            low, high = np.percentile(plane, (5, 99.8))
+            colour = np.frombuffer(bytes.fromhex(str(channel.colour)[1:]), "uint8")
+            layers.append(((plane - low) / max(high - low, 1e-9)).clip(0, 1)[..., None] * colour)
+    mixed = np.sum(layers, axis=0)
+    mixed *= min(1, 255 / max(np.percentile(mixed, 99.5), 1))
+    return bytes(jpeg8_encode(mixed.clip(0, 255).astype("uint8"), level=80))
