@@ -81,7 +81,7 @@ class Section(BaseModel):
 
 
 class Catalogue(Section):
-    url: str = Field("", repr=False)
+    url: str = Field(default="", repr=False)
 
 
 class Watch(Section):
@@ -90,7 +90,7 @@ class Watch(Section):
     rescan_seconds: Positive = 300
     reader_timeout_seconds: Positive = 120
     hang_seconds: Positive = 60
-    workers: Count = Field(0, le=256)
+    workers: Count = Field(default=0, le=256)
 
 
 class Root(Section):
@@ -101,14 +101,14 @@ class Root(Section):
     ignore: tuple[str, ...] = ()
     tiff: bool = False
     storage: bool = False
-    alert_urls: tuple[str, ...] | None = Field(None, repr=False)
+    alert_urls: tuple[str, ...] | None = Field(default=None, repr=False)
 
 
 class Rule(Section):
     root: str | None = None
     format: str | None = None
     convert: bool = True
-    priority: int = Field(0, strict=True, ge=-1000, le=1000)
+    priority: int = Field(default=0, strict=True, ge=-1000, le=1000)
     command: Command = ()
 
 
@@ -116,9 +116,9 @@ class Slurm(Section):
     partition: str | None = None
     account: str | None = None
     memory_gb: Positive = 2
-    time_minutes: Count = Field(720, gt=0)
-    cpus: Count = Field(4, gt=0)
-    max_jobs: Count = Field(20, gt=0, le=500)
+    time_minutes: Count = Field(default=720, gt=0)
+    cpus: Count = Field(default=4, gt=0)
+    max_jobs: Count = Field(default=20, gt=0, le=500)
     split_gb: Amount = 50
     poll_seconds: Positive = 10
     options: dict[str, str | int] = {}
@@ -127,9 +127,9 @@ class Slurm(Section):
 class Convert(Section):
     output: Folder | None = None
     executor: Literal["local", "slurm"] = "local"
-    workers: Count = Field(1, le=256)
+    workers: Count = Field(default=1, le=256)
     verify: bool = True
-    max_attempts: Count = Field(5, gt=0)
+    max_attempts: Count = Field(default=5, gt=0)
     retry_seconds: Amount = 10
     lease_seconds: Positive = 60
     rules: tuple[Rule, ...] = ()
@@ -146,21 +146,21 @@ class Convert(Section):
 
 
 class Alerts(Section):
-    urls: tuple[str, ...] = Field((), repr=False)
+    urls: tuple[str, ...] = Field(default=(), repr=False)
     digest_seconds: Amount = 300
 
 
 class Scrub(Section):
     enabled: bool = True
     after_seconds: Amount = 600
-    interval_days: Positive = Field(30, le=3650)
+    interval_days: Positive = Field(default=30, le=3650)
     mb_per_second: Positive = 50
 
 
 class Web(Section):
     listen: Annotated[str, AfterValidator(_listen)] = "127.0.0.1:8642"
-    password: str = Field("", repr=False)
-    public_url: str = Field("", pattern=r"^(https?://[\w.:\[\]-]+/?)?$")
+    password: str = Field(default="", repr=False)
+    public_url: str = Field(default="", pattern=r"^(https?://[\w.:\[\]-]+/?)?$")
 
     @property
     def address(self) -> tuple[str, int]:

@@ -16,11 +16,14 @@ from multiprocessing.connection import Connection
 from typing import NamedTuple, TypeVar
 
 Tick = Callable[[], None]
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 _PR_SET_PDEATHSIG = 1
 _TICK_SECONDS = 0.2
-_START = "import sys; sys.path[:] = sys.argv[4:]; from ingestd.workers import serve; serve(*map(int, sys.argv[1:4]))"
+_START = (
+    "import sys; sys.path[:] = sys.argv[4:]; import ingestd.workers as w; w.serve(*map(int, sys.argv[1:4]))"
+)
 
 
 class Lost(NamedTuple):

@@ -78,9 +78,7 @@ def compose(alerts: Sequence[Any], page_url: str) -> Message:
     if brief := ordered[IN_FULL : IN_FULL + IN_BRIEF]:
         parts.append("\n".join(map(_in_brief, brief)))
     if (rest := len(alerts) - IN_FULL - IN_BRIEF) > 0:
-        parts.append(
-            f"And {rest:,} more. See them all with: ingestd sql 'SELECT * FROM open_problems'\n{page_url}".strip()
-        )
+        parts.append(f"And {rest:,} more: ingestd sql 'SELECT * FROM open_problems'\n{page_url}".strip())
     # Not every service escapes a title, so it keeps only harmless characters.
     return Message(
         KINDS[worst[0]].level,
@@ -111,9 +109,8 @@ def _in_full(alert: Any, page_url: str) -> list[str]:
     kind, details = KINDS[alert.kind], alert.details
     lines = [f"{kind.headline.upper()}: {_subject(alert)}"]
     if "path" in details:
-        lines.append(
-            f"Instrument: {details['instrument'] or alert.root}. Operator: {details['operator'] or 'not recorded'}."
-        )
+        lines.append(f"Instrument: {details['instrument'] or alert.root}")
+        lines.append(f"Operator: {details['operator'] or 'not recorded'}")
     lines.append(f"Path: {alert.root_path}/{details.get('path', '')}".rstrip("/"))
     if details.get("reason"):
         lines.append(f"Cause: {details['reason']}")

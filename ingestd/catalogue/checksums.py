@@ -8,10 +8,11 @@ from datetime import UTC, datetime
 from hashlib import sha256
 from typing import Any
 
-from sqlalchemy import Connection, Row, exists, func, select, update
+from sqlalchemy import Connection, exists, func, select, update
 
 from ingestd.catalogue import outbox, verdicts
 from ingestd.catalogue import tables as t
+from ingestd.catalogue.types import Record
 from ingestd.model import State
 from ingestd.text import storable
 
@@ -26,7 +27,7 @@ _SCRUBBABLE = e.gone_at.is_(None) & (
 
 def due(
     db: Connection, root_id: int, quiet_since: datetime, before: datetime, skip: Sequence[int]
-) -> Sequence[Row[Any]]:
+) -> Sequence[Record]:
     """The next few experiments that were last scrubbed before `before`; the never scrubbed first."""
     query = select(t.experiments).where(
         e.root_id == root_id, _SCRUBBABLE, e.changed_at <= quiet_since, e.id.not_in(skip)
@@ -40,14 +41,14 @@ def bytes_due(db: Connection, root_id: int, before: datetime) -> int:
     return int(db.scalar(query.where(e.scrubbed_at.is_(None) | (e.scrubbed_at < before))) or 0)
 
 
-def files_of(db: Connection, experiment_id: int) -> Sequence[Row[Any]]:
+def files_of(db: Connection, experiment_id: int) -> Sequence[Record]:
     return sorted(
         db.execute(select(t.files).where(f.experiment_id == experiment_id)), key=lambda row: row.path
     )
 
 
 def record(
-    db: Connection, experiment_id: int, digests: Sequence[tuple[Row[Any], str]], priority: verdicts.Priority
+    db: Connection, experiment_id: int, digests: Sequence[tuple[Record, str]], priority: verdicts.Priority
 ) -> None:
     """Store these files' checksums. A first one is never replaced; another is kept beside it."""
     row = db.execute(select(t.experiments).where(e.id == experiment_id).with_for_update()).first()
@@ -76,8 +77,8 @@ def record(
 
 def finish(
     db: Connection,
-    scrubbed: Row[Any],
-    digests: Sequence[tuple[Row[Any], str]],
+    scrubbed: Record,
+    digests: Sequence[tuple[Record, str]],
     inodes: int,
     priority: verdicts.Priority,
 ) -> list[str]:
@@ -105,7 +106,7 @@ def finish(
     return damaged
 
 
-def fail(db: Connection, row: Row[Any], reason: str) -> None:
+def fail(db: Connection, row: Record, reason: str) -> None:
     """A copy that cannot be read is no safe copy."""
     db.execute(update(t.experiments).where(e.id == row.id).values(content_sha256=None, scrub_error=reason))
     if row.scrub_error is None:

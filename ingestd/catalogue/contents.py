@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import json
 import math
+from array import array
 from collections import defaultdict
 from collections.abc import Sequence
 from datetime import datetime
 from hashlib import blake2b
 from typing import Any
 
-from sqlalchemy import Connection, Row, Table, delete, insert, select, update
+from sqlalchemy import Connection, Table, delete, insert, select, update
 
 from ingestd.catalogue import bulk
 from ingestd.catalogue import tables as t
+from ingestd.catalogue.types import Record
 from ingestd.model import (
     Channel,
     Event,
@@ -40,7 +42,8 @@ _LONGEST_S = 1e9  # a stamp further than this from the start has no date
 _STAMPS = {
     "sqlite": "INSERT INTO time_stamps SELECT ?1, key, value,"
     " strftime('%Y-%m-%d %H:%M:%f000', ?2 + value, 'unixepoch') FROM json_each(?3)",
-    "postgresql": "INSERT INTO time_stamps SELECT %s, n - 1, value::float8, to_timestamp(%s::float8 + value::float8)"
+    "postgresql": "INSERT INTO time_stamps SELECT %s, n - 1, value::float8,"
+    " to_timestamp(%s::float8 + value::float8)"
     " FROM json_array_elements_text(%s::json) WITH ORDINALITY AS stamp (value, n)",
 }
 
@@ -129,9 +132,8 @@ class Contents:
 
 def _digest(recording: Recording) -> int:
     digest = blake2b(recording.metadata.encode(), digest_size=8)
-    digest.update(
-        ascii(recording._replace(metadata="", time_stamps=hash(tuple(recording.time_stamps)))).encode()
-    )
+    digest.update(ascii(recording._replace(metadata="", time_stamps=())).encode())
+    digest.update(array("d", recording.time_stamps))
     return int.from_bytes(digest.digest(), signed=True)
 
 
@@ -176,7 +178,7 @@ def memos_of(db: Connection, root_id: int, path: str) -> dict[str, str]:
     query = (
         select(t.memos.c.path, t.memos.c.memo).join(t.experiments).where(e.root_id == root_id, e.path == path)
     )
-    return {path: memo for path, memo in db.execute(query)}
+    return dict(db.execute(query).all())
 
 
 def note(db: Connection, experiment_id: int, now: datetime, kind: str, detail: str | None = None) -> None:
@@ -191,7 +193,7 @@ def load_recordings(db: Connection, experiment_id: int, limit: int | None = None
     query = select(t.recordings).where(r.experiment_id == experiment_id).order_by(r.id).limit(limit)
     rows = db.execute(query).all()
 
-    def parts(table: Table) -> dict[int, list[Row[Any]]]:
+    def parts(table: Table) -> dict[int, list[Record]]:
         found = defaultdict(list)
         for ids in bulk.slices([row.id for row in rows]):
             for part in db.execute(
@@ -204,21 +206,18 @@ def load_recordings(db: Connection, experiment_id: int, limit: int | None = None
     others = {name: (parts(table), kind) for name, (table, kind) in _PARTS.items()}
     positions = {track.id: track.position for own in tracks.values() for track in own}
 
-    def rebuilt(kind: Any, row: Row[Any]) -> Any:
+    def rebuilt(kind: Any, row: Record) -> Any:
         return kind(
             *(positions.get(row.track_id) if name == "track" else row._mapping[name] for name in kind._fields)
         )
 
-    return [
-        Recording(
-            **{name: row._mapping[name] for name in _RECORDING_COLUMNS}
-            | {"metadata": json.dumps(row.metadata)},
-            tracks=[rebuilt(Track, track) for track in tracks[row.id]],
-            time_stamps=[stamp.elapsed_s for stamp in stamps[row.id] if stamp.elapsed_s is not None],
-            **{
-                name: [rebuilt(kind, part) for part in found[row.id]]
-                for name, (found, kind) in others.items()
-            },
-        )
-        for row in rows
-    ]
+    def recording(row: Record) -> Recording:
+        fields: dict[str, Any] = {name: row._mapping[name] for name in _RECORDING_COLUMNS}
+        fields["metadata"] = json.dumps(row.metadata)
+        fields["tracks"] = [rebuilt(Track, track) for track in tracks[row.id]]
+        fields["time_stamps"] = [stamp.elapsed_s for stamp in stamps[row.id] if stamp.elapsed_s is not None]
+        for name, (found, kind) in others.items():
+            fields[name] = [rebuilt(kind, part) for part in found[row.id]]
+        return Recording(**fields)
+
+    return [recording(row) for row in rows]

@@ -147,14 +147,14 @@ def _is_outage(cause: BaseException) -> bool:
             ("SQLITE_BUSY", "SQLITE_LOCKED", "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_PROTOCOL")
         )
     state = getattr(cause, "sqlstate", None)
-    # No state: the server never answered. Then: connection, resources, locks, shutdown, system, read-only standby.
-    if state is None:
+    if state is None:  # the server never answered
         return type(cause).__name__ in (
             "OperationalError",
             "InterfaceError",
             "ConnectionTimeout",
             "TimeoutError",
         )
+    # Connection, resources, locks, shutdown, system, and a read-only standby.
     return str(state).startswith(("08", "53", "55P03", "57", "58", "25006"))
 
 
@@ -165,7 +165,7 @@ def _parsed(url: str) -> URL:
         parsed = None
     if parsed is None or parsed.drivername not in ("sqlite", "postgresql+psycopg") or not parsed.database:
         raise CatalogueError(
-            "catalogue.url: must be sqlite:////path/to/catalogue.db or postgresql://user@host/database"
+            "catalogue.url: must be sqlite:////path/catalogue.db or postgresql://user@host/database"
         )
     if parsed.drivername == "sqlite":
         return URL.create("sqlite", database=url.removeprefix("sqlite:///"))  # a ? or % is part of the name

@@ -7,10 +7,11 @@ from collections.abc import Collection, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, Row, insert, select, update
+from sqlalchemy import Connection, insert, select, update
 
 from ingestd.catalogue import bulk
 from ingestd.catalogue import tables as t
+from ingestd.catalogue.types import Record
 from ingestd.text import storable
 
 a = t.alerts.c
@@ -34,13 +35,11 @@ def post(db: Connection, alerts: Sequence[Alert], now: datetime) -> None:
 
 
 def told_missing(db: Connection, experiment_id: int) -> bool:
-    return (
-        db.scalar(select(a.kind).where(a.experiment_id == experiment_id).order_by(a.id.desc()).limit(1))
-        == "missing"
-    )
+    last = db.scalar(select(a.kind).where(a.experiment_id == experiment_id).order_by(a.id.desc()).limit(1))
+    return bool(last == "missing")
 
 
-def waiting(db: Connection, root_ids: Collection[int], recipient: str, limit: int) -> Sequence[Row[Any]]:
+def waiting(db: Connection, root_ids: Collection[int], recipient: str, limit: int) -> Sequence[Record]:
     """What has not reached this recipient yet, oldest first."""
     query = select(t.alerts, t.roots.c.name.label("root"), t.roots.c.path.label("root_path")).join_from(
         t.alerts, t.roots

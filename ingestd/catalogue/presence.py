@@ -6,11 +6,12 @@ from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple, Protocol
 
-from sqlalchemy import ColumnElement, Connection, Row, delete, func, select, update
+from sqlalchemy import ColumnElement, Connection, delete, func, select, update
 
 from ingestd.catalogue import bulk, outbox
 from ingestd.catalogue import tables as t
 from ingestd.catalogue.contents import note
+from ingestd.catalogue.types import Record
 from ingestd.findings import TRANSIENT_CODES
 from ingestd.model import State
 from ingestd.text import storable
@@ -72,7 +73,7 @@ def expects_data(db: Connection, root_id: int) -> bool:
     return db.scalar(select(e.id).where(e.root_id == root_id, _EXPECTED).limit(1)) is not None
 
 
-def _at(db: Connection, root_id: int, paths: Sequence[str]) -> Iterator[Row[Any]]:
+def _at(db: Connection, root_id: int, paths: Sequence[str]) -> Iterator[Record]:
     for part in bulk.slices(paths):
         yield from db.execute(
             select(t.experiments).where(e.root_id == root_id, e.path.in_(part)).with_for_update()
@@ -113,7 +114,7 @@ def arriving(db: Connection, root_id: int, sightings: Sequence[Seen]) -> None:
     _insert(db, root_id, list(new.values()), now)
 
 
-def rows_for(db: Connection, root_id: int, listings: Sequence[Seen], now: datetime) -> list[Row[Any]]:
+def rows_for(db: Connection, root_id: int, listings: Sequence[Seen], now: datetime) -> list[Record]:
     """Each one's row, locked. One never judged before takes over the row of a twin that has vanished."""
     paths = [listing.path for listing in listings]
     rows = {row.path: row for row in _at(db, root_id, paths)}
@@ -133,12 +134,12 @@ def rows_for(db: Connection, root_id: int, listings: Sequence[Seen], now: dateti
     return [rows[path] for path in paths]
 
 
-def _likeliest(old: Row[Any], twins: Sequence[Any]) -> Any:
+def _likeliest(old: Record, twins: Sequence[Any]) -> Any:
     name = old.path.rpartition("/")[2]
     return min(twins, key=lambda twin: twin.path.rpartition("/")[2] != name, default=None)
 
 
-def _move(db: Connection, old: Row[Any], twin: Row[Any], now: datetime) -> None:
+def _move(db: Connection, old: Record, twin: Record, now: datetime) -> None:
     """The old row, with its history, checksums and jobs, takes its twin's place."""
     db.execute(delete(t.experiments).where(e.id == twin.id))
     state = twin.state if old.verdict == State.MISSING or twin.state == State.ARRIVING else old.verdict
@@ -218,14 +219,14 @@ def gone(
     return len(wiped) + len(lost), 0
 
 
-def _newcomers(row: Row[Any], since: datetime) -> Any:
+def _newcomers(row: Record, since: datetime) -> Any:
     same = select(t.experiments).where(e.signature == row.signature, e.id > row.id, e.gone_at.is_(None))
     # A copy that was already there when this one was first seen is no newcomer.
     settled = row.first_seen_at if row.checked_at is None else max(row.first_seen_at, row.checked_at)
     return same.where(e.first_seen_at >= max(since, settled)).with_for_update()
 
 
-def _absorbed(db: Connection, row: Row[Any]) -> bool:
+def _absorbed(db: Connection, row: Record) -> bool:
     """Whether it has become part of an experiment folder, as a lone file does when its main file comes."""
     parts = row.path.split("/")
     above = ["/".join(parts[:count]) or "." for count in range(len(parts))]
@@ -238,7 +239,7 @@ def _absorbed(db: Connection, row: Row[Any]) -> bool:
     )
 
 
-def _has_safe_copy(db: Connection, row: Row[Any]) -> bool:
+def _has_safe_copy(db: Connection, row: Record) -> bool:
     safe = t.safe_to_delete.c
     query = select(safe.copy_id).where(safe.experiment_id == row.id)
     if row.content_sha256 is None:
@@ -250,7 +251,7 @@ def _has_safe_copy(db: Connection, row: Row[Any]) -> bool:
     return found
 
 
-def mark_missing(db: Connection, rows: Sequence[Row[Any]], now: datetime, detail: str | None = None) -> None:
+def mark_missing(db: Connection, rows: Sequence[Record], now: datetime, detail: str | None = None) -> None:
     missing = State.MISSING.value
     names = ("state", "verdict", "gone_at", "held_at", "waiting_for", "acknowledged_at")
     bulk.update(
@@ -269,7 +270,7 @@ def mark_missing(db: Connection, rows: Sequence[Row[Any]], now: datetime, detail
         cancel_jobs(db, t.jobs.c.experiment_id.in_(ids), "the experiment is missing", now)
 
 
-def confirm(db: Connection, root: Row[Any]) -> int:
+def confirm(db: Connection, root: Record) -> int:
     """A person says that what is held, or all of an offline root, is truly gone."""
     query = select(t.experiments).where(e.root_id == root.id, e.state != State.MISSING.value)
     rows = db.execute(query if root.state == "offline" else query.where(e.held_at.is_not(None))).all()

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from typing import Any
 
-from sqlalchemy import Connection, Row, delete, insert, select
+from sqlalchemy import Connection, delete, insert, select
 
 from ingestd.catalogue import tables as t
+from ingestd.catalogue.types import Record
 from ingestd.model import FileStat, Listing, State
 
 e, p = t.experiments.c, t.previews.c
@@ -20,7 +20,7 @@ def picture(db: Connection, id: int) -> bytes | None:
 
 def lacking(
     db: Connection, root_ids: Collection[int], ids: Sequence[int] | None, newest: int
-) -> Sequence[Row[Any]]:
+) -> Sequence[Record]:
     """Those of `ids`, or else of the newest experiments, that can have a picture and have no current one."""
     among = select(e.id).order_by(e.changed_at.desc()).limit(newest) if ids is None else ids
     query = select(e.id, e.version, e.path, e.format, e.is_folder, t.roots.c.path.label("root_path"))
@@ -36,7 +36,7 @@ def lacking(
     ).all()
 
 
-def sample(db: Connection, row: Row[Any]) -> Listing:
+def sample(db: Connection, row: Record) -> Listing:
     """The experiment cut down to the files of one view at one time, so that few need opening."""
     c, f = t.recordings.c, t.files.c
     query = (

@@ -9,11 +9,12 @@ from datetime import UTC, date, datetime, time, timedelta
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, Row, Select, func, literal, select
+from sqlalchemy import ColumnElement, Connection, Select, func, literal, select
 
 from ingestd.catalogue import CatalogueError, outbox, roots
 from ingestd.catalogue import tables as t
 from ingestd.catalogue.database import clock
+from ingestd.catalogue.types import Record
 from ingestd.findings import Severity, advice_for
 from ingestd.model import State
 
@@ -38,7 +39,7 @@ _SUMMARY = select(
 ).join_from(t.experiments, t.roots)
 
 
-def plain(rows: Iterable[Row[Any]]) -> list[Data]:
+def plain(rows: Iterable[Record]) -> list[Data]:
     return [dict(row._mapping) for row in rows]
 
 
@@ -185,7 +186,7 @@ def choices(db: Connection) -> dict[str, list[str]]:
     }
 
 
-def find(db: Connection, name: str) -> Row[Any]:
+def find(db: Connection, name: str) -> Record:
     """The experiment that a person means by a path, by root/path, by the end of one, or by its id."""
     real = Path(os.path.realpath(name))
     places = []
@@ -257,7 +258,7 @@ def layout(db: Connection, id: int) -> Data:
 def safe_to_delete(db: Connection, root: str | None = None, page: int | None = None) -> Data:
     safe = t.safe_to_delete.c
     chosen = [safe.root == root] if root else []
-    rows: Select[Any] = select(t.safe_to_delete).where(*chosen).order_by(safe.experiment_id)
+    rows: Select[*tuple[Any, ...]] = select(t.safe_to_delete).where(*chosen).order_by(safe.experiment_id)
     if page is not None:
         rows = rows.limit(PAGE).offset((page - 1) * PAGE)
     count, size = db.execute(select(func.count(), func.sum(safe.size_bytes)).where(*chosen)).one()
@@ -281,7 +282,7 @@ _RECORDINGS = select(
 RECORDING_COLUMNS = list(_RECORDINGS.selected_columns.keys())
 
 
-def recording_rows(db: Connection, ids: Sequence[int]) -> Sequence[Row[Any]]:
+def recording_rows(db: Connection, ids: Sequence[int]) -> Sequence[Record]:
     return db.execute(_RECORDINGS.where(e.id.in_(ids)).order_by(r.name, e.path, t.recordings.c.id)).all()
 
 

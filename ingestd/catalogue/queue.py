@@ -7,13 +7,14 @@ from collections.abc import Collection, Sequence
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, Row, Select, func, select, update
+from sqlalchemy import Connection, Select, func, select, update
 
 from ingestd import ownership
 from ingestd.catalogue import CatalogueError, outbox
 from ingestd.catalogue import tables as t
 from ingestd.catalogue.contents import note
 from ingestd.catalogue.database import clock
+from ingestd.catalogue.types import Record
 from ingestd.catalogue.verdicts import WHOLE
 from ingestd.text import storable
 
@@ -44,7 +45,7 @@ class Job(NamedTuple):
     signature: int
 
 
-def _jobs(*columns: Any, root_ids: Collection[int] | None = None) -> Select[Any]:
+def _jobs(*columns: Any, root_ids: Collection[int] | None = None) -> Select[*tuple[Any, ...]]:
     query = select(*columns).select_from(t.jobs.join(t.experiments).join(t.roots))
     return query if root_ids is None else query.where(e.root_id.in_(root_ids))
 
@@ -66,7 +67,7 @@ def has_work(db: Connection, root_ids: Collection[int] | None) -> bool:
     return db.scalar(_due(root_ids, clock(db))) is not None
 
 
-def _due(root_ids: Collection[int] | None, now: datetime) -> Select[Any]:
+def _due(root_ids: Collection[int] | None, now: datetime) -> Select[*tuple[Any, ...]]:
     # Among equals the newest goes first: somebody is waiting for today's data.
     query = _jobs(j.id, root_ids=root_ids).where(j.state == "queued", j.not_before <= now, _RUNNABLE)
     return query.order_by(j.priority.desc(), j.id.desc()).limit(1)
@@ -161,7 +162,7 @@ def next_due_in(db: Connection, root_ids: Collection[int] | None) -> float | Non
 
 def listing(
     db: Connection, states: Sequence[str], limit: int | None, id: int | None = None
-) -> Sequence[Row[Any]]:
+) -> Sequence[Record]:
     columns = [
         j.id,
         j.experiment_id,
@@ -181,7 +182,7 @@ def listing(
     ).all()
 
 
-def _locked(db: Connection, id: int) -> Row[Any]:
+def _locked(db: Connection, id: int) -> Record:
     query = _jobs(t.jobs, e.version.label("current"), e.verdict).where(j.id == id).with_for_update(of=t.jobs)
     if not 0 < id < 2**63 or (row := db.execute(query).first()) is None:
         raise CatalogueError(f"there is no job {id}; `ingestd jobs list` shows them")

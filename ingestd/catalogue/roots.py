@@ -9,12 +9,13 @@ from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, Row, insert, select, update
+from sqlalchemy import Connection, insert, select, update
 
 from ingestd import ownership
 from ingestd.catalogue import CatalogueError, outbox
 from ingestd.catalogue import tables as t
 from ingestd.catalogue.database import clock
+from ingestd.catalogue.types import Record
 from ingestd.config import Root
 from ingestd.text import storable
 
@@ -28,17 +29,17 @@ class Claimed(NamedTuple):
     settings: Root  # with the name that the catalogue knows it by
 
 
-def all_of(db: Connection) -> Sequence[Row[Any]]:
+def all_of(db: Connection) -> Sequence[Record]:
     return db.execute(select(t.roots).order_by(r.name)).all()
 
 
-def match(rows: Sequence[Row[Any]], root: Root) -> Row[Any] | None:
+def match(rows: Sequence[Record], root: Root) -> Record | None:
     """By path, or else by a name that the config gives: so a root can be renamed, or mounted elsewhere."""
     by_path = (row for row in rows if row.path == str(root.path))
     return next(by_path, None) or next((row for row in rows if row.name == root.name), None)
 
 
-def is_watched(row: Row[Any], now: datetime) -> bool:
+def is_watched(row: Record, now: datetime) -> bool:
     return bool(row.owner) and row.lease_until > now and not ownership.is_dead(row.owner)
 
 
@@ -53,8 +54,8 @@ def claim(db: Connection, roots: Sequence[Root]) -> list[Claimed]:
             overlaps = root.path.is_relative_to(other.path) or Path(other.path).is_relative_to(root.path)
             if (other is row or overlaps) and other.owner != ownership.me() and is_watched(other, now):
                 raise CatalogueError(
-                    f"the root {other.name} ({other.path}) is already watched by {ownership.describe(other.owner)}; "
-                    "stop that first, or leave the root to it"
+                    f"the root {other.name} ({other.path}) is already watched by "
+                    f"{ownership.describe(other.owner)}; stop that first, or leave the root to it"
                 )
         taken = {other.name for other in rows if other is not row}
         if root.name in taken:
@@ -102,7 +103,7 @@ def mounts_of(db: Connection, id: int) -> list[str]:
 def set_state(db: Connection, id: int, problem: str | None) -> bool:
     """Say whether the state changed, which is also when an alert goes out."""
     state = "offline" if problem else "online"
-    changed = db.scalar(select(r.state).where(r.id == id)) != state
+    changed = bool(db.scalar(select(r.state).where(r.id == id)) != state)
     db.execute(update(t.roots).where(r.id == id).values(state=state, reason=problem))
     if changed:
         outbox.post(

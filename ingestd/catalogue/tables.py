@@ -38,9 +38,9 @@ def _id() -> Column[int]:
     return Column("id", Id, primary_key=True)
 
 
-def _owner(table: str, **options: Any) -> Column[int]:
+def _owner(table: str, nullable: bool = False, **options: Any) -> Column[int]:
     key = ForeignKey(f"{table}s.id", ondelete="CASCADE")
-    return Column(f"{table}_id", Id, key, **{"nullable": False, "autoincrement": False} | options)
+    return Column(f"{table}_id", Id, key, nullable=nullable, autoincrement=False, **options)
 
 
 def _required(kind: Any, *names: str) -> list[Column[Any]]:

@@ -7,10 +7,11 @@ from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Any
 
-from sqlalchemy import BigInteger, DateTime, Dialect, Double, Integer, Text, TypeDecorator
+from sqlalchemy import BigInteger, DateTime, Dialect, Double, Integer, Row, Text, TypeDecorator
 
 from ingestd.text import escape_path, storable, unescape_path
 
+Record = Row[*tuple[Any, ...]]
 Id = BigInteger().with_variant(Integer, "sqlite")  # only INTEGER makes a key SQLite's row id
 
 

@@ -8,11 +8,12 @@ from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, Row, func, select, update
+from sqlalchemy import Connection, func, select, update
 
 from ingestd.catalogue import bulk, outbox, presence
 from ingestd.catalogue import tables as t
 from ingestd.catalogue.contents import Contents
+from ingestd.catalogue.types import Record
 from ingestd.findings import NOTE, TRANSIENT_CODES, Finding, Severity, condensed
 from ingestd.model import Inspection, Listing, State
 from ingestd.text import storable
@@ -116,7 +117,7 @@ class Judge:
         self._alerts: list[outbox.Alert] = []
 
     def conclude(
-        self, row: Row[Any], found: Sequence[Finding], summary: Summary, changed: bool, priority: int | None
+        self, row: Record, found: Sequence[Finding], summary: Summary, changed: bool, priority: int | None
     ) -> tuple[State, int]:
         """The state and version of an experiment that has these findings now."""
         db, version = self._db, max(row.version, 1)
@@ -169,7 +170,7 @@ class Judge:
         self._queue(row, state, version, priority)
         return state, version
 
-    def _queue(self, row: Row[Any], state: State, version: int, priority: int | None) -> None:
+    def _queue(self, row: Record, state: State, version: int, priority: int | None) -> None:
         if row.verdict:
             stale = j.version != version if state in WHOLE else j.version <= version
             why = "superseded by a newer version" if state in WHOLE else f"the experiment is {state}"
@@ -225,7 +226,7 @@ def _mismatches(db: Connection, experiment_id: int) -> Sequence[Finding]:
     )
 
 
-def restate(db: Connection, row: Row[Any], priority: Priority) -> State:
+def restate(db: Connection, row: Record, priority: Priority) -> State:
     """Judge again after a scrub, with the reader's findings as they stand."""
     judge = Judge(db, datetime.now(UTC))
     standing = [finding for finding in open_findings(db, row.id) if finding.code != "checksum_mismatch"]

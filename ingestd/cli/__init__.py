@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 import sys
+from collections.abc import Callable
+from contextlib import suppress
 
 import typer
 
@@ -32,47 +34,43 @@ def _version(version: bool = typer.Option(False, "--version", help="Print the ve
         print(f"ingestd {__version__}")
 
 
-for _command in (
-    *(service.run, service.scan, direct.check, direct.convert, service.work),
-    *(reports.status, reports.show, reports.sql, reports.safe_to_delete, reports.export),
-    *(admin.ack, admin.confirm, admin.scrub, admin.demo),
-):
-    app.command()(_command)
-
-for _name, _help, _commands in (
-    (
-        "jobs",
-        "List, retry and cancel conversion jobs.",
-        {"list": jobs.list_jobs, "log": jobs.log, "retry": jobs.retry, "cancel": jobs.cancel},
-    ),
-    ("alerts", "Try the alert URLs.", {"test": admin.test_alerts}),
-    ("config", "Check the settings.", {"check": admin.check_config}),
-    ("db", "Maintain the catalogue.", {"upgrade": admin.upgrade}),
-):
-    _subgroup = _group(_help)
-    for _word, _function in _commands.items():
-        _subgroup.command(_word)(_function)
-    app.add_typer(_subgroup, name=_name)
+def _add(group: typer.Typer, *commands: Callable[..., None], **named: Callable[..., None]) -> typer.Typer:
+    for command in commands:
+        group.command()(command)
+    for name, command in named.items():
+        group.command(name)(command)
+    return group
 
 
-def main() -> None:
-    arguments = sys.argv[1:]
+_add(app, service.run, service.scan, direct.check, direct.convert, service.work)
+_add(app, reports.status, reports.show, reports.sql, reports.safe_to_delete, reports.export)
+_add(app, admin.ack, admin.confirm, admin.scrub, admin.demo)
+_jobs = _add(_group("List, retry and cancel jobs."), jobs.log, jobs.retry, jobs.cancel, list=jobs.list_jobs)
+app.add_typer(_jobs, name="jobs")
+app.add_typer(_add(_group("Try the alert URLs."), test=admin.test_alerts), name="alerts")
+app.add_typer(_add(_group("Check the settings."), check=admin.check_config), name="config")
+app.add_typer(_add(_group("Maintain the catalogue."), admin.upgrade), name="db")
+
+
+def execute(arguments: list[str]) -> int:
     if arguments[:1] == ["jobs"] and all(
         word.startswith("-") and word != "--help" for word in arguments[1:2]
     ):
-        arguments.insert(1, "list")
-    code: int | str | None = 0
+        arguments = ["jobs", "list", *arguments[1:]]
     try:
         app(arguments, prog_name="ingestd")
     except Refusal as refusal:
         print(f"ingestd: {one_line(refusal)}", file=sys.stderr)
-        code = 2
+        return 2
     except SystemExit as stop:
-        code = stop.code
-    try:
+        return int(stop.code or 0)
+    return 0
+
+
+def main() -> None:
+    code = execute(sys.argv[1:])
+    with suppress(BrokenPipeError):
         sys.stdout.flush()
         sys.stderr.flush()
-    except BrokenPipeError:
-        pass
     # A thread can be stuck for good on a hung share, and an ordinary exit would wait for it.
-    os._exit(code if isinstance(code, int) else int(code is not None))
+    os._exit(code)

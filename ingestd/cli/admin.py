@@ -44,9 +44,7 @@ def confirm(
 
     with catalogue(settings(config, db)) as opened:
         count = opened.write(presence.confirm, root_named(opened, root))
-    output.line(
-        f"{count:,} experiments are marked missing. Their rows stay, and any that comes back is checked again."
-    )
+    output.line(f"{count:,} experiments are marked missing. Any that comes back is checked again.")
 
 
 def scrub(

@@ -44,9 +44,7 @@ def status(json: Json = False, config: ConfigFile = None, db: Db = None) -> None
         if root["reason"] or root["unreadable"]:
             output.line(f"{root['name']}: {root['reason'] or 'cannot list ' + root['unreadable']}")
         if root["held"]:
-            output.line(
-                f"{root['name']}: {root['held']:,} vanished at once; if that is right, run: ingestd confirm {root['name']}"
-            )
+            output.line(f"{root['held']:,} vanished at once; if rightly, run: ingestd confirm {root['name']}")
     for problem in found["problems"]:
         output.line(f"{problem['state']:9}", f"{problem['root']}/{problem['path']}")
         for finding in problem["findings"]:
@@ -223,5 +221,5 @@ def _manifest(files: Iterable[tuple[str, str, str | None]], relative: bool) -> N
         unhashed += not digest
     if unhashed:
         raise Refusal(
-            f"the manifest lacks {unhashed:,} files that have no checksum yet or are broken; run `ingestd scrub`"
+            f"the manifest lacks {unhashed:,} files that are broken or not yet read; run `ingestd scrub`"
         )

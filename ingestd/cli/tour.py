@@ -28,7 +28,7 @@ scrub.after_seconds = 1
 web.listen = "127.0.0.1:{port}"
 """
 _QUESTIONS = {
-    "The verdicts": "SELECT state, root, path, format, job_state AS job FROM overview ORDER BY state, root, path",
+    "The verdicts": "SELECT state, root, path, format, job_state AS job FROM overview ORDER BY 1, 2, 3",
     "What is wrong?": "SELECT path, code, message FROM open_problems",
     "Who used which instrument?": (
         "SELECT instrument, operator, sum(experiments) AS experiments FROM instrument_use GROUP BY 1, 2"
@@ -57,7 +57,7 @@ def tour(folder: Path | None, serve: bool) -> None:
     text = _SETTINGS.format(port=port)
     for name in facility.ROOTS:
         (folder / name).mkdir(parents=True)
-        text += f'\n[[roots]]\nname = "{name}"\npath = "{name}"\nstorage = {json.dumps(name == facility.STORAGE)}\n'
+        text += f'\n[[roots]]\npath = "{name}"\nstorage = {json.dumps(name == facility.STORAGE)}\n'
     config.write_text(text)
     catalogue = Catalogue(f"sqlite:///{folder}/catalogue.db")
     signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -46,7 +46,7 @@ def described(recording: Recording) -> list[Described]:
     ]
 
 
-def _add(parent: Element, tag: str, text: str | None = None, **attributes: Any) -> Element:
+def _add(parent: Element, tag: str, text: str | None = None, /, **attributes: Any) -> Element:
     values = {
         key: _NOT_XML.sub("\ufffd", str(value)) for key, value in attributes.items() if value is not None
     }

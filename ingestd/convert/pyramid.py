@@ -159,7 +159,7 @@ class Pyramid:
         return ranges
 
     def verify(self) -> None:
-        """Read every shard with zarr itself: the finest against the source, the others against their checksums."""
+        """Read it all with zarr itself: the finest level against the source, the others by checksum."""
         import zarr
 
         arrays = [zarr.open_array(self._folder / str(number), mode="r") for number in range(len(self.levels))]

@@ -71,7 +71,7 @@ class ShardWriter:
             padded[tuple(map(slice, block.shape))] = block
             block = padded
         data = blosc_encode(
-            block,
+            block,  # type: ignore[arg-type]
             1,
             compressor="zstd",
             shuffle=1,

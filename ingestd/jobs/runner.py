@@ -201,7 +201,7 @@ class Runner(Service):
         )
         if result.permanent or job.attempts >= settings.max_attempts:
             retry_in = None
-        output = result.output and str(result.output)
+        output = str(result.output) if result.output else None
         state = self._catalogue.write(
             queue.finish, job.id, output, result.error, result.log[-_LOG_CHARACTERS:], retry_in
         )

@@ -30,14 +30,22 @@ def _ago(days: float) -> datetime:
 
 
 def write(folder: Path) -> Made:
-    pc, lightsheet, slices, storage = (folder / name for name in ROOTS)
-    confocal, runs, samples = _confocal(pc), _lightsheet(lightsheet), _visor(slices)
+    """Fill the roots, which must exist. Each experiment is moved in when it is ready, damage and all."""
+    pc, lightsheet, slices, storage = (folder / "workshop" / name for name in ROOTS)
+    storage.mkdir(parents=True)
+    confocal = _confocal(pc)
+    _lightsheet(lightsheet)
+    _visor(slices)
     for source in confocal[:3]:
         shutil.copy2(source, storage / source.name)
     lsm_tiff.write(
         storage / "archive-1995.lsm", exposed(pictures.epithelium(192, seed=9)[::-1, 0], "uint8", 255)
     )
-    return Made(len(confocal) + len(runs) + len(samples) + 4, 1, confocal[-1])
+    made = list(folder.glob("workshop/*/*"))
+    for path in made:
+        path.rename(folder / path.parent.name / path.name)
+    shutil.rmtree(folder / "workshop")
+    return Made(len(made), 1, folder / pc.name / confocal[-1].name)
 
 
 def _confocal(folder: Path) -> list[Path]:
@@ -78,7 +86,7 @@ def _confocal(folder: Path) -> list[Path]:
     return files
 
 
-def _lightsheet(folder: Path) -> list[Run]:
+def _lightsheet(folder: Path) -> None:
     def embryo(time: int, channel: int, stack: int) -> Pixels:
         return exposed(pictures.embryo(192, 8, time, stack)[channel], "uint16", 3000, seed=time)
 
@@ -94,10 +102,9 @@ def _lightsheet(folder: Path) -> list[Run]:
         run("still running", 0.05, interval_s=1800, planned=48).write(range(2), main=False),
     ]
     runs[1].path(3, channel=1).unlink()
-    return runs
 
 
-def _visor(folder: Path) -> list[Path]:
+def _visor(folder: Path) -> None:
     def sample(name: str, days: float) -> Path:
         stacks = np.stack(
             [exposed(pictures.brain(256, 12, seed=stack), "uint16", 4000) for stack in range(2)]
@@ -106,4 +113,3 @@ def _visor(folder: Path) -> list[Path]:
 
     samples = [sample("mouse-01.vsr", 22), sample("mouse-02.vsr", 9)]
     (samples[1] / "visor_raw_images/slice_1_10x.zarr/0/c/1/0/0/0/0").unlink()
-    return samples

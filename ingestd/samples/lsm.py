@@ -16,9 +16,22 @@ from ingestd.samples.pictures import Pixels
 
 # Where the CZ block keeps the offset of each other block.
 BLOCK_FIELDS = {
-    "overlay": 96, "input_lut": 100, "output_lut": 104, "colours": 108, "types": 120, "scan": 124,
-    "tags": 128, "stamps": 132, "events": 136, "rois": 140, "bleach_rois": 144, "wavelengths": 204,
-    "factors": 208, "characteristics": 228, "tiles": 336, "positions": 376,
+    "overlay": 96,
+    "input_lut": 100,
+    "output_lut": 104,
+    "colours": 108,
+    "types": 120,
+    "scan": 124,
+    "tags": 128,
+    "stamps": 132,
+    "events": 136,
+    "rois": 140,
+    "bleach_rois": 144,
+    "wavelengths": 204,
+    "factors": 208,
+    "characteristics": 228,
+    "tiles": 336,
+    "positions": 376,
 }
 _NEXT_RECORDING = 148
 _TYPE_CODES = {"uint8": 1, "uint16": 2, "float32": 5}

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from struct import pack
 
+Values = Mapping[int, str | int | float | bytes]
+
 
 def _text(text: str) -> bytes:
     return text.encode("cp1252") + b"\0"
@@ -21,14 +23,21 @@ def block(key: int, *children: bytes) -> bytes:
     return pack("<III", key, 0, 0) + b"".join(children) + pack("<III", 0xFFFFFFFF, 0, 0)
 
 
-def fields(key: int, values: Mapping[int, str | int | float | bytes], *children: bytes) -> bytes:
+def fields(key: int, values: Values, *children: bytes) -> bytes:
     """A block whose entries' ids are its own plus the keys of `values`."""
     return block(key, *(entry(key + step, value) for step, value in values.items()), *children)
 
 
 def track(number: int, nanometres: int, power_percent: float = 2.0, *more: bytes) -> bytes:
     name, band = f"Ch{number}", f"BP {nanometres + 12}-{nanometres + 62}"
-    detection = {0x03: 600.0 + 10 * number, 0x09: 32.5, 0x0B: 1, 0x0C: f"Pmt{number}", 0x10: band, 0x14: name}
+    detection: Values = {
+        0x03: 600.0 + 10 * number,
+        0x09: 32.5,
+        0x0B: 1,
+        0x0C: f"Pmt{number}",
+        0x10: band,
+        0x14: name,
+    }
     return fields(
         0x40000000,
         {0x02: number, 0x06: 1, 0x0C: f"Track {number}", 0x19: 1.58},

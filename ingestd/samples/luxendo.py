@@ -67,10 +67,8 @@ class Run:
     picture: Callable[[int, int, int], Pixels] | None = None  # by time point, channel and stack
 
     def path(self, time: int, channel: int = 0, stack: int = 0) -> Path:
-        return (
-            self.folder
-            / f"raw/stack_{self.stacks[stack]}_channel_{self.channels[channel]}_obj_left/Cam_left_{time:05}.lux.h5"
-        )
+        name = f"stack_{self.stacks[stack]}_channel_{self.channels[channel]}_obj_left"
+        return self.folder / "raw" / name / f"Cam_left_{time:05}.lux.h5"
 
     def pixels(self, time: int, channel: int = 0, stack: int = 0) -> Pixels:
         return (
@@ -137,7 +135,7 @@ class Run:
 
     def links(self) -> dict[str, tuple[str, str]]:
         """Those of a main file that lists the raw images that are there now."""
-        links = {}
+        links: dict[str, tuple[str, str]] = {}
         names = [
             "Data",
             "metadata",

@@ -44,7 +44,7 @@ def write_image(
             -(-extent // step) * step if space else 1
             for extent, step, space in zip(data.shape, chunks, spatial, strict=True)
         ]
-        usual = {
+        usual: dict[str, Any] = {
             "chunks": tuple(chunks),
             "shards": tuple(shards),
             "compressors": BloscCodec(cname="zstd"),

@@ -23,7 +23,8 @@ _GONE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
 
 Stat = tuple[int, int, int]  # size, mtime and ctime, as in `FileStat`
 Entry = os.DirEntry[str]
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 @dataclass

@@ -60,12 +60,11 @@ def _page_number(request: Request) -> int:
 def _filter(request: Request) -> queries.Filter:
     given: Data = {name: storable(request.query_params.get(name, "")) for name in queries.Filter._fields}
     try:
-        return queries.Filter(
-            **given
-            | {name: date.fromisoformat(given[name]) if given[name] else None for name in ("since", "until")}
-        )
+        for name in ("since", "until"):
+            given[name] = date.fromisoformat(given[name]) if given[name] else None
     except ValueError:
         raise HTTPException(400, "a date must look like 2025-01-31") from None
+    return queries.Filter(**given)
 
 
 class Pages:
@@ -182,7 +181,7 @@ def application(
     catalogue: Catalogue, settings: Web, previews: Previews, stalled: Callable[[], list[str]]
 ) -> ASGIApp:
     pages = Pages(catalogue, previews, stalled)
-    both = {
+    both: dict[str, Callable[[Request], Response]] = {
         "/experiments": pages.search,
         "/experiments/{id:int}": pages.experiment,
         "/safe-to-delete": pages.safe_to_delete,

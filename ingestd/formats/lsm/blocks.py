@@ -122,7 +122,7 @@ class Blocks:
         block = self._bytes(offset, self._size(offset))
         _, colour_count, name_count, colours_at, at = _COLOURS.unpack_from(block)
         colours = unpack_from(f"<{self._limited(colour_count)}I", block, colours_at)
-        names = []
+        names: list[str] = []
         for _ in range(self._limited(name_count)):
             if at >= len(block):
                 raise ValueError(f"it holds {len(names)} of {name_count:,} names")

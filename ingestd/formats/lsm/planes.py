@@ -155,12 +155,12 @@ def _batches(directories: Iterable[tiff.Directory]) -> Iterator[list[tiff.Direct
 def sample_types(header: Header, listed: Sequence[int], first: Plane) -> list[tuple[str, int]]:
     """Each channel's NumPy type and significant bits. Strip sizes decide where the header is silent."""
     codes = [header.sample_type] * header.size_c if header.sample_type or not listed else listed
-    by_size = {1: SAMPLE_TYPES[1], 2: SAMPLE_TYPES[3], 4: SAMPLE_TYPES[5]}
+    by_size: dict[float, tuple[str, int]] = {1: SAMPLE_TYPES[1], 2: SAMPLE_TYPES[3], 4: SAMPLE_TYPES[5]}
     pixels = first.width * first.height
     types = []
     for channel, code in enumerate(codes):
         stored = first.counts[channel] / pixels if pixels and channel < len(first.counts) else 0
-        if not (known := SAMPLE_TYPES.get(code) or by_size.get(stored)):  # type: ignore[call-overload]
+        if not (known := SAMPLE_TYPES.get(code) or by_size.get(stored)):
             raise Damage("lsm_header_invalid", f"channel {channel} has the unknown data type {code}")
         types.append(known)
     return types
@@ -220,7 +220,7 @@ class Layout:
         )
 
     def stored_size(self, plane: int, channel: int) -> int:
-        """How much to read for a strip. A compressed one states its decoded size, so its neighbour decides."""
+        """How much to read for a strip. A compressed one states no length, so its neighbour decides."""
         size = self.strip_sizes[channel]
         if self.planes[plane].compression == tiff.UNCOMPRESSED:
             return size

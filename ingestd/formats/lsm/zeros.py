@@ -74,8 +74,8 @@ def check_tail(layout: Layout, colours: Sequence[str], trailer_at: int, path: st
         return
     after = min(file.size - end, ZERO_RUN_BYTES)
     to_the_end = file.zeros_before(file.size, after) == after
-    plane = min(zeroed)
-    message = f"the last {total:,} bytes of pixels or more are zeros, from {layout.name(plane, min(zeroed[plane]))} on"
+    first = layout.name(min(zeroed), min(zeroed[min(zeroed)]))
+    message = f"the last {total:,} bytes of pixels or more are zeros, from {first} on"
     if any(_contradicted(layout, colours, index, zeroed[index]) for index in list(zeroed)[:16]):
         yield Finding.of("zero_filled", path, f"{message}, where the thumbnail shows signal", ERROR)
     elif to_the_end and trailer_at == end and after >= 12:

@@ -55,7 +55,8 @@ def inspect(source: Source, file: ByteReader) -> Inspection:
     path = source.listing.files[0].path
     directories = tiff.directories(file)
     first = next(directories)
-    recordings, findings = [], []
+    recordings: list[Recording] = []
+    findings: list[Finding] = []
     try:
         picture = _picture(file, first)
         findings += _check(source, file, first, picture)

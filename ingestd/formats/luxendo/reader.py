@@ -41,11 +41,12 @@ def inspect(source: Source) -> Inspection:
 
     resolver = Resolver(source, facts)
     findings += resolver.check()
-    cells = {path: [Cell(*cell) for cell in known["cells"]] for path, known in facts.items()}
-    raw = {
-        path: found for path, own in cells.items() if (found := [cell for cell in own if cell.kind == "raw"])
+    cells = {
+        path: [cell for cell in map(Cell._make, known["cells"]) if cell.kind == "raw"]
+        for path, known in facts.items()
     }
-    run = [cell for found in raw.values() for cell in found]
+    raw = {path: own for path, own in cells.items() if own}
+    run = [cell for own in raw.values() for cell in own]
     patience = 0.0
     if source.listing.is_folder:
         uncovered = list(_check_cover(facts, raw, resolver.listed))
@@ -62,9 +63,8 @@ def _check_cover(
     mains = [path for path in facts if is_main(path) and "/" not in path]
     if not mains:
         yield Finding.of("main_file_missing", ".", "there is no main file")
-    elif all(facts[path]["objects"] is not None for path in mains):
-        if unlisted := sorted(raw.keys() - listed - set(mains)):
-            message = (
-                f"no main file lists {len(unlisted):,} of {len(raw):,} raw files: {some(unlisted, shown=3)}"
-            )
-            yield Finding.of("raw_file_unlisted", unlisted[0], message)
+    elif all(facts[path]["objects"] is not None for path in mains) and (
+        unlisted := sorted(raw.keys() - listed - set(mains))
+    ):
+        message = f"no main file lists {len(unlisted):,} of {len(raw):,} raw files: {some(unlisted, shown=3)}"
+        yield Finding.of("raw_file_unlisted", unlisted[0], message)

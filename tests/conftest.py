@@ -1,0 +1,55 @@
+import os
+import time
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+pytest.register_assert_rewrite("tests.support")
+
+from tests.support import servers  # noqa: E402
+from tests.support.site import Site  # noqa: E402
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+os.environ["TZ"] = "UTC"
+os.environ.pop("INGESTD_CONFIG", None)
+time.tzset()
+
+
+@pytest.fixture(scope="session")
+def samples():
+    folder = Path(os.environ.get("INGESTD_SAMPLES", Path(__file__).parents[2] / "shared/samples")).resolve()
+    servers.need(folder.is_dir(), f"the real samples are not at {folder}; set INGESTD_SAMPLES")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    with servers.Postgres() as server:
+        yield server
+
+
+@pytest.fixture
+def site(tmp_path):
+    with Site(tmp_path) as made:
+        yield made
+
+
+@pytest.fixture
+def postgres_site(tmp_path, postgres):
+    with Site(tmp_path, postgres.new_database()) as made:
+        yield made
+
+
+@pytest.fixture(params=["site", "postgres_site"], ids=["sqlite", "postgresql"])
+def any_site(request):
+    return request.getfixturevalue(request.param)
+
+
+@pytest.fixture
+def webhook():
+    with servers.Webhook() as server:
+        yield server

@@ -1,0 +1,80 @@
+"""A conversion that goes wrong leaves nothing behind, and says why."""
+
+import errno
+import os
+import shutil
+
+import pytest
+
+from ingestd.convert import pyramid, shards
+from ingestd.samples.luxendo import Run
+from tests.support.reading import cut, flip_bit
+from tests.support.site import lsm, run
+
+
+@pytest.fixture
+def source(tmp_path):
+    return lsm(tmp_path / "a.lsm")
+
+
+@pytest.fixture
+def store(tmp_path):
+    (tmp_path / "out").mkdir()
+    return tmp_path / "out/a.ome.zarr"
+
+
+def fails(source, store, words):
+    before = sorted(store.parent.rglob("*"))
+    ran = run("convert", source, store)
+    assert (ran.code, words in ran.err) == (1, True), ran
+    assert sorted(store.parent.rglob("*")) == before
+
+
+def before_verifying(monkeypatch, deed):
+    verify = pyramid.Pyramid.verify
+    monkeypatch.setattr(pyramid.Pyramid, "verify", lambda self: (deed(), verify(self)))
+
+
+def test_a_broken_source(source, store):
+    cut(source, 0.5)
+    fails(source, store, "is broken")
+
+
+@pytest.mark.parametrize("change", [flip_bit, lambda path: cut(path, 0.5), os.utime])
+def test_a_source_that_changes_half_way(source, store, monkeypatch, change):
+    before_verifying(monkeypatch, lambda: change(source))
+    fails(source, store, "the source changed during the conversion")
+
+
+def test_a_shard_that_does_not_read_back(source, store, monkeypatch):
+    before_verifying(monkeypatch, lambda: next(store.parent.glob(".ingestd-*/*/0/0/c/0/1/0/0/0")).unlink())
+    fails(source, store, "other pixels than the source's")
+    assert run("convert", source, store, "--no-verify").code == 0
+
+
+def test_a_disk_that_fills_up(source, store, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(shards.ShardWriter, "add", full)
+    fails(source, store, "is full")
+
+
+def test_free_space_is_checked_first(source, store, monkeypatch):
+    usage = shutil.disk_usage(store.parent)._replace(free=1000)
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: usage)
+    fails(source, store, "has 1000 B free")
+
+
+def test_nothing_is_ever_overwritten(source, store):
+    store.mkdir()
+    (store / "thesis.docx").write_text("x")
+    fails(source, store, "was not written by ingestd")
+    (store / "thesis.docx").unlink()
+    assert run("convert", source, store).code == run("convert", source, store).code == 0
+    fails(lsm(source), store, "holds another experiment or version")
+
+
+def test_nothing_is_written_into_the_experiment(tmp_path):
+    made = Run(tmp_path / "run").write([0])
+    fails(made.folder, made.folder / "out.ome.zarr", "inside the experiment")

@@ -1,0 +1,138 @@
+import os
+import signal
+import sys
+
+import numpy as np
+import pytest
+
+from ingestd.samples.luxendo import Run
+from tests.support.reading import pixels
+from tests.support.site import lsm
+from tests.support.stores import arrays, litter
+
+# A converter that notes its call, waits while told to, and then fails or copies.
+CONVERTER = """
+import os, shutil, sys, time
+source, output, folder = sys.argv[1:]
+with open(f"{folder}/calls", "a") as calls:
+    print(os.getpid(), source, file=calls)
+os.mkdir(output)
+while os.path.exists(f"{folder}/hold"):
+    time.sleep(0.02)
+if os.path.exists(f"{folder}/fail"):
+    sys.exit("out of licences")
+shutil.copy(source, output)
+"""
+
+
+@pytest.fixture
+def site(any_site):
+    any_site.configure(convert={"output": any_site.output, "retry_seconds": 0.05})
+    return any_site
+
+
+def use_converter(site):
+    command = [sys.executable, "-S", "-c", CONVERTER, "{input}", "{output}", site.folder]
+    site.configure(convert={"rules": [{"command": command}]})
+    (site.folder / "calls").touch()
+    return lambda: [line.split(" ", 1) for line in (site.folder / "calls").read_text().splitlines()]
+
+
+def drain(site):
+    worker = site.start("work", "--drain")
+    assert worker.wait(120) == 0, worker.log
+
+
+@pytest.mark.parametrize("victim", ["worker", "all"])
+def test_a_kill_in_mid_job_ends_in_one_correct_output(site, victim):
+    made = Run(site.root / "run", ("0",), tuple("0123456789"), shape=(32, 200, 200)).write([0])
+    site.scan()
+    worker = site.start("work", "--drain")
+    site.until(lambda: list(site.output.glob("scope/.ingestd-*/*/1")))
+    for pid in worker.children() if victim == "worker" else [worker.pid]:
+        os.kill(pid, signal.SIGKILL)
+    worker.wait(120)
+    drain(site)
+    store = site.output / "scope/run.ome.zarr"
+    assert site.sql("SELECT state, attempts, output_path FROM jobs") == [("done", 2, str(store))]
+    assert list(store.parent.iterdir()) == [store]
+    np.testing.assert_array_equal(arrays(store), pixels(made.folder))
+
+
+def test_four_workers_run_two_hundred_jobs_once_each(postgres_site):
+    site = postgres_site
+    site.configure(convert={"output": site.output})
+    calls = use_converter(site)
+    sources = [str(lsm(site.root / f"{number}.lsm", (1, 1, 1, 8, 8))) for number in range(200)]
+    site.scan()
+    (site.folder / "hold").touch()
+    workers = [site.start("work", "--drain") for _ in range(4)]
+    site.until(lambda: len(calls()) == 4)
+    (site.folder / "hold").unlink()
+    assert [worker.wait(180) for worker in workers] == [0] * 4
+    assert sorted(source for _, source in calls()) == sorted(sources)
+    assert site.sql("SELECT state, attempts, count(*) FROM jobs GROUP BY 1, 2") == [("done", 1, 200)]
+
+
+def test_a_job_fails_for_good_with_its_log_and_can_be_retried(site):
+    calls = use_converter(site)
+    site.configure(convert={"max_attempts": 3})
+    source = lsm(site.root / "$(touch x); {output} 'a'.lsm")
+    site.scan()
+    (site.folder / "fail").touch()
+    drain(site)
+    (job,) = site.run("jobs", "--json").json()
+    assert (job["state"], job["attempts"], site.alerts(), litter(site.output)) == (
+        "failed",
+        3,
+        ["job_failed"],
+        [],
+    )
+    assert "exited with 1: out of licences" in site.run("jobs", "log", job["id"]).out
+    (site.folder / "fail").unlink()
+    site.run("jobs", "retry", "--failed")
+    drain(site)
+    assert {path for _, path in calls()} == {str(source)}
+    assert (site.output / f"scope/{source.name}.ome.zarr" / source.name).exists()
+
+
+def test_cancelling_ends_the_converter_and_stopping_puts_the_job_back(site):
+    calls = use_converter(site)
+    site.configure(convert={"lease_seconds": 2})
+    for name in ("low", "high"):
+        lsm(site.root / f"{name}.lsm")
+    site.scan()
+    ids = {job["path"]: job["id"] for job in site.run("jobs", "list", "--json").json()}
+    site.run("jobs", "retry", ids["high.lsm"], "--priority", 5)
+    (site.folder / "hold").touch()
+    worker = site.start("work")
+    ((pid, path),) = site.until(calls)
+    assert path.endswith("high.lsm")
+    lease = site.value("SELECT max(lease_until) FROM jobs")
+    site.until(lambda: site.value("SELECT max(lease_until) FROM jobs") > lease)
+    site.run("jobs", "cancel", ids["high.lsm"])
+    site.until(lambda: len(calls()) == 2 and not os.path.exists(f"/proc/{pid}/fd/1"))
+    worker.stop()
+    assert sorted(site.sql("SELECT state, attempts FROM jobs")) == [("cancelled", 1), ("queued", 0)]
+    assert list((site.output / "scope").iterdir()) == []
+
+
+def test_a_job_whose_lease_ran_out_on_another_host_is_taken_over(site):
+    lsm(site.root / "a.lsm")
+    site.scan()
+    site.sql(
+        "UPDATE jobs SET state = 'running', attempts = 1, owner = 'far/1:1:1', started_at = created_at, lease_until = created_at"
+    )
+    drain(site)
+    assert site.sql("SELECT state, attempts FROM jobs") == [("done", 2)]
+
+
+def test_a_new_version_gets_a_store_of_its_own(site):
+    for _ in range(2):
+        lsm(site.root / "a.lsm")
+        site.scan()
+        drain(site)
+    assert sorted(path.name for path in (site.output / "scope").iterdir()) == [
+        "a.lsm.ome.zarr",
+        "a.lsm.v2.ome.zarr",
+    ]

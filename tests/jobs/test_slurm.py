@@ -1,0 +1,100 @@
+"""Through a real Slurm of one node, which has no accounting and so no `sacct`."""
+
+import os
+import subprocess
+
+import numpy as np
+import pytest
+
+from ingestd.samples.luxendo import Run
+from tests.support import servers
+from tests.support.reading import pixels
+from tests.support.site import lsm
+from tests.support.stores import arrays, litter
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with servers.slurm() as environment:
+        yield environment
+
+
+@pytest.fixture
+def site(site):
+    slurm = {"partition": "convert", "memory_gb": 1, "time_minutes": 7, "cpus": 1, "poll_seconds": 0.5}
+    site.configure(convert={"output": site.output, "executor": "slurm", "slurm": slurm, "retry_seconds": 0})
+    return site
+
+
+def call(cluster, *command):
+    return subprocess.run(
+        command, env=os.environ | cluster, capture_output=True, text=True, check=True
+    ).stdout.split()
+
+
+def hold_in_queue(site):
+    site.configure(convert={"slurm": site.settings["convert"]["slurm"] | {"options": {"begin": "now+3600"}}})
+
+
+def test_a_large_experiment_is_split_into_a_task_for_each_image(site, cluster):
+    site.configure(convert={"slurm": site.settings["convert"]["slurm"] | {"split_gb": 0.00005}})
+    made = Run(site.root / "run", stacks=("0", "1")).write()
+    site.scan()
+    worker = site.start("work", "--drain", env=cluster)
+    assert worker.wait(180) == 0
+    assert site.sql("SELECT state, attempts, error FROM jobs") == [("done", 1, None)], worker.log
+    assert site.value("SELECT log FROM jobs").count("Slurm job") == 3
+    np.testing.assert_array_equal(arrays(site.output / "scope/run.ome.zarr"), pixels(made.folder))
+    assert (litter(site.output), list((site.output / ".ingestd").iterdir())) == ([], [])
+
+
+def test_a_job_is_taken_up_again_after_a_restart(site, cluster):
+    hold_in_queue(site)
+    lsm(site.root / "a.lsm")
+    first = site.daemon(env=cluster)
+    site.until(lambda: any(site.column("SELECT handle FROM jobs")))
+    first.kill()
+    first.wait()
+    job, *resources = call(cluster, "squeue", "-h", "-tPD", "-o%i %P %m %l")
+    assert resources == ["convert", "1G", "7:00"]
+    site.daemon(env=cluster).says("taken up again")
+    call(cluster, "scontrol", "update", f"JobId={job}", "StartTime=now")
+    site.until(lambda: site.sql("SELECT state, attempts FROM jobs") == [("done", 1)])
+    assert f"Slurm job {job}" in site.value("SELECT log FROM jobs")
+
+
+def test_cancelling_works_in_both_directions(site, cluster):
+    hold_in_queue(site)
+    lsm(site.root / "a.lsm")
+    daemon = site.daemon(env=cluster)
+
+    def pending():
+        return call(cluster, "squeue", "-h", "-tPD", "-o%i")
+
+    call(cluster, "scancel", *site.until(pending))
+    assert "ended CANCELLED" in daemon.says("will be tried again")["reason"]
+    site.until(pending)
+    site.run("jobs", "cancel", site.value("SELECT id FROM jobs"))
+    site.until(lambda: not pending())
+
+
+@pytest.mark.parametrize(
+    ("listing", "words"), [("77 TIMEOUT", "ended TIMEOUT"), ("", "vanished from the queue")]
+)
+def test_a_job_that_timed_out_or_vanished(site, listing, words):
+    """Slurm's shortest time limit is a minute, so here scripts answer for it."""
+    programs = site.folder / "bin"
+    programs.mkdir()
+    for name, answer in {
+        "sbatch": "Submitted batch job 77",
+        "squeue": listing,
+        "scancel": "",
+        "srun": "",
+    }.items():
+        (programs / name).write_text(f"#!/bin/sh\necho {answer}\n")
+        (programs / name).chmod(0o755)
+    site.configure(convert={"max_attempts": 1, "slurm": {"poll_seconds": 0.05}})
+    lsm(site.root / "a.lsm")
+    site.scan()
+    assert site.start("work", "--drain", env={"PATH": f"{programs}:{os.environ['PATH']}"}).wait(60) == 0
+    assert site.sql("SELECT state, error FROM jobs") == [("failed", f"Slurm job 77 {words}")]

@@ -1,0 +1,24 @@
+"""Reading a converted store with other people's libraries."""
+
+import zarr
+
+
+def arrays(store, level=0):
+    group = zarr.open_group(store, mode="r")
+    return [group[f"{name}/{level}"][:] for name in group["OME"].attrs["ome"]["series"]]
+
+
+def validated(store):
+    """The images' groups, once ome-zarr-models and the OME schema have accepted them."""
+    from ome_types import validate_xml
+    from ome_zarr_models.v05.image import Image
+
+    group = zarr.open_group(store, mode="r")
+    images = [group[name] for name in group["OME"].attrs["ome"]["series"]]
+    assert all(Image.from_zarr(image) for image in images)
+    validate_xml(store / "OME/METADATA.ome.xml")
+    return images
+
+
+def litter(folder):
+    return list(folder.rglob(".ingestd-*"))

@@ -1,0 +1,115 @@
+import hashlib
+import os
+import shutil
+from datetime import UTC, datetime
+
+import pytest
+
+from ingestd import config, fixity
+from ingestd.catalogue.roots import Claimed
+from ingestd.samples.luxendo import Run
+from ingestd.service import Stopped
+from tests.support.reading import flip_bit
+from tests.support.servers import Share
+from tests.support.site import files_opened, lsm
+
+
+def safe(site):
+    return [row["path"] for row in site.run("safe-to-delete", "--json").json()]
+
+
+def test_a_flipped_bit_is_found_and_the_pcs_copy_is_no_longer_safe_to_delete(any_site, webhook):
+    site = any_site
+    site.configure(
+        alerts={"urls": [webhook.url], "digest_seconds": 0.1},
+        scrub={"after_seconds": 0, "interval_days": 1 / 86_400},
+    )
+    original = lsm(site.root / "a.lsm")
+    copy = site.add_root("storage", storage=True) / "renamed.lsm"
+    shutil.copy2(original, copy)
+    site.daemon()
+    site.until(lambda: safe(site) == ["a.lsm"])
+    flip_bit(copy)
+    site.until(lambda: "checksum_mismatch" in webhook.text)
+    assert (site.states(), safe(site)) == ({"a.lsm": "ok", "renamed.lsm": "broken"}, [])
+    assert set(site.column("SELECT sha256 FROM files")) == {hashlib.sha256(original.read_bytes()).hexdigest()}
+    flip_bit(copy)
+    site.until(lambda: safe(site) == ["a.lsm"])
+    assert site.alerts() == ["broken", "repaired"]
+
+
+def test_no_rescan_clears_a_mismatch_but_a_new_mtime_does(site):
+    path = lsm(site.root / "a.lsm")
+    site.scan()
+    site.run("scrub")
+    flip_bit(path)
+    assert "other bytes than at first in a.lsm" in site.run("scrub", code=1).out
+    assert site.scan() == {"a.lsm": "broken"}
+    os.utime(path)
+    assert site.scan() == {"a.lsm": "ok"}
+
+
+def test_what_counts_as_a_copy(any_site):
+    site = any_site
+    storage, other = site.add_root("storage", storage=True), site.add_root("other")
+    shutil.copytree(Run(site.root / "run").write([0]).folder, storage / "2024/run")
+    shutil.copy2(lsm(site.root / "elsewhere.lsm"), other)
+    os.link(lsm(site.root / "linked.lsm"), storage / "linked.lsm")
+    flip_bit(shutil.copy2(lsm(site.root / "miscopied.lsm"), storage / "miscopied.lsm"))
+    site.scan()
+    assert safe(site) == []
+    site.run("scrub")
+    assert safe(site) == ["run"]
+    storage.rename(site.folder / "away")
+    site.scan()
+    assert safe(site) == []
+
+
+def test_the_same_files_through_two_mounts_are_no_copy(site):
+    lsm(site.root / "a.lsm")
+    with Share(site.root, site.add_root("storage", storage=True)):
+        site.scan()
+        assert "2 experiments intact" in site.run("scrub").out
+        assert safe(site) == []
+
+
+def test_wiping_what_is_safe_alerts_nobody_but_losing_the_copy_does(site):
+    storage = site.add_root("storage", storage=True)
+    for name in ("a.lsm", "b.lsm", "c.lsm"):
+        shutil.copy2(lsm(site.root / name), storage)
+    site.scan()
+    site.run("scrub")
+    (site.root / "a.lsm").unlink()
+    site.scan()
+    assert site.alerts() == []
+    (storage / "b.lsm").unlink()
+    site.scan()
+    assert (site.alerts(), safe(site)) == (["missing"], ["c.lsm"])
+
+
+def test_an_interrupted_scrub_resumes(site, monkeypatch):
+    Run(site.root / "run").write()
+    site.scan()
+    monkeypatch.setattr(fixity, "_SAVE_SECONDS", 0)
+    settings, now, pieces = config.load(site.config), datetime.now(UTC), []
+
+    def consumed(size):
+        pieces.append(size)
+        if len(pieces) == 4:
+            raise Stopped
+
+    scrubber = fixity.Scrubber(site.catalogue, Claimed(1, settings.roots[0]), settings, consumed)
+    with pytest.raises(Stopped):
+        list(scrubber.run(now, now))
+    with files_opened(site.root) as opened:
+        assert list(scrubber.run(now, now)) == [fixity.Scrubbed("run", [])]
+    assert (len(opened), site.value("SELECT count(sha256) FROM files")) == (4, 7)
+
+
+def test_the_scheduled_scrub_keeps_its_rate_and_yields_to_new_data(site, monkeypatch):
+    pauses, busy = [], iter([True, True, False])
+    monkeypatch.setattr(fixity, "pause", pauses.append)
+    site.configure(scrub={"mb_per_second": 1})
+    settings = config.load(site.config)
+    fixity.Scrub(site.catalogue, Claimed(1, settings.roots[0]), settings, busy.__next__)._consumed(5_000_000)
+    assert pauses == [pytest.approx(4.9), 0.2, 0.2]

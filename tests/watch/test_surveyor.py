@@ -1,0 +1,96 @@
+"""However events fail, the end is a rescan and a fresh watch."""
+
+import errno
+import logging
+
+import pytest
+from structlog.testing import capture_logs
+from watchdog.events import EventsLostEvent
+from watchdog.observers import Observer
+
+from ingestd.config import Root, Watch
+from ingestd.watch.health import Health
+from ingestd.watch.scanner import Tree
+from ingestd.watch.surveyor import Changed, Surveyor
+from tests.support.waiting import until
+
+
+class Watched:
+    """A surveyor that is stepped by hand, and would not rescan of its own accord for an hour."""
+
+    def __init__(self, root):
+        self.root, self.reports = root, []
+        watch = Watch(rescan_seconds=3600)
+        self.surveyor = Surveyor(
+            Root(path=root), Tree(root), watch, {}, Health(root, []), self.reports.append, bool
+        )
+
+    def sees(self, name):
+        self.surveyor.step()
+        return any(seen.path == name for r in self.reports if isinstance(r, Changed) for seen in r.sightings)
+
+    def finds_new(self, name):
+        (self.root / name).write_text("x")
+        return until(lambda: self.sees(name))
+
+
+@pytest.fixture
+def watched(tmp_path):
+    (tmp_path / "root").mkdir()
+    with capture_logs() as logs:
+        made = Watched(tmp_path / "root")
+        made.logs = logs
+        yield made
+    made.surveyor.close()
+
+
+def overflow(events, _root):
+    events.dispatch(EventsLostEvent(""))
+
+
+def kill_observer(events, _root):
+    events._observer.stop()
+    events._observer.join()
+
+
+def run_out_of_watches(_events, root):
+    logging.getLogger("watchdog.observers.inotify").warning(
+        "Unable to watch %r: %s", bytes(root / "new"), "ENOSPC"
+    )
+
+
+def replace_root(_events, root):
+    root.rename(root.with_name("old"))
+    root.mkdir()
+    (root / "unheard.lsm").write_text("x")
+
+
+@pytest.mark.parametrize(
+    ("mishap", "words"),
+    [
+        (overflow, "lost"),
+        (kill_observer, "died"),
+        (run_out_of_watches, "fs.inotify.max_user_watches"),
+        (replace_root, ""),
+    ],
+)
+def test_a_mishap_ends_in_a_rescan_and_a_fresh_watch(watched, mishap, words):
+    assert watched.finds_new("first.lsm")
+    old = watched.surveyor._events
+    old.take = dict  # deaf from here on
+    (watched.root / "unheard.lsm").write_text("x")
+    assert not watched.sees("unheard.lsm")
+    mishap(old, watched.root)
+    assert watched.sees("unheard.lsm")
+    assert watched.finds_new("later.lsm")
+    assert any(words in entry["reason"] for entry in watched.logs if entry["event"] == "watching afresh")
+
+
+def test_with_no_watches_left_it_polls_and_names_the_sysctl(watched, monkeypatch):
+    def refuse(_self):
+        raise OSError(errno.ENOSPC, "inotify watch limit reached")
+
+    monkeypatch.setattr(Observer, "start", refuse)
+    assert watched.finds_new("a.lsm")
+    assert "fs.inotify.max_user_watches" in str(watched.logs[0]["reason"])
+    assert watched.reports[-1].mode == "poll"

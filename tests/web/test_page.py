@@ -1,0 +1,97 @@
+"""The demo's page, in a real browser."""
+
+import os
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from tests.support.servers import need
+from tests.support.site import Process
+from tests.support.waiting import until
+
+QUIET = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+SIZES = {"desktop": {"width": 1200, "height": 900}, "phone": {"width": 390, "height": 800}}
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("demo")
+    with Process(["demo", folder / "facility", "--serve"], folder / "out") as process:
+        try:
+            until(lambda: "The page: " in process.log or process.poll() is not None, timeout=240)
+            yield process.log
+        finally:
+            process.stop()
+
+
+@pytest.fixture(scope="module")
+def browser():
+    program = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    need(program, "Chromium is not on the PATH")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program, args=QUIET)
+
+
+def test_the_demo_shows_every_state_and_ends_with_the_address(demo):
+    assert all(f"\n{state} " in demo for state in ("arriving", "ok", "suspect", "broken", "missing"))
+    assert re.fullmatch(r"The page: http://127\.0\.0\.1:\d+", demo.splitlines()[-1])
+
+
+@pytest.mark.parametrize("size", SIZES)
+def test_a_tour_of_the_page(browser, demo, size, tmp_path):
+    address, page, complaints = demo.split()[-1], browser.new_page(viewport=SIZES[size]), []
+    page.on("console", lambda message: complaints.append(message.text))
+    page.on("request", lambda request: request.url.startswith(address) or complaints.append(request.url))
+    expect.set_options(timeout=30_000)
+
+    def shows(name, **sections):
+        for id, words in sections.items():
+            expect(page.locator(f"#{id}")).to_contain_text(words)
+        page.wait_for_load_state()
+        assert page.evaluate("document.documentElement.scrollWidth") <= SIZES[size]["width"]
+        page.screenshot(
+            path=Path(os.environ.get("INGESTD_SCREENSHOTS", tmp_path)) / f"{name}-{size}.png", full_page=True
+        )
+
+    page.goto(address)
+    expect(page.locator(".verdict")).to_contain_text("3 broken")
+    expect(page.locator("#per-day rect")).not_to_have_count(0)
+    shows("front", problems="cut copy.lsm", roots="lightsheet", arriving="still running", queue="done")
+
+    page.click("text=one file lost")
+    expect(page.locator("#grid .hole")).to_have_count(1)
+    expect(page.locator("#stage circle")).to_have_count(2)
+    page.click("#links summary")
+    shows(
+        "broken", findings="What to do", links="missing", channels="BP 605/70", lasers="561", history="broken"
+    )
+
+    page.click("nav >> text=Experiments")
+    for name, value in {
+        "operator": "operator-a",
+        "wavelength": "488",
+        "format": "lsm",
+        "root": "confocal-pc",
+        "state": "ok",
+    }.items():
+        page.select_option(f"[name={name}]", value)
+    page.click("text=Filter")
+    shows("search", results="2 experiments")
+
+    page.click("text=frap time series")
+    shows("whole", intervals="11 intervals", events="bleach_start", jobs="done", recordings="256 × 256")
+    assert page.request.get(f"{page.url}/preview").headers["content-type"] == "image/jpeg"
+
+    page.click("nav >> text=Safe to delete")
+    expect(page.locator("tbody tr")).to_have_count(3)
+    shows("safe")
+    assert complaints == []

@@ -1,0 +1,123 @@
+import re
+import socket
+from pathlib import Path
+
+import httpx
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+from ingestd.samples import visor
+from ingestd.samples.pictures import noise
+from tests.support.reading import cut
+from tests.support.servers import free_port
+from tests.support.site import lsm
+
+HOSTILE = '<script>alert("x")&\'{{7*7}}\udcff'
+
+
+@pytest.fixture
+def serve():
+    clients = []
+
+    def serve(site, **web):
+        site.configure(web={"listen": f"127.0.0.1:{free_port()}", **web})
+        site.scan()
+        site.daemon().says("serving")
+        clients.append(
+            httpx.Client(base_url=f"http://{site.settings['web']['listen']}", trust_env=False, timeout=60)
+        )
+        return clients[-1]
+
+    yield serve
+    for client in clients:
+        client.close()
+
+
+def test_every_route_on_both_databases(any_site, serve):
+    for number in range(55):
+        lsm(any_site.root / f"{number}.lsm", (1, 1 + number % 2, 1, 8, 8), operator=f"user-{number % 5}")
+    cut(lsm(any_site.root / f"{HOSTILE}.lsm", operator=HOSTILE[:-1], objective=HOSTILE[:-1]), 0.5)
+    visor.write_sample(any_site.root / "a.vsr", [noise((1, 2, 2, 8, 8))])
+    client = serve(any_site)
+
+    def found(**query):
+        return client.get("/api/experiments", params=query).json()
+
+    (hostile,) = found(state="broken")["experiments"]
+    for path in (
+        "/",
+        "/experiments",
+        "/experiments?state=broken",
+        f"/experiments/{hostile['id']}",
+        "/safe-to-delete",
+    ):
+        page = client.get(path)
+        assert (page.status_code, "<script" in page.text, "49" + "\\xff" in page.text) == (200, False, False)
+        assert "default-src 'none'" in page.headers["content-security-policy"]
+        assert client.get("/api/status" if path == "/" else f"/api{path}").json()
+    assert "&lt;script&gt;" in client.get("/").text
+    assert [len(found(page=page)["experiments"]) for page in (1, 2, 3)] == [50, 7, 0]
+    totals = [
+        found(**query)["total"]
+        for query in (
+            {"operator": "user-1"},
+            {"wavelength": 488},
+            {"wavelength": 48},
+            {"q": "USER-2 7.lsm"},
+            {"q": "%"},
+            {"since": "2025-01-01"},
+            {"until": "2024-05-17"},
+            {"instrument": "VISoR-1"},
+        )
+    ]
+    assert totals == [11, 29, 0, 5, 0, 1, 56, 1]
+    statuses = [
+        client.get(path).status_code
+        for path in (
+            "/experiments?page=0",
+            "/experiments?since=soon",
+            "/experiments/" + "9" * 30,
+            "/nothing",
+            "/experiments?q=%00",
+        )
+    ]
+    assert statuses == [400, 400, 404, 404, 200]
+    assert client.post("/").status_code == 405
+    (sample,) = found(format="visor")["experiments"]
+    any_site.until(lambda: client.get(f"/experiments/{sample['id']}/preview").content.startswith(b"\xff\xd8"))
+
+    assert client.get("/healthz").json()["status"] == "ok"
+    samples = [
+        sample
+        for family in text_string_to_metric_families(client.get("/metrics").text)
+        for sample in family.samples
+    ]
+    assert all(sample.name.startswith("ingestd_") for sample in samples)
+    assert [s.value for s in samples if s.labels == {"root": "scope", "state": "ok"}] == [56]
+    rules = (Path(__file__).parents[2] / "deploy/prometheus-rules.yml").read_text()
+    assert {sample.name for sample in samples} > set(re.findall(r"ingestd_\w+", rules)) != set()
+
+
+def test_the_host_header_and_the_password_are_checked(site, serve):
+    client = serve(site, password="pässword", public_url="http://page.example.org")
+    right = ("anyone", "pässword")
+    assert [client.get("/", auth=auth).status_code for auth in (None, ("x", "wrong"), right)] == [
+        401,
+        401,
+        200,
+    ]
+    hosts = ("evil.example.org", "[", "localhost:1", "page.example.org")
+    assert [client.get("/", auth=right, headers={"Host": host}).status_code for host in hosts] == [
+        400,
+        400,
+        200,
+        200,
+    ]
+
+
+def test_a_port_in_use_does_not_stop_the_watching(site):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        site.configure(web={"listen": f"127.0.0.1:{taken.getsockname()[1]}"})
+        site.daemon().says("there is no web page for now")
+        lsm(site.root / "a.lsm")
+        site.until_states({"a.lsm": "ok"})
