@@ -39,7 +39,8 @@ def test_mail_and_webhook_get_it_after_an_outage_and_a_restart(any_site):
     ):
         assert words in hook.text
     assert "@channel" not in hook.text
-    assert "<b>" not in mail.messages[0].get_body(["html"]).get_content()
+    assert mail.messages[0].get_content_type() == "text/plain"
+    assert "<b>a&b" in mail.messages[0].get_content()
     told = "".join(process.log for process in site.processes) + str(site.sql("SELECT * FROM alerts"))
     assert "hunter2" not in told
     assert "s3cr3t" not in told

@@ -66,6 +66,14 @@ def test_each_channel_is_joined_to_its_track_and_detector(samples):
     assert all(channel.pinhole_um for channel in found.channels[:2])
 
 
+def test_tags_factors_and_lookup_tables(samples):
+    kept = json.loads(recording(samples / "lsm/lsm880-spectral.lsm").metadata)
+    assert kept["application_tags"]["ApplicationVersion"] == "14.0.21.201"
+    assert [channel["factor"] for channel in kept["channel_factors"]] == [1] * 28
+    assert kept["output_lut"]["ramp"] == [0, 0, 255, 255] * 3
+    assert kept["output_lut"]["knots"][:4] == [0, 0, 63, 63]
+
+
 def test_one_spectral_detector_gives_28_channels(samples):
     channels = recording(samples / "lsm/lsm880-spectral.lsm").channels
     assert len(channels) == 28

@@ -16,7 +16,7 @@ def validated(store):
     group = zarr.open_group(store, mode="r")
     images = [group[name] for name in group["OME"].attrs["ome"]["series"]]
     assert all(Image.from_zarr(image) for image in images)
-    validate_xml(store / "OME/METADATA.ome.xml")
+    validate_xml((store / "OME/METADATA.ome.xml").read_bytes())
     return images
 
 

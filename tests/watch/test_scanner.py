@@ -107,7 +107,7 @@ def test_an_unreadable_folder_is_unknown_and_not_empty(find, tmp_path, monkeypat
 
     monkeypatch.setattr(os, "open", failing)
     (run,) = Scanner(Tree(tmp_path)).scan(survey := Survey())
-    assert survey.blind == {"a": "Input/output error"}
+    assert survey.blind == dict.fromkeys(["a", "run/raw/t"], "Input/output error")
     assert run.unreadable == (("raw/t", "Input/output error"),)
 
 

@@ -63,7 +63,7 @@ def test_a_tour_of_the_page(browser, demo, size, tmp_path):
         )
 
     page.goto(address)
-    expect(page.locator(".verdict")).to_contain_text("3 broken")
+    expect(page.locator(".verdict")).to_contain_text(re.compile(r"3\sbroken"))
     expect(page.locator("#per-day rect")).not_to_have_count(0)
     shows("front", problems="cut copy.lsm", roots="lightsheet", arriving="still running", queue="done")
 

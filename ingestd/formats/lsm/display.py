@@ -91,7 +91,18 @@ def lookup_table(file: ByteReader, offset: int, size: int) -> dict[str, Any]:
             break
         if not _LUT_PART.size <= length <= end - at:
             raise ValueError(f"a part of {length:,} bytes does not fit it")
-        if part in _LUT_PARTS and (count := min(length // 8 - 1, MAX_KNOTS)):
-            lut[_LUT_PARTS[part]] = unpack_from(f"<{count}d", file.read(at + 8, 8 * count, "a lookup table"))
+        if part in _LUT_PARTS:
+            data = file.read(at + 8, min(length - 8, 8 * MAX_KNOTS), "a lookup table")
+            lut[_LUT_PARTS[part]] = _lut_values(_LUT_PARTS[part], data, channels)
         at += length
     return lut
+
+
+def _lut_values(part: str, data: bytes, channels: int) -> tuple[float, ...]:
+    """The description says doubles. Real files hold a ramp as integers, and knots as a count and integers."""
+    if part == "ramp" and len(data) == 16 * channels:
+        return unpack_from(f"<{4 * channels}i", data)
+    if part == "knots" and len(data) % 8 == 4:
+        whole = len(data) - 4 == 8 * channels * U32.unpack_from(data)[0]
+        return unpack_from(f"<{len(data) // 4 - 1}i" if whole else f"<{len(data) // 8}d", data, 4)
+    return unpack_from(f"<{len(data) // 8}d", data)

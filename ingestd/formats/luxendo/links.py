@@ -58,7 +58,7 @@ class Resolver:
                     key = target if target.code == "link_dataset_missing" else target._replace(path="")
                     troubles.setdefault((owner, key), []).append(name[1:])
         for (owner, target), names in troubles.items():
-            yield self._finding(owner, target, some(sorted(names), shown=2))
+            yield self._finding(owner, target, some(sorted(names), shown=1))
 
     def follow(self, file: str, path: str) -> Target:
         """Where `path` in `file` ends, through every link on the way."""
