@@ -1,0 +1,164 @@
+"""Reading and cataloguing."""
+
+import os
+import subprocess
+from collections import Counter
+from pathlib import Path
+
+import tifffile
+
+from benchmarks.bench import (
+    INGESTD,
+    PEERS,
+    SAMPLES,
+    Row,
+    databases,
+    long_run,
+    process,
+    scan,
+    seconds,
+    side_by_side,
+    write_real_copies,
+    write_small_files,
+)
+from benchmarks.converting import write_stack
+from ingestd.samples import visor
+from ingestd.samples.lsm import Lsm
+from ingestd.samples.pictures import noise
+from tests.support.reading import inspect
+from tests.support.site import files_opened
+
+
+def lsm_files(bench):
+    root = bench.input("real", write_real_copies, 3000)
+    ours, theirs = side_by_side(
+        lambda: bench.first_scan(root), lambda: process(*PEERS, "tifffile_loop", root).seconds
+    )
+    measured = f"{ours:.1f} s against {theirs:.1f} s: {theirs / ours:.1f}×"
+    yield Row("Scan of 3,000 real LSM files", "3× a tifffile loop", measured, theirs / ours >= 3)
+
+
+def _write_planes(folder, count):
+    Lsm(noise((count // 10, 2, 10, 16, 16), "uint8")).write(folder / "a.lsm")
+
+
+def directories(bench):
+    path = bench.input("planes-10000", _write_planes, 10_000) / "a.lsm"
+
+    def series():
+        with tifffile.TiffFile(path) as tiff:
+            assert tiff.series[0].shape
+
+    assert inspect(path).state == "ok"
+    ours, theirs = side_by_side(lambda: seconds(lambda: inspect(path)), lambda: seconds(series), runs=5)
+    yield Row(
+        "An LSM file of 20,000 directories",
+        "faster than tifffile",
+        f"{ours:.2f} s against {theirs:.2f} s",
+        ours < theirs,
+    )
+
+
+def luxendo(bench):
+    root = bench.input("long-run", lambda folder: long_run(folder / "run").write(range(1000)))
+    run = long_run(root / "run")
+    ours, theirs = side_by_side(
+        lambda: bench.first_scan(root), lambda: process(*PEERS, "h5py_loop", run.folder).seconds
+    )
+    with bench.site(root) as site:
+        with files_opened(root) as opened:
+            scan(site)
+        work, most = "First scan of a 4,000-file Luxendo run", max(Counter(opened).values())
+        yield Row(work, "each image opened once", f"{len(opened):,} opens of 4,001 files", most == 1)
+        yield Row(work, "no slower than an h5py loop", f"{ours:.1f} s against {theirs:.1f} s", ours <= theirs)
+        before = set(site.sql("SELECT id, digest FROM recordings"))
+        run.write([1000])
+        try:
+            with files_opened(root) as opened:
+                took = scan(site)
+        finally:
+            for path in root.glob("run/raw/*/*_01000.lux.h5"):
+                path.unlink()
+            run.write_main()
+        rewritten = len(before - set(site.sql("SELECT id, digest FROM recordings")))
+        measured = f"{len(opened)} opens, {rewritten} rewritten, {took:.1f} s"
+        yield Row(
+            "One more time point in it",
+            "4 new files and the main file opened; no recording rewritten",
+            measured,
+            (len(opened), rewritten) == (5, 0),
+        )
+
+
+def slow_share(bench):
+    shim = bench.scratch / "delay.so"
+    subprocess.run(
+        ["cc", "-shared", "-fPIC", "-o", shim, Path(__file__).with_name("slow_share.c")], check=True
+    )
+    delayed = {"LD_PRELOAD": str(shim)}
+    root = bench.input("slow-share-real", write_real_copies, 600)
+    ours, theirs = (
+        bench.first_scan(root, env=delayed),
+        process(*PEERS, "serial_inspection", root, env=delayed).seconds,
+    )
+    measured = f"{ours:.1f} s against {theirs:.0f} s: {theirs / ours:.1f}×"
+    yield Row(
+        "10 ms a call: first scan of 600 real LSM files", "8× a serial one", measured, theirs / ours >= 8
+    )
+    root = bench.input("slow-share-small", write_small_files, 4000)
+    with bench.site(root) as site:
+        scan(site)
+        ours, theirs = scan(site, delayed), process(*PEERS, "bare_walk", root, env=delayed).seconds
+    measured = f"{ours:.1f} s against {theirs:.0f} s: {theirs / ours:.1f}×"
+    yield Row("10 ms a call: rescan of 4,000 files", "8× a serial walk", measured, theirs / ours >= 8)
+
+
+def bytes_read(bench):
+    def read_so_far():
+        return int(Path("/proc/self/io").read_text().split()[1])
+
+    def write(folder):
+        Lsm(noise((20, 2, 25, 512, 512), "uint8")).write(folder / "a.lsm")
+        visor.write_sample(folder / "a.vsr", [noise((2, 2, 128, 512, 512))])
+
+    large = bench.input("large", write)
+    shares = {}
+    for name, path in {
+        "LSM": large / "a.lsm",
+        "Luxendo": bench.input("1-gib", write_stack, 128) / "a.lux.h5",
+        "VISoR": large / "a.vsr",
+    }.items():
+        assert inspect(path).state == "ok"  # and the imports are done
+        before = read_so_far()
+        inspect(path)
+        shares[name] = (read_so_far() - before) / sum(
+            os.path.getsize(file) for file in [path, *path.rglob("*")]
+        )
+    measured = ", ".join(f"{name} {share:.3%}" for name, share in shares.items())
+    yield Row("Quick check of a large experiment", "reads under 1%", measured, max(shares.values()) < 0.01)
+
+
+def scaling(bench):
+    inputs = {
+        "files": [bench.input(f"small-{count}", write_small_files, count) for count in (5000, 50_000)],
+        "planes": [bench.input(f"planes-{count}", _write_planes, count) for count in (10_000, 100_000)],
+    }
+    for database, server in databases():
+        for what, roots in inputs.items():
+            small, large = (bench.first_scan(root, server) for root in roots)
+            measured = f"{small:.1f} s, then {large:.1f} s: {large / small:.1f}×"
+            yield Row(
+                f"Ten times the {what}, on {database}", "at most 12× the time", measured, large / small <= 12
+            )
+
+
+def start_up(_bench):
+    for work, target, arguments in (
+        ("`ingestd --help`", 0.3, ["--help"]),
+        ("`ingestd check` of one LSM file", 0.7, ["check", SAMPLES / "lsm/lsm710-3ch.lsm"]),
+    ):
+        (took,) = side_by_side(lambda arguments=arguments: process(*INGESTD, *arguments).seconds, runs=9)
+        yield Row(work, f"{target} s", f"{took:.2f} s", took <= target)
+
+
+BENCHMARKS = [lsm_files, directories, luxendo, slow_share, bytes_read, scaling, start_up]

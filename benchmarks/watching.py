@@ -1,0 +1,129 @@
+"""The running daemon."""
+
+import os
+import shutil
+import time
+from pathlib import Path
+
+from benchmarks import peers
+from benchmarks.bench import PEERS, Row, process, scan, seconds, side_by_side, write_small_files
+from ingestd import config
+from ingestd.catalogue import presence
+from ingestd.catalogue.roots import Claimed
+from ingestd.ingest.ledger import Ledger
+from tests.support.servers import free_port
+from tests.support.site import files_opened, lsm
+from tests.support.waiting import until
+
+
+def _megabytes(pid, field="VmRSS"):
+    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith(field)) * 1024 / 1e6
+
+
+def _cpu_seconds(pid):
+    return sum(map(int, Path(f"/proc/{pid}/stat").read_text().split()[13:15])) / os.sysconf("SC_CLK_TCK")
+
+
+def _until_whole(site, count):
+    def done():
+        time.sleep(0.5)  # asking more often would slow what is measured
+        return site.value("SELECT count(*) FROM experiments WHERE state = 'ok'") == count
+
+    until(done, timeout=1200)
+
+
+def archive(bench):
+    root = bench.input("small-200000", write_small_files, 200_000)
+    shutil.rmtree(root / "new", ignore_errors=True)
+    with bench.site(root) as site:
+        site.configure(
+            web={"listen": f"127.0.0.1:{free_port()}"}, watch={"settle_seconds": 1}, scrub={"enabled": False}
+        )
+        daemon = site.daemon()
+        took = seconds(lambda: _until_whole(site, 200_000))
+        peak = _megabytes(daemon.pid, "VmHWM")
+        yield Row(
+            "Daemon's first run on 200,000 small files",
+            "",
+            f"{took:.0f} s; main process peaks at {peak:.0f} MB",
+        )
+        daemon.stop()
+        yield from _rescan(site, root)
+        yield from _at_rest(site, root)
+
+
+def _rescan(site, root):
+    settings = config.load(site.config)
+    surveyor = Ledger(site.catalogue, Claimed(1, settings.roots[0]), settings).surveyor(
+        site.catalogue.read(presence.known, 1), lambda report: None
+    )
+    with files_opened(root) as opened:
+        scan(site)
+    ours, theirs = side_by_side(
+        lambda: seconds(surveyor.look_once), lambda: seconds(lambda: peers.bare_walk(root)), runs=5
+    )
+    measured = f"{ours:.2f} s against {theirs:.2f} s: {ours / theirs:.1f}×; {len(opened)} files opened"
+    yield Row(
+        "The daemon's rescan of them",
+        "within 2× a bare walk; no file opened",
+        measured,
+        ours <= 2 * theirs and not opened,
+    )
+    ours, theirs = side_by_side(lambda: scan(site), lambda: process(*PEERS, "bare_walk", root).seconds)
+    measured = f"{ours:.2f} s against {theirs:.2f} s: {ours / theirs:.1f}×"
+    yield Row(
+        "The same by `ingestd scan`, with start-up and loading the catalogue",
+        "within 2× a bare walk",
+        measured,
+        ours <= 2 * theirs,
+    )
+
+
+def _at_rest(site, root):
+    daemon = site.daemon()
+    site.until_rescans(1)
+    time.sleep(10)
+    before = _cpu_seconds(daemon.pid)
+    time.sleep(30)
+    load, memory = (_cpu_seconds(daemon.pid) - before) / 30, _megabytes(daemon.pid)
+    yield Row(
+        "Daemon watching them",
+        "under 200 MB and 1% CPU",
+        f"{memory:.0f} MB, {load:.1%} CPU",
+        memory < 200 and load < 0.01,
+    )
+    sizes = []
+    for count in range(200_000, 220_000, 2000):
+        write_small_files(root / "new", 2000, count)
+        _until_whole(site, count + 2000)
+        sizes.append(_megabytes(daemon.pid))
+    daemon.stop()
+    shutil.rmtree(root / "new")
+    measured = f"{sizes[0]:.0f} MB after 2,000, {sizes[4]:.0f} MB after 10,000, {sizes[-1]:.0f} MB at the end"
+    yield Row("20,000 more arrive", "memory flat (within 10%)", measured, sizes[-1] < 1.1 * sizes[0])
+
+
+def new_data_first(bench):
+    root, settle, delays = bench.input("small-50000", write_small_files, 50_000), 1, []
+    shutil.rmtree(root / "new", ignore_errors=True)
+    with bench.site(root) as site:
+        site.configure(watch={"settle_seconds": settle})
+        site.daemon()
+        until(lambda: site.column("SELECT id FROM jobs LIMIT 1"))
+        for number in range(5):
+            lsm(root / f"new/{number}.lsm")
+            query = f"SELECT id FROM experiments WHERE root_id = 1 AND path = 'new/{number}.lsm' AND verdict = 'ok'"
+            delays.append(seconds(lambda query=query: until(lambda: site.column(query))) - settle)
+        left = site.value("SELECT count(*) FROM experiments WHERE state = 'arriving'")
+    shutil.rmtree(root / "new")
+    measured = f"settle + {max(delays):.2f} s at worst of 5, with {left:,} still waiting"
+    yield Row(
+        "Last byte to verdict, in a backlog of 50,000",
+        "settle + 2 s",
+        measured,
+        max(delays) <= 2 and left > 0,
+    )
+
+
+BENCHMARKS = [archive, new_data_first]
