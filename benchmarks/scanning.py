@@ -1,5 +1,6 @@
 """Reading and cataloguing."""
 
+import logging
 import os
 import subprocess
 from collections import Counter
@@ -44,6 +45,8 @@ def _write_planes(folder, count):
 
 def directories(bench):
     path = bench.input("planes-10000", _write_planes, 10_000) / "a.lsm"
+
+    logging.getLogger("tifffile").disabled = True
 
     def series():
         with tifffile.TiffFile(path) as tiff:

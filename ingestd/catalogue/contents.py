@@ -11,6 +11,7 @@ from datetime import datetime
 from hashlib import blake2b
 from typing import Any
 
+import orjson
 from sqlalchemy import Connection, Table, delete, insert, select, update
 
 from ingestd.catalogue import bulk
@@ -132,9 +133,15 @@ class Contents:
 
 def _digest(recording: Recording) -> int:
     digest = blake2b(recording.metadata.encode(), digest_size=8)
-    digest.update(ascii(recording._replace(metadata="", time_stamps=())).encode())
+    digest.update(ascii(_bare(recording)).encode())
     digest.update(array("d", recording.time_stamps))
     return int.from_bytes(digest.digest(), signed=True)
+
+
+def _bare(recording: Recording) -> list[Any]:
+    """Plain tuples, which print much faster than named ones."""
+    parts = (list(map(tuple, getattr(recording, name))) for name in ("tracks", *_PARTS))
+    return [recording[:2], recording[3 : len(_RECORDING_COLUMNS)], *parts]
 
 
 def _insert_recordings(db: Connection, recordings: Sequence[tuple[int, int, Recording]]) -> None:
@@ -170,7 +177,7 @@ def _stamps(recording: Recording) -> str:
     stamps: list[Any] = list(recording.time_stamps)
     if not math.isfinite(total := sum(map(abs, stamps))) or total > _LONGEST_S:
         stamps = [stamp if abs(stamp) < _LONGEST_S else None for stamp in stamps]
-    return json.dumps(stamps)
+    return orjson.dumps(stamps).decode()
 
 
 def memos_of(db: Connection, root_id: int, path: str) -> dict[str, str]:

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from ingestd.convert import ConvertError
 from ingestd.convert.plan import Box, C, Size, children, in_order, parent, plan, sizes
-from ingestd.convert.shards import ShardWriter, chunks
+from ingestd.convert.shards import ShardWriter, chunks, read_back
 from ingestd.formats.base import Image, Region
 
 Item = TypeVar("Item")
@@ -58,7 +58,7 @@ class Pyramid:
         self._image, self._folder, self._threads, self._tick = image, folder, threads, tick
         self._lock = threading.Lock()
         self._gathering: dict[tuple[int, Size], _Gathering] = {}
-        self._checksums: dict[tuple[int, Size], int] | None = None
+        self._checksums: dict[tuple[int, Size], int] = {}
         self._samples: list[list[Pixels]] = [[] for _ in range(image.shape[C])]
         full = self.levels[0]
         count = (
@@ -68,8 +68,7 @@ class Pyramid:
         self._sample_every = -(-count // _SAMPLED_CHUNKS)
         self._sample_size = _SAMPLED_VALUES // min(count, _SAMPLED_CHUNKS) // max(1, image.shape[C] // 32)
 
-    def write(self, to_verify: bool) -> None:
-        self._checksums = {} if to_verify else None
+    def write(self) -> None:
         self._each(in_order(self.levels), self._write_from_source)
 
     def _each(self, items: Iterable[Item], work: Callable[[Item], int]) -> None:
@@ -86,15 +85,15 @@ class Pyramid:
     def _read(self, box: Box) -> Pixels:
         return self._image.read(cast("Region", box)).astype(self.dtype, copy=False)
 
+    def _source_of(self, box: Box) -> Callable[[Box], Pixels]:
+        """Gives the source's pixels for a chunk of this shard."""
+        if self._image.by_chunk:
+            return lambda inner: self._read(_within(box, inner))
+        return self._read(box).__getitem__
+
     def _write_from_source(self, index: Size) -> int:
         box = self.levels[0].box(index)
-
-        def read_chunk(inner: Box) -> Pixels:
-            return self._read(
-                tuple(slice(o.start + i.start, o.start + i.stop) for o, i in zip(box, inner, strict=True))
-            )
-
-        self._write(0, index, read_chunk if self._image.by_chunk else self._read(box).__getitem__)
+        self._write(0, index, self._source_of(box))
         return prod(sizes(box)) * self.dtype.itemsize
 
     def _write(self, number: int, index: Size, block_at: Callable[[Box], Pixels]) -> None:
@@ -106,6 +105,10 @@ class Pyramid:
                 shard.add(place, block)
                 if number == 0:
                     self._sample(index, place, block)
+                else:
+                    self._checksums[number, index] = zlib.crc32(
+                        block.data, self._checksums.get((number, index), 0)
+                    )
                 if coarser is not None:
                     axes = self.levels[number + 1].halved
                     half = (
@@ -140,8 +143,6 @@ class Pyramid:
             if self._gathering[number, index].awaited:
                 return
             pixels = self._gathering.pop((number, index)).pixels
-        if self._checksums is not None:
-            self._checksums[number, index] = zlib.crc32(pixels.data)
         self._write(number, index, pixels.__getitem__)
 
     def _sample(self, index: Size, place: Size, block: Pixels) -> None:
@@ -159,28 +160,41 @@ class Pyramid:
         return ranges
 
     def verify(self) -> None:
-        """Read it all with zarr itself: the finest level against the source, the others by checksum."""
-        import zarr
+        """Read it all back: the finest level against the source, and the others against their checksums."""
+        shards = ((number, index) for number, level in enumerate(self.levels) for index in level.shards())
+        self._each(shards, self._verify_shard)
 
-        arrays = [zarr.open_array(self._folder / str(number), mode="r") for number in range(len(self.levels))]
+    def _verify_shard(self, shard: tuple[int, Size]) -> int:
+        number, index = shard
+        level, folder = self.levels[number], self._folder / str(number)
+        box, checksum, same = level.box(index), 0, True
+        source_at = None if number else self._source_of(box)
+        try:
+            for inner, block in read_back(folder, level, index, sizes(box), self.dtype):
+                if source_at:
+                    same = same and _identical(block, source_at(inner))
+                else:
+                    checksum = zlib.crc32(block.tobytes(), checksum)
+            if index == tuple(count - 1 for count in level.grid):
+                # Our own reader would share our misreadings of the format, so zarr reads each level's corner.
+                import zarr
 
-        def compare(shard: tuple[int, Size]) -> int:
-            number, box = shard[0], self.levels[shard[0]].box(shard[1])
-            try:
-                stored = np.ascontiguousarray(arrays[number][box])
-            except (ValueError, RuntimeError) as error:
-                raise ConvertError(f"{self._image.name}: shard {shard} does not read back: {error}") from None
-            if number:
-                same = self._checksums is not None and zlib.crc32(stored.data) == self._checksums[shard]
-            else:
-                bits = f"u{self.dtype.itemsize}"  # so that NaN equals itself
-                same = np.array_equal(stored.view(bits), self._read(box).view(bits))
-            if not same:
-                raise ConvertError(
-                    f"{self._image.name}: shard {shard} reads back with other pixels than the source's"
+                same = same and _identical(
+                    block, np.asarray(zarr.open_array(folder, mode="r")[_within(box, inner)])
                 )
-            return 0 if number else stored.nbytes
+        except (FileNotFoundError, ValueError, RuntimeError) as error:
+            raise ConvertError(f"{self._image.name}: shard {shard} does not read back: {error}") from None
+        if not same or checksum != self._checksums.get(shard, 0):
+            raise ConvertError(
+                f"{self._image.name}: shard {shard} reads back with other pixels than the source's"
+            )
+        return 0 if number else prod(sizes(box)) * self.dtype.itemsize
 
-        self._each(
-            ((number, index) for number, level in enumerate(self.levels) for index in level.shards()), compare
-        )
+
+def _within(outer: Box, inner: Box) -> Box:
+    return tuple(slice(o.start + i.start, o.start + i.stop) for o, i in zip(outer, inner, strict=True))
+
+
+def _identical(one: Pixels, other: Pixels) -> bool:
+    bits = f"u{one.itemsize}"  # so that NaN equals itself
+    return np.array_equal(one.view(bits), other.view(bits))

@@ -1,19 +1,20 @@
-"""Writing a Zarr v3 sharded array. This is faster than the libraries: see docs/performance.md."""
+"""Writing a Zarr v3 sharded array, and reading it back. This is faster than the libraries: see docs/performance.md."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Iterator
 from itertools import product
+from math import prod
 from pathlib import Path
 from typing import Any
 
 import google_crc32c
 import numpy as np
-from imagecodecs import blosc_encode
+from imagecodecs import blosc_decode, blosc_encode
 from numpy.typing import NDArray
 
-from ingestd.convert.plan import Box, Level, Size
+from ingestd.convert.plan import Box, Level, Size, sizes
 
 _BLOCK_BYTES = 512 << 10  # half as fast again as blosc's own choice
 _LITTLE = {"name": "bytes", "configuration": {"endian": "little"}}
@@ -94,6 +95,22 @@ class ShardWriter:
                 file.flush()
                 # This starts the write to disk now, so that the sync at the end finds little left to do.
                 os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def read_back(
+    array: Path, level: Level, index: Size, size: Size, dtype: np.dtype[Any]
+) -> Iterator[tuple[Box, NDArray[Any]]]:
+    """Each chunk of a shard, as the file and its own index give it."""
+    data = array.joinpath("c", *map(str, index)).read_bytes()
+    grid = [outer // inner for outer, inner in zip(level.shard, level.chunk, strict=True)]
+    table = data[-4 - 16 * prod(grid) : -4]
+    if google_crc32c.value(table).to_bytes(4, "little") != data[-4:]:
+        raise ValueError("the checksum of its index is wrong")
+    entries = np.frombuffer(table, "<u8").reshape(*grid, 2)
+    for place, box in chunks(level, size):
+        offset, length = map(int, entries[place])
+        block = np.frombuffer(blosc_decode(data[offset : offset + length], numthreads=1), dtype)
+        yield box, block.reshape(level.chunk)[tuple(map(slice, sizes(box)))]
 
 
 def _make_folders(array: Path, folder: Path) -> None:

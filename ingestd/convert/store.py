@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,7 @@ from ingestd.model import StagePosition
 
 def _write(folder: Path, document: dict[str, Any]) -> None:
     folder.mkdir(exist_ok=True)
-    (folder / "zarr.json").write_text(json.dumps(json.loads(to_json(document)), indent=1))
+    (folder / "zarr.json").write_text(to_json(document), "utf-8")
 
 
 def _group(folder: Path, attributes: dict[str, Any]) -> None:
@@ -50,7 +49,7 @@ def write_image(folder: Path, image: Image, verify: bool, threads: int, tick: Ca
     folder.mkdir()
     for number, level in enumerate(pyramid.levels):
         _write(folder / str(number), array_metadata(level, pyramid.dtype))
-    pyramid.write(verify)
+    pyramid.write()
     _group(folder, ngff.image_attributes(image, pyramid.levels, pyramid.display_ranges()))
     staging.sync(folder)
     if verify:

@@ -30,6 +30,8 @@ def inspect(source: Source) -> Inspection:
         inspection = Inspection(listing.format, [damage.at(subject)])
     except OSError as error:
         inspection = Inspection(listing.format, [unreadable(subject, error)], complete=False)
+    finally:
+        source.opener.close()
     symlinks = [
         Finding.of("symlink_not_followed", path, "is a symbolic link; what lies behind it was not checked")
         for path in listing.symlinks

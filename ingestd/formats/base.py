@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import os
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
@@ -14,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, cast
 
 from ingestd.findings import Finding, Severity
+from ingestd.formats.opener import Opener
 from ingestd.formats.values import MAX_JSON_BYTES
 from ingestd.model import FileStat, Inspection, Listing, Recording
 
@@ -93,6 +93,7 @@ class Source:
     memos: Mapping[str, str] = field(default_factory=dict)
     tick: Callable[[], None] = lambda: None  # tells the supervisor that the reader is not hung
     new_memos: dict[str, str] = field(default_factory=dict)
+    opener: Opener = field(default_factory=Opener)
 
     @cached_property
     def folder(self) -> Path:
@@ -103,9 +104,11 @@ class Source:
         return {file.path: file for file in self.listing.files}
 
     def open(self, path: str) -> int:
-        """A read-only descriptor, which takes no lock. The caller closes it."""
         self.tick()
-        return os.open(f"{self.folder}/{path}", os.O_RDONLY)
+        return self.opener.open(f"{self.folder}/{path}")
+
+    def expect(self, paths: Iterable[str]) -> None:
+        self.opener.expect(f"{self.folder}/{path}" for path in paths)
 
     def read_json(self, path: str) -> bytes:
         """A file's bytes, or just enough of them to show that it is over the limit."""

@@ -12,6 +12,7 @@ MAX_BLOCK_BYTES = 64 << 20
 ZERO_RUN_BYTES = 64 << 10  # whole files end in up to 16 KiB of zeros
 
 _MIN_WINDOW, _MAX_WINDOW = 512, 64 << 10
+_HEAD_BYTES = 64 << 10
 _ZEROS = bytes(ZERO_RUN_BYTES)
 
 U16, U32, I32, F64 = Struct("<H"), Struct("<I"), Struct("<i"), Struct("<d")
@@ -30,6 +31,11 @@ class ByteReader:
         self.descriptor, self.start = descriptor, start
         self.size = os.fstat(descriptor).st_size - start
         self._window, self._window_at, self._ahead = b"", 0, _MIN_WINDOW
+        self._head = b""
+
+    def read_head(self) -> None:
+        """Take the start in one call, for a format that keeps its metadata there in many small pieces."""
+        self._head = self.pread(0, max(0, min(self.size, _HEAD_BYTES)))
 
     def require(self, offset: int, length: int, what: str) -> None:
         if offset < 0 or length < 0:
@@ -38,6 +44,8 @@ class ByteReader:
             raise PastEnd(what, offset + length, self.size)
 
     def read(self, offset: int, length: int, what: str) -> bytes:
+        if offset >= 0 and 0 <= length <= len(self._head) - offset:
+            return self._head[offset : offset + length]
         skip = offset - self._window_at
         if skip >= 0 and 0 <= length <= len(self._window) - skip:
             return self._window[skip : skip + length]

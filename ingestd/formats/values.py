@@ -5,8 +5,11 @@ from __future__ import annotations
 import json
 import math
 import re
+from contextlib import suppress
 from datetime import datetime
 from typing import Any, NamedTuple
+
+import orjson
 
 from ingestd.findings import Damage, Finding
 from ingestd.text import storable
@@ -14,12 +17,10 @@ from ingestd.text import storable
 MAX_JSON_BYTES = 16 << 20
 MAX_JSON_DEPTH = 64
 
-_RISKY = re.compile(r"\\u(?:0000|[dD][89a-fA-F])|NaN|Infinity")
 _COMPACT_TIME = re.compile(r"(\d{4}-\d\d-\d\d)_(\d\d)(\d\d)(\d\d)")
 _GBK_PAIRS = re.compile(rb"(?:[\x81-\xfe][\x80-\xfe]){2}|[\xa1-\xbf][\xa1-\xfe]")
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"')
-_encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False, check_circular=False).encode
 
 
 class Document(NamedTuple):
@@ -38,6 +39,8 @@ def parse_json(raw: bytes) -> Document:
     try:
         text, guess = _decode(raw)
         _limit_depth(text)
+        with suppress(orjson.JSONDecodeError):  # it is quick, and strict
+            return Document(orjson.loads(text), guess)
         return Document(json.loads(text.rstrip("\0\x1a \r\n\t"), strict=False), guess)
     except ValueError as error:
         cause = "it is empty or all zeros" if not raw.strip(b"\0") else error
@@ -78,11 +81,10 @@ def _too_deep(raw: bytes) -> bool:
 
 def to_json(value: Any) -> str:
     """JSON that both databases accept: no NaN, no NUL and no lone surrogate."""
-    try:
-        text = _encode(value)
-    except ValueError:
-        return _encode(_cleaned(value))
-    return _encode(_cleaned(value)) if "\\u" in text and _RISKY.search(text) else text
+    with suppress(orjson.JSONEncodeError):
+        if b"\\u0000" not in (text := orjson.dumps(value)):
+            return text.decode()
+    return json.dumps(_cleaned(value), separators=(",", ":"))
 
 
 def _cleaned(value: Any) -> Any:

@@ -46,9 +46,20 @@ def test_a_source_that_changes_half_way(source, store, monkeypatch, change):
     fails(source, store, "the source changed during the conversion")
 
 
-def test_a_shard_that_does_not_read_back(source, store, monkeypatch):
-    before_verifying(monkeypatch, lambda: next(store.parent.glob(".ingestd-*/*/0/0/c/0/1/0/0/0")).unlink())
-    fails(source, store, "other pixels than the source's")
+@pytest.mark.parametrize(
+    ("damage", "words"),
+    [
+        (shutil.copy, "other pixels than the source's"),
+        (os.rename, "does not read back"),
+        (lambda one, _: cut(one, 0.9), "index is wrong"),
+    ],
+)
+def test_a_shard_that_does_not_read_back(source, store, monkeypatch, damage, words):
+    def shard(channel):
+        return next(store.parent.glob(f".ingestd-*/*/0/0/c/0/{channel}/0/0/0"))
+
+    before_verifying(monkeypatch, lambda: damage(shard(0), shard(1)))
+    fails(source, store, words)
     assert run("convert", source, store, "--no-verify").code == 0
 
 

@@ -35,7 +35,9 @@ class _Parsed(NamedTuple):
 def _opened(source: Source) -> Iterator[ByteReader]:
     descriptor = source.open(source.listing.files[0].path)
     try:
-        yield ByteReader(descriptor)
+        file = ByteReader(descriptor)
+        file.read_head()
+        yield file
     finally:
         os.close(descriptor)
 

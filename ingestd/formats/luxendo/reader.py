@@ -19,23 +19,23 @@ def inspect(source: Source) -> Inspection:
     facts: dict[str, Facts] = {}
     findings: list[Finding] = []
     recordings: list[Recording] = []
-    kept = set()
-    for path in source.files:
-        if not path.lower().endswith((".h5", ".ims")):
-            continue
-        companions = sidecars(path) if is_lux(path) else ()
-        if (known := source.recall(path, companions)) is None:
+    recalled = {
+        path: source.recall(path, _companions(path))
+        for path in source.files
+        if path.lower().endswith((".h5", ".ims"))
+    }
+    source.expect(path for path, known in recalled.items() if known is None)
+    kept = {path for path, known in recalled.items() if known is not None}
+    for path, known in recalled.items():
+        if known is None:
             try:
                 known, found = read_file(source, path)
             except OSError as error:
-                findings.append(unreadable(path, error))
-                known = {"objects": None, "links": {}, "cells": [], "findings": []}
+                known = {"objects": None, "links": {}, "cells": [], "findings": [unreadable(path, error)]}
                 kept.add(path)
             else:
-                source.remember(path, known, companions)
+                source.remember(path, known, _companions(path))
                 recordings += found
-        else:
-            kept.add(path)
         facts[path] = known
         findings += recalled_findings(known)
 
@@ -55,6 +55,10 @@ def inspect(source: Source) -> Inspection:
             findings += grid.check_grid(run, covered=not uncovered)
         patience = 3 * grid.interval(run) if uncovered else 0
     return Inspection("luxendo", findings, recordings, resolver.links, frozenset(kept), patience_s=patience)
+
+
+def _companions(path: str) -> tuple[str, ...]:
+    return sidecars(path) if is_lux(path) else ()
 
 
 def _check_cover(

@@ -23,15 +23,17 @@ _MOST_LISTED = 100_000
 
 def check_files(source: Source, array: Array, raw: bool) -> Iterator[Finding]:
     described_by = [f"{array.folder}/zarr.json", f"{array.folder}/.zarray"]
-    absent, total, present = [], prod(array.grid), 0
+    absent, present = [], {}
     for place, path in array.files():
-        if path not in source.files:
+        if path in source.files:
+            present[path] = place, source.recall(path, described_by)
+        else:
             absent.append(path.removeprefix(f"{array.folder}/"))
             if len(absent) > _MOST_LISTED + len(source.files):
                 break
-            continue
-        present += 1
-        if (facts := source.recall(path, described_by)) is None:
+    source.expect(path for path, (_, facts) in present.items() if facts is None)
+    for path, (place, facts) in present.items():
+        if facts is None:
             try:
                 facts = {"findings": list(_check_file(source, array, place, path, raw))}
             except OSError as error:
@@ -39,9 +41,10 @@ def check_files(source: Source, array: Array, raw: bool) -> Iterator[Finding]:
                 continue
             source.remember(path, facts, described_by)
         yield from recalled_findings(facts)
+    total = prod(array.grid)
     if absent:
         word = "shards" if array.sharding else "chunks"
-        message = f"{total - present:,} of {total:,} {word} are absent: {some(absent[:3], total - present)}"
+        message = f"{total - len(present):,} of {total:,} {word} are absent: {some(absent[:3], total - len(present))}"
         yield Finding.of("shard_missing", array.folder, message, None if raw else NOTE)
     elif not total:
         yield Finding.of("no_image", array.folder, f"has the shape {array.shape}")

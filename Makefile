@@ -1,0 +1,31 @@
+PYTHON ?= python3
+
+# The tests and benchmarks start hundreds of processes, and each would compile the package anew.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test lint bench clean
+
+demo: .venv-demo/ready
+	@.venv-demo/bin/ingestd demo
+
+test: .venv/ready
+	.venv/bin/pytest --numprocesses 4 --dist worksteal $(ARGS)
+
+lint: .venv/ready
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+	.venv/bin/lint-imports
+
+bench: .venv-bench/ready
+	@.venv-bench/bin/python -m benchmarks $(ARGS)
+
+clean:
+	rm -rf .venv .venv-demo .venv-bench
+
+.venv/ready: EXTRAS = [test,lint]
+.venv-bench/ready: EXTRAS = [test,bench]
+%/ready: pyproject.toml
+	$(PYTHON) -m venv $*
+	$*/bin/pip install --quiet --disable-pip-version-check --editable '.$(EXTRAS)'
+	@touch $@
