@@ -51,7 +51,8 @@ def convert(bench):
     )
     small = peaks["verified"]
     rate = run("verified", bench.input("10-gib", write_stack, 1280) / "a.lux.h5")
-    measured = f"{small:.0f} MiB at 1 GiB (acquire-zarr: {peaks['acquire_zarr']:.0f}); {peaks['verified']:.0f} MiB at 10 GiB, at {rate:.0f} MiB/s"
+    measured = f"{small:.0f} MiB at 1 GiB (acquire-zarr: {peaks['acquire_zarr']:.0f}); "
+    measured += f"{peaks['verified']:.0f} MiB at 10 GiB, at {rate:.0f} MiB/s"
     yield Row(
         "Peak memory of a verified conversion", "under 512 MiB", measured, max(small, peaks["verified"]) < 512
     )

@@ -66,7 +66,8 @@ def _fill(site):
     )
     padding = "0" * 45
     site.sql(
-        f"UPDATE experiments SET content_sha256 = signature || '{padding}', inodes = id, scrubbed_at = checked_at"
+        f"UPDATE experiments SET content_sha256 = signature || '{padding}', "
+        "inodes = id, scrubbed_at = checked_at"
     )
     site.catalogue.write(roots.release)
     if not site.catalogue.file:  # what autovacuum would do within a minute

@@ -113,7 +113,9 @@ def new_data_first(bench):
         until(lambda: site.column("SELECT id FROM jobs LIMIT 1"))
         for number in range(5):
             lsm(root / f"new/{number}.lsm")
-            query = f"SELECT id FROM experiments WHERE root_id = 1 AND path = 'new/{number}.lsm' AND verdict = 'ok'"
+            query = (
+                f"SELECT id FROM experiments WHERE root_id = 1 AND path = 'new/{number}.lsm' AND version > 0"
+            )
             delays.append(seconds(lambda query=query: until(lambda: site.column(query))) - settle)
         left = site.value("SELECT count(*) FROM experiments WHERE state = 'arriving'")
     shutil.rmtree(root / "new")

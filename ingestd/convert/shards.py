@@ -1,4 +1,4 @@
-"""Writing a Zarr v3 sharded array, and reading it back. This is faster than the libraries: see docs/performance.md."""
+"""Writing Zarr v3 shards, and reading them back. The libraries are slower: see docs/performance.md."""
 
 from __future__ import annotations
 

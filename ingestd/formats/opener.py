@@ -1,4 +1,4 @@
-"""Opening an experiment's files. On a slow share the next ones are opened ahead, so that the waits overlap."""
+"""Opening an experiment's files. On a slow share the next ones are opened ahead, to overlap the waits."""
 
 from __future__ import annotations
 

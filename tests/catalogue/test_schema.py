@@ -53,7 +53,7 @@ def test_the_database_allows_one_live_job_for_a_version(any_site):
     any_site.scan()
     columns = "experiment_id, kind, version, priority, attempts, created_at, not_before"
     any_site.sql(f"INSERT INTO jobs (state, {columns}) SELECT 'done', {columns} FROM jobs")
-    with pytest.raises(Rejected, match="(?i)unique"):
+    with pytest.raises(Rejected, match=r"(?i)unique"):
         any_site.sql(f"INSERT INTO jobs (state, {columns}) SELECT 'running', {columns} FROM jobs LIMIT 1")
 
 

@@ -15,7 +15,7 @@ from tests.support.site import Site, lsm, run
 
 CONTENTS = [
     "SELECT path, format, state, size_bytes, version, instrument, wavelengths_nm FROM experiments",
-    "SELECT e.path, f.code, f.message, f.resolved_at FROM findings f JOIN experiments e ON e.id = f.experiment_id",
+    "SELECT e.path, code, message, resolved_at FROM findings f JOIN experiments e ON e.id = f.experiment_id",
     "SELECT e.path, j.state FROM jobs j JOIN experiments e ON e.id = j.experiment_id",
     "SELECT e.path, a.kind FROM alerts a JOIN experiments e ON e.id = a.experiment_id",
     "SELECT r.path, c.name FROM channels c JOIN recordings r ON r.id = c.recording_id",

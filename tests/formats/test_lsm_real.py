@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 from datetime import UTC, datetime, timedelta
+from itertools import pairwise
 from zoneinfo import ZoneInfo
 
 import pytest
@@ -84,5 +85,5 @@ def test_one_spectral_detector_gives_28_channels(samples):
 def test_a_line_scan_has_an_uneven_stamp_for_each_line_and_a_bleach_track(samples):
     found = recording(samples / "lsm/line-scan.lsm")
     stamps = found.time_stamps
-    assert len({round(later - earlier, 6) for earlier, later in zip(stamps, stamps[1:], strict=False)}) > 1
+    assert len({round(later - earlier, 6) for earlier, later in pairwise(stamps)}) > 1
     assert [track.kind for track in found.tracks] == ["imaging", "bleach"]

@@ -121,7 +121,8 @@ def test_a_job_whose_lease_ran_out_on_another_host_is_taken_over(site):
     lsm(site.root / "a.lsm")
     site.scan()
     site.sql(
-        "UPDATE jobs SET state = 'running', attempts = 1, owner = 'far/1:1:1', started_at = created_at, lease_until = created_at"
+        "UPDATE jobs SET state = 'running', attempts = 1, owner = 'far/1:1:1', "
+        "started_at = created_at, lease_until = created_at"
     )
     drain(site)
     assert site.sql("SELECT state, attempts FROM jobs") == [("done", 2)]

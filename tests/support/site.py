@@ -202,7 +202,8 @@ class Site:
     def until_rescans(self, times=2, root="scope"):
         for _ in range(times):
             query = f"SELECT scanned_at FROM roots WHERE name = '{root}'"
-            self.until(lambda last=self.value(query), query=query: self.value(query) != last)
+            last = self.value(query)
+            self.until(lambda last=last, query=query: self.value(query) != last)
 
 
 @contextmanager

@@ -65,9 +65,7 @@ def _read_images(
     for group in groups:
         document, findings = metadata(source, path, contents, group)
         yield from findings
-        raw = not is_processed(
-            document, f"{source.listing.folder}/{path}" if not source.listing.is_folder else path
-        )
+        raw = not is_processed(document, path)
         for name in (f"{group}/Data", *levels.get(group, [])):
             try:
                 stored = storage.Storage(contents.datasets[name], file.bytes)
@@ -76,8 +74,8 @@ def _read_images(
                 continue
             if name.endswith("/Data"):
                 recording = describe(source, path, group, document, stored.shape, stored.dtype.name)
-                read.recordings.append(recording._replace(kind="raw" if raw else "processed"))
-                read.facts["cells"].append(_cell(group, read.recordings[-1], document))
+                read.recordings.append(recording)
+                read.facts["cells"].append(_cell(group, recording, document))
                 yield from _check_shape(path, name[1:], recording, document, raw)
             yield from storage.check(stored, source, path, name, raw)
 
