@@ -69,6 +69,7 @@ def _fill(site):
         f"UPDATE experiments SET content_sha256 = signature || '{padding}', "
         "inodes = id, scrubbed_at = checked_at"
     )
+    site.sql("UPDATE roots SET scanned_at = lease_until")
     site.catalogue.write(roots.release)
     if not site.catalogue.file:  # what autovacuum would do within a minute
         with site.catalogue.engine.connect().execution_options(isolation_level="AUTOCOMMIT") as db:
@@ -90,11 +91,10 @@ def pages(bench):
                     lambda page=page: seconds(lambda: client.get(page).raise_for_status()) for page in PAGES
                 ]
                 times = sorted(zip(side_by_side(*visits, runs=5), PAGES, strict=True), reverse=True)
-        measured = "slowest of 14: " + ", ".join(
-            f"`{page}` {1000 * took:.0f} ms" for took, page in times[:SHOWN]
+        measured = f"slowest of {len(PAGES)}: " + ", ".join(
+            f"`{page}` {1000 * took:.0f} ms" for took, page in times[:3]
         )
         yield Row(f"Pages with 100,000 experiments, on {database}", "200 ms", measured, times[0][0] <= 0.2)
 
 
-SHOWN = 14
 BENCHMARKS = [pages]

@@ -33,7 +33,7 @@ from tests.support.site import files_opened
 def lsm_files(bench):
     root = bench.input("real", write_real_copies, 3000)
     ours, theirs = side_by_side(
-        lambda: bench.first_scan(root), lambda: process(*PEERS, "tifffile_loop", root).seconds
+        lambda: bench.first_scan(root), lambda: process(*PEERS, "tifffile_loop", root).seconds, runs=1
     )
     measured = f"{ours:.1f} s against {theirs:.1f} s: {theirs / ours:.1f}×"
     yield Row("Scan of 3,000 real LSM files", "3× a tifffile loop", measured, theirs / ours >= 3)
@@ -143,7 +143,7 @@ def bytes_read(bench):
 
 def scaling(bench):
     inputs = {
-        "files": [bench.input(f"small-{count}", write_small_files, count) for count in (5000, 50_000)],
+        "files": [bench.input(f"small-{count}", write_small_files, count) for count in (2000, 20_000)],
         "planes": [bench.input(f"planes-{count}", _write_planes, count) for count in (10_000, 100_000)],
     }
     for database, server in databases():

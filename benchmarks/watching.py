@@ -43,11 +43,8 @@ def archive(bench):
         daemon = site.daemon()
         took = seconds(lambda: _until_whole(site, 200_000))
         peak = _megabytes(daemon.pid, "VmHWM")
-        yield Row(
-            "Daemon's first run on 200,000 small files",
-            "",
-            f"{took:.0f} s; main process peaks at {peak:.0f} MB",
-        )
+        measured = f"{took:.0f} s; the main process peaks at {peak:.0f} MB"
+        yield Row("Daemon's first run on 200,000 small files", "under 200 MB", measured, peak < 200)
         daemon.stop()
         yield from _rescan(site, root)
         yield from _at_rest(site, root)

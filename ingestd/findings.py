@@ -96,6 +96,14 @@ CODES: dict[str, Code] = {
         "The reader made no progress for `watch.reader_timeout_seconds`.",
         "Check the share, then run `ingestd check` on the experiment.",
     ),
+    "image_removed": Code(
+        WARNING,
+        "A raw image was there at an earlier verdict, and is gone.",
+        "Restore it from the acquisition PC or a backup. If it was removed on purpose, run `ingestd ack`.",
+    ),
+    "file_unfinished": Code(
+        WARNING, "A copy left its temporary file, and never made the real one.", _RECOPY, unfinished=True
+    ),
     "checksum_mismatch": Code(
         ERROR,
         "The bytes changed while the size and modification time did not.",
@@ -197,8 +205,8 @@ CODES: dict[str, Code] = {
     "shard_invalid": Code(ERROR, "A shard's index or size is wrong.", _RECOPY),
     "shard_sparse": Code(
         NOTE,
-        "A raw shard lacks some of its chunks, as when a stack is shorter than the others.",
-        "Nothing, if the stacks differ in length.",
+        "A raw shard lacks its last chunks, as in a short stack. A warning if it lacks earlier ones.",
+        "Nothing, if the stacks differ in length. Otherwise look at the stack for black frames.",
     ),
 }
 

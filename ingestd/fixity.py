@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime, timedelta
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import structlog
@@ -17,7 +18,9 @@ from ingestd.catalogue import checksums
 from ingestd.catalogue.database import Catalogue
 from ingestd.catalogue.roots import Claimed
 from ingestd.config import Config
+from ingestd.model import State
 from ingestd.service import Service, pause
+from ingestd.watch.ignore import is_litter, is_temporary
 
 _PIECE = 1 << 20
 _SAVE_SECONDS = 1  # the most work on whole files that a restart repeats
@@ -58,6 +61,13 @@ def _digest(file: Any, path: str, consumed: Callable[[int], None]) -> str:
     return digest.hexdigest()
 
 
+def _count_files(folder: Path) -> int:
+    """All that deleting the folder would take: other experiments in it, and what is ignored, too."""
+    with os.scandir(folder) as found:
+        entries = [entry for entry in found if not is_litter(entry.name) or is_temporary(entry.name)]
+    return sum(_count_files(Path(entry)) if entry.is_dir(follow_symlinks=False) else 1 for entry in entries)
+
+
 class Scrubber:
     def __init__(
         self, catalogue: Catalogue, root: Claimed, config: Config, consumed: Callable[[int], None]
@@ -78,6 +88,7 @@ class Scrubber:
                     yield Scrubbed(row.path, self._scrub(row, before))
                 except (_Changed, FileNotFoundError, NotADirectoryError):
                     self.skipped.append(row.id)
+                    self._catalogue.write(checksums.doubt, row.id)
                     yield Scrubbed(row.path, [], changed=True)
                 except OSError as error:
                     self.skipped.append(row.id)
@@ -95,19 +106,23 @@ class Scrubber:
         place = self._root.settings.path / row.path
         folder, digests, saved_at = place if row.is_folder else place.parent, [], time.monotonic()
         inodes = hashlib.blake2b(digest_size=7)
-        for file in self._catalogue.read(checksums.files_of, row.id):
+        files = self._catalogue.read(checksums.files_of, row.id)
+        for file in files:
             path = f"{folder}/{file.path}"
             found = _stat(file, path)
             # The same files seen through two mounts, or hard links to them, are no second copy.
             inodes.update(f"{found.st_ino} {found.st_ctime_ns // 1000} ".encode())
-            if file.verified_at is None or file.verified_at < before:
+            # A first checksum of a broken experiment's file would make its repair look like damage.
+            if (file.sha256 or row.state != State.BROKEN) and (
+                file.verified_at is None or file.verified_at < before
+            ):
                 digests.append((file, _digest(file, path, self._consumed)))
             if time.monotonic() > saved_at + _SAVE_SECONDS:
                 self._catalogue.write(checksums.record, row.id, digests, self._priority)
                 digests, saved_at = [], time.monotonic()
-        return self._catalogue.write(
-            checksums.finish, row, digests, int.from_bytes(inodes.digest()), self._priority
-        )
+        more = row.is_folder and not self._root.settings.storage and _count_files(place) > len(files)
+        identity = None if more else int.from_bytes(inodes.digest())
+        return self._catalogue.write(checksums.finish, row, digests, identity, self._priority)
 
 
 class Scrub(Service):

@@ -9,7 +9,7 @@ from ingestd import config, fixity
 from ingestd.catalogue.roots import Claimed
 from ingestd.samples.luxendo import Run
 from ingestd.service import Stopped
-from tests.support.reading import flip_bit
+from tests.support.reading import flip_bit, zero_from
 from tests.support.servers import Share
 from tests.support.site import files_opened, lsm
 
@@ -113,3 +113,61 @@ def test_the_scheduled_scrub_keeps_its_rate_and_yields_to_new_data(site, monkeyp
     settings = config.load(site.config)
     fixity.Scrub(site.catalogue, Claimed(1, settings.roots[0]), settings, busy.__next__)._consumed(5_000_000)
     assert pauses == [pytest.approx(4.9), 0.2, 0.2]
+
+
+def test_a_copy_that_nobody_can_vouch_for_is_none(any_site):
+    site = any_site
+    copy = shutil.copy2(lsm(site.root / "a.lsm"), site.add_root("storage", storage=True))
+    site.scan()
+    site.run("scrub")
+    for doubt in ("scanned_at = '2020-01-01 00:00:00'", "unreadable = 'x: Input/output error'"):
+        assert safe(site) == ["a.lsm"]
+        site.sql(f"UPDATE roots SET {doubt}")
+        assert safe(site) == []
+        site.scan()
+    os.unlink(copy)
+    site.run("scrub", code=1)
+    assert safe(site) == []
+
+
+def test_a_folder_that_holds_anything_else_is_not_safe(site):
+    shutil.copytree(Run(site.root / "run").write([0]).folder, site.add_root("storage", storage=True) / "run")
+    site.scan()
+    site.run("scrub")
+    assert safe(site) == ["run"]
+    lsm(site.root / "run/raw/only.lsm")
+    site.scan()
+    assert safe(site) == []
+    site.run("scrub")
+    assert safe(site) == []
+
+
+def test_wiping_a_safe_folder_file_by_file_alerts_nobody(site):
+    site.configure(watch={"grace_seconds": 300})
+    lsm(site.root / "stays.lsm")
+    made = Run(site.root / "run").write()
+    shutil.copytree(made.folder, site.add_root("storage", storage=True) / "copy")
+    site.scan()
+    site.run("scrub")
+    site.daemon()
+    made.path(0).unlink()
+    site.until(lambda: site.states()["run"] == "arriving")
+    shutil.rmtree(made.folder)
+    site.until(lambda: site.states()["run"] == "missing")
+    assert site.alerts() == []
+
+
+def test_a_damaged_file_gets_no_first_checksum(site):
+    made = Run(site.root / "run").write([0])
+    site.scan()
+    site.run("scrub")
+    path = made.write([1]).path(1)
+    whole = shutil.copy2(path, site.folder)
+    zero_from(path, 0)
+    shutil.copystat(whole, path)
+    assert site.scan() == {"run": "broken"}
+    site.run("scrub")
+    shutil.copy2(whole, path)
+    site.scan()
+    site.run("scrub")
+    assert site.states() == {"run": "ok"}

@@ -10,7 +10,7 @@ from typing import Any
 
 from sqlalchemy import Connection, exists, func, select, update
 
-from ingestd.catalogue import outbox, verdicts
+from ingestd.catalogue import outbox, presence, verdicts
 from ingestd.catalogue import tables as t
 from ingestd.catalogue.types import Record
 from ingestd.model import State
@@ -79,10 +79,13 @@ def finish(
     db: Connection,
     scrubbed: Record,
     digests: Sequence[tuple[Record, str]],
-    inodes: int,
+    inodes: int | None,
     priority: verdicts.Priority,
 ) -> list[str]:
-    """These are the last of its files. Return all that no longer match."""
+    """These are the last of its files. Return all that no longer match.
+
+    With no `inodes` it is never called safe to delete.
+    """
     record(db, scrubbed.id, digests, priority)
     files = files_of(db, scrubbed.id)
     damaged = [file.path for file in files if file.found_sha256]
@@ -104,6 +107,11 @@ def finish(
         )
     )
     return damaged
+
+
+def doubt(db: Connection, experiment_id: int) -> None:
+    """Its files are not as the catalogue has them, so it is no safe copy."""
+    db.execute(update(t.experiments).where(e.id == experiment_id).values(presence.UNSCRUBBED))
 
 
 def fail(db: Connection, row: Record, reason: str) -> None:

@@ -6,7 +6,7 @@ import json
 import math
 from array import array
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import datetime
 from hashlib import blake2b
 from typing import Any
@@ -59,8 +59,12 @@ class Contents:
         self._links: list[tuple[Any, ...]] = []
         self._recordings: list[tuple[int, int, Recording]] = []
 
-    def add(self, id: int, listing: Listing, inspection: Inspection, first: bool, partial: bool) -> None:
-        """`partial` says that the reader saw only some files, so that the others' rows must stay."""
+    def add(self, id: int, listing: Listing, inspection: Inspection, first: bool, partial: bool) -> list[str]:
+        """Return the paths of the raw images that are no longer there.
+
+        `partial` says that the reader saw only some files, so that the others' rows must stay.
+        """
+        removed = self._removed(id, listing) if listing.is_folder and not (first or partial) else []
         recordings = [(id, _digest(recording), recording) for recording in inspection.recordings]
         files, links = list(listing.files), list(inspection.links)
         if not first:
@@ -74,6 +78,18 @@ class Contents:
             self._memos += [(id, *memo) for memo in inspection.memos.items()]
         if not partial:
             self._links += [(id, *link) for link in links]
+        return removed
+
+    def _removed(self, id: int, listing: Listing) -> list[str]:
+        f, r = t.files.c, t.recordings.c
+        stored = self._db.execute(select(*f[1:4]).where(f.experiment_id == id)).all()
+        before, now = {path for path, *_ in stored}, {file.path for file in listing.files}
+        renamed = {file[1:3] for file in listing.files if file.path not in before}
+        if not (gone := [row.path for row in stored if row.path not in now and row[1:] not in renamed]):
+            return []
+        emptied = _with_folders(gone) - _with_folders(now)
+        images = self._db.scalars(select(r.path).where(r.experiment_id == id, r.kind == "raw"))
+        return sorted(emptied.intersection(images))
 
     def _forget(self, table: Table, id: int, paths: list[str]) -> None:
         for part in bulk.slices(paths):
@@ -129,6 +145,15 @@ class Contents:
         bulk.insert(db, t.links, ("experiment_id", "source", "target", "state"), self._links)
         for part in bulk.slices(self._recordings):
             _insert_recordings(db, part)
+
+
+def _with_folders(paths: Iterable[str]) -> set[str]:
+    found: set[str] = set()
+    for path in paths:
+        while path and path not in found:
+            found.add(path)
+            path = path.rpartition("/")[0]
+    return found
 
 
 def _digest(recording: Recording) -> int:

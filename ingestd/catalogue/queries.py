@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import os
+from array import array
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from datetime import UTC, date, datetime, time, timedelta
-from pathlib import Path
-from typing import Any, NamedTuple
+from itertools import groupby
+from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, Select, func, literal, select
+from sqlalchemy import Connection, func, select
 
-from ingestd.catalogue import CatalogueError, outbox, roots
+from ingestd.catalogue import outbox, roots
 from ingestd.catalogue import tables as t
 from ingestd.catalogue.database import clock
 from ingestd.catalogue.types import Record
@@ -23,7 +24,7 @@ Data = dict[str, Any]
 
 PAGE = 50
 TROUBLED = (State.BROKEN.value, State.SUSPECT.value, State.MISSING.value)
-_SUMMARY = select(
+SUMMARY = select(
     *(
         e.id,
         r.name.label("root"),
@@ -40,7 +41,7 @@ _SUMMARY = select(
 
 
 def plain(rows: Iterable[Record]) -> list[Data]:
-    return [dict(row._mapping) for row in rows]
+    return [row._asdict() for row in rows]
 
 
 def health(db: Connection) -> Data:
@@ -94,7 +95,7 @@ def health(db: Connection) -> Data:
 def status(db: Connection, shown: int = 20) -> Data:
     def latest(state: str, *conditions: Any) -> list[Data]:
         ids = select(e.id).where(e.state == state, *conditions).order_by(e.id.desc()).limit(shown)
-        return plain(db.execute(_SUMMARY.where(e.id.in_(db.scalars(ids).all())).order_by(e.id.desc())))
+        return plain(db.execute(SUMMARY.where(e.id.in_(db.scalars(ids).all())).order_by(e.id.desc())))
 
     problems = [row for state in TROUBLED for row in latest(state, e.acknowledged_at.is_(None))][:shown]
     found = _findings(db, [problem["id"] for problem in problems if problem["state"] != State.MISSING])
@@ -130,89 +131,10 @@ def bytes_per_day(db: Connection, days: int = 30) -> list[tuple[date, int]]:
     ]
 
 
-class Filter(NamedTuple):
-    q: str = ""
-    root: str = ""
-    state: str = ""
-    format: str = ""
-    instrument: str = ""
-    operator: str = ""
-    objective: str = ""
-    wavelength: str = ""
-    since: date | None = None
-    until: date | None = None
-
-    def conditions(self) -> list[ColumnElement[bool]]:
-        exact = ("state", "format", "instrument", "operator", "objective")
-        conditions = [e[name] == value for name in exact if (value := getattr(self, name))]
-        for word in self.q.split()[:8]:
-            columns = (e.path, e.instrument, e.operator, e.objective)
-            path, *others = (column.icontains(word, autoescape=True) for column in columns)
-            conditions.append(path | others[0] | others[1] | others[2])
-        if self.root:
-            conditions.append(e.root_id == select(r.id).where(r.name == self.root).scalar_subquery())
-        if self.wavelength:
-            conditions.append(
-                (literal(" ") + e.wavelengths_nm + " ").contains(f" {self.wavelength} ", autoescape=True)
-            )
-        if self.since:
-            conditions.append(e.acquired_at >= datetime.combine(self.since, time.min, UTC))
-        if self.until:
-            conditions.append(e.acquired_at <= datetime.combine(self.until, time.max, UTC))
-        return conditions
-
-
-def search(db: Connection, filter: Filter, page: int) -> Data:
-    conditions = filter.conditions()
-    total = db.scalar(select(func.count()).select_from(t.experiments).where(*conditions)) or 0
-    ids = select(e.id).where(*conditions).order_by(e.id.desc()).limit(PAGE).offset((page - 1) * PAGE)
-    rows = db.execute(_SUMMARY.where(e.id.in_(db.scalars(ids).all() if total else [])).order_by(e.id.desc()))
-    return {"total": total, "page": page, "pages": max(1, -(-total // PAGE)), "experiments": plain(rows)}
-
-
-def choices(db: Connection) -> dict[str, list[str]]:
-    def distinct(column: Any) -> list[str]:
-        # One step through the index for each value, where DISTINCT would read all of it.
-        walk = select(func.min(column).label("value")).cte(recursive=True)
-        following = select(func.min(column)).where(column > walk.c.value).scalar_subquery()
-        walk = walk.union_all(select(following).where(walk.c.value.is_not(None)))
-        return [value for value in db.scalars(select(walk.c.value).limit(500)) if value is not None]
-
-    wavelengths = {word for words in distinct(e.wavelengths_nm) for word in words.split()}
-    named = {name: distinct(e[name]) for name in ("instrument", "operator", "objective")}
-    return named | {
-        "root": [row.name for row in roots.all_of(db)],
-        "wavelength": sorted(wavelengths, key=float),
-    }
-
-
-def find(db: Connection, name: str) -> Record:
-    """The experiment that a person means by a path, by root/path, by the end of one, or by its id."""
-    real = Path(os.path.realpath(name))
-    places = []
-    for root in roots.all_of(db):
-        if real.is_relative_to(root.path):
-            inside = real.relative_to(root.path)
-            places += [(root.id, str(path)) for path in (inside, *inside.parents)]
-        if name.startswith(f"{root.name}/"):
-            places.append((root.id, name.removeprefix(f"{root.name}/").rstrip("/")))
-    everything, tail = select(t.experiments), name.rstrip("/")
-    attempts = [(e.root_id == root_id) & (e.path == path) for root_id, path in places]
-    attempts += [e.path == tail, e.path.endswith(f"/{tail}", autoescape=True)]
-    attempts += [e.id == int(name)] if name.isdecimal() and len(name) < 18 else []
-    for condition in attempts:
-        rows = db.execute(everything.where(condition).limit(2)).all()
-        if len(rows) > 1:
-            raise CatalogueError(f"more than one experiment is called {name}; give its full path")
-        if rows:
-            return rows[0]
-    raise CatalogueError(f"{name} is not in the catalogue; `ingestd check` judges a path without it")
-
-
 def experiment(db: Connection, id: int, shown: int | None) -> Data | None:
     """All about one experiment but its recordings. Long lists are cut at `shown`, troubles first."""
     more = (e.version, e.is_folder, e.first_seen_at, e.checked_at, e.gone_at, e.held_at, e.acknowledgement)
-    query = _SUMMARY.add_columns(
+    query = SUMMARY.add_columns(
         r.path.label("root_path"), *more, e.scrubbed_at, e.scrub_error, e.content_sha256
     )
     if not (found := plain(db.execute(query.where(e.id == id)))):
@@ -241,7 +163,9 @@ def experiment(db: Connection, id: int, shown: int | None) -> Data | None:
 def layout(db: Connection, id: int) -> Data:
     """Where and when an experiment's images were taken, for the charts."""
     c, p = t.recordings.c, t.stage_positions.c
-    cells = select(c.view, t.channels.c.name, c.time_point, c.acquired_at).join_from(t.recordings, t.channels)
+    # Looked up for each recording: given a join, a planner may read every channel in the catalogue.
+    channel = select(t.channels.c.name).where(t.channels.c.recording_id == c.id, t.channels.c.position == 0)
+    cells = select(c.view, channel.scalar_subquery().label("name"), c.time_point, c.acquired_at)
     places = select(p.name, p.x_um, p.y_um).join_from(t.recordings, t.stage_positions).distinct()
     return {
         "cells": plain(
@@ -255,14 +179,25 @@ def layout(db: Connection, id: int) -> Data:
     }
 
 
-def safe_to_delete(db: Connection, root: str | None = None, page: int | None = None) -> Data:
+def safe_to_delete(db: Connection, root: str | None = None, ids: Sequence[int] | None = None) -> list[Data]:
     safe = t.safe_to_delete.c
-    chosen = [safe.root == root] if root else []
-    rows: Select[*tuple[Any, ...]] = select(t.safe_to_delete).where(*chosen).order_by(safe.experiment_id)
-    if page is not None:
-        rows = rows.limit(PAGE).offset((page - 1) * PAGE)
-    count, size = db.execute(select(func.count(), func.sum(safe.size_bytes)).where(*chosen)).one()
-    return {"total": count, "size_bytes": int(size or 0), "experiments": plain(db.execute(rows))}
+    query = select(t.safe_to_delete).order_by(safe.experiment_id)
+    query = query.where(safe.root == root) if root else query
+    return plain(db.execute(query if ids is None else query.where(safe.experiment_id.in_(ids))))
+
+
+def safe_by_root(db: Connection) -> dict[str, tuple[array[int], int]]:
+    """The ids of what is safe to delete, and its size."""
+    safe, found = t.safe_to_delete.c, {}
+    for root, rows in groupby(
+        db.execute(
+            select(safe.root, safe.experiment_id, safe.size_bytes).order_by(safe.root, safe.experiment_id)
+        ),
+        lambda row: row[0],
+    ):
+        _, ids, sizes = zip(*rows, strict=True)
+        found[root] = array("q", ids), sum(sizes)
+    return found
 
 
 def ids_under(db: Connection, root: str | None) -> Sequence[int]:

@@ -95,7 +95,9 @@ experiments = Table(
     *_optional(Text, "verdict", "content_sha256"),
     *_optional(BigInteger, "stamp", "signature", "inodes"),
     UniqueConstraint("root_id", "path"),
-    Index(None, "state", "root_id", "format", "size_bytes"),
+    Index(
+        "ix_experiments_state", "state", "root_id", "size_bytes", "format", "wavelengths_nm", "acquired_at"
+    ),
     Index(None, "acquired_at", "size_bytes"),
     Index(None, "changed_at"),
     Index(None, "instrument"),

@@ -14,7 +14,7 @@ from ingestd.catalogue import bulk, outbox, presence
 from ingestd.catalogue import tables as t
 from ingestd.catalogue.contents import Contents
 from ingestd.catalogue.types import Record
-from ingestd.findings import NOTE, TRANSIENT_CODES, Finding, Severity, condensed
+from ingestd.findings import MAX_FINDINGS_PER_CODE, NOTE, TRANSIENT_CODES, Finding, Severity, condensed
 from ingestd.model import Inspection, Listing, State
 from ingestd.text import storable
 
@@ -22,6 +22,8 @@ e, f, j = t.experiments.c, t.findings.c, t.jobs.c
 
 Priority = Callable[[str], int | None]  # of a format's jobs; None if it is not converted
 WHOLE = (State.OK, State.SUSPECT)
+
+_FINDING_COLUMNS = ("experiment_id", *Finding._fields, "first_seen_at")
 
 
 class Verdict(NamedTuple):
@@ -45,13 +47,15 @@ def record(
     """Store these, and return the paths and states of those that were judged."""
     now = datetime.now(UTC)
     rows = presence.rows_for(db, root_id, [verdict.listing for verdict in verdicts], now)
-    contents = Contents(db)
+    contents, judge = Contents(db), Judge(db, now)
     for row, (listing, inspection, _, partial) in zip(rows, verdicts, strict=True):
         if inspection.complete and isinstance(listing, Listing):
-            contents.add(row.id, listing, inspection, first=row.checked_at is None, partial=partial)
+            removed = contents.add(row.id, listing, inspection, first=row.checked_at is None, partial=partial)
+            if row.verdict:
+                judge.note_removed(row.id, removed)
     contents.flush()
     summaries = _summaries(db, [row.id for row in rows])
-    judge, changes, judged = Judge(db, now), [], []
+    changes, judged = [], []
     for row, (listing, inspection, waiting_for, partial) in zip(rows, verdicts, strict=True):
         summary, state = summaries.get(row.id, Summary()), State.ARRIVING
         version, signature = (
@@ -85,7 +89,7 @@ def record(
     touched = [
         row.id
         for row, v in zip(rows, verdicts, strict=True)
-        if row.scrubbed_at and row.stamp != v.listing.stamp
+        if (row.content_sha256 and not row.scrubbed_at) or (row.scrubbed_at and row.stamp != v.listing.stamp)
     ]
     if touched:
         db.execute(update(t.experiments).where(e.id.in_(touched)).values(presence.UNSCRUBBED))
@@ -116,6 +120,13 @@ class Judge:
         self._jobs: list[tuple[Any, ...]] = []
         self._alerts: list[outbox.Alert] = []
 
+    def note_removed(self, experiment_id: int, paths: Sequence[str]) -> None:
+        """What is left can look whole to a reader. Only the catalogue knows that there was more."""
+        message = "was part of the experiment at its last verdict, and is gone"
+        found = (Finding.of("image_removed", path, message) for path in paths[:MAX_FINDINGS_PER_CODE])
+        rows = [(experiment_id, item.code, item.severity.value, *item[2:], self._now) for item in found]
+        bulk.insert(self._db, t.findings, _FINDING_COLUMNS, rows)
+
     def conclude(
         self, row: Record, found: Sequence[Finding], summary: Summary, changed: bool, priority: int | None
     ) -> tuple[State, int]:
@@ -133,7 +144,8 @@ class Judge:
                     where = (t.files.c.experiment_id == row.id, t.files.c.path == path)
                     db.execute(update(t.files).where(*where).values(cleared))
             version = row.version + changed
-            findings = [*_mismatches(db, row.id), *findings]
+            removed = _still_removed(db, row.id, [old for old in before if old.code == "image_removed"])
+            findings = list(dict.fromkeys([*_mismatches(db, row.id), *findings, *removed]))
         state = State.of(findings)
         resolved = [id for old, id in before.items() if old not in findings]
         for ids in bulk.slices(resolved):
@@ -185,7 +197,7 @@ class Judge:
 
     def flush(self) -> None:
         db = self._db
-        bulk.insert(db, t.findings, ("experiment_id", *Finding._fields, "first_seen_at"), self._findings)
+        bulk.insert(db, t.findings, _FINDING_COLUMNS, self._findings)
         bulk.insert(db, t.history, ("experiment_id", "happened_at", "kind", "detail"), self._history)
         names = (
             "experiment_id",
@@ -210,6 +222,12 @@ def open_findings(db: Connection, experiment_id: int) -> dict[Finding, int]:
     return {
         Finding(row.code, Severity(row.severity), row.path, row.message): row.id for row in db.execute(query)
     }
+
+
+def _still_removed(db: Connection, experiment_id: int, earlier: list[Finding]) -> list[Finding]:
+    query = select(t.files.c.path).where(t.files.c.experiment_id == experiment_id)
+    paths = [f"{storable(path)}/" for path in db.scalars(query)] if earlier else []
+    return [item for item in earlier if not any(path.startswith(f"{item.path}/") for path in paths)]
 
 
 def _mismatches(db: Connection, experiment_id: int) -> Sequence[Finding]:

@@ -25,11 +25,11 @@ def ack(
     db: Db = None,
 ) -> None:
     """Silence a known case until it changes."""
-    from ingestd.catalogue import outbox, queries
+    from ingestd.catalogue import outbox, queries, search
 
     with catalogue(settings(config, db)) as opened:
         for path in paths:
-            row = opened.read(queries.find, path)
+            row = opened.read(search.find, path)
             if row.verdict not in queries.TROUBLED:
                 raise Refusal(f"{path} is {row.state}, so there is nothing to acknowledge")
             opened.write(outbox.acknowledge, row.id, note)
@@ -40,10 +40,10 @@ def confirm(
     root: Annotated[str, typer.Argument(metavar="ROOT")], config: ConfigFile = None, db: Db = None
 ) -> None:
     """Confirm that what vanished at once, or all of an offline root, is truly gone."""
-    from ingestd.catalogue import presence
+    from ingestd.catalogue import absence
 
     with catalogue(settings(config, db)) as opened:
-        count = opened.write(presence.confirm, root_named(opened, root))
+        count = opened.write(absence.confirm, root_named(opened, root))
     output.line(f"{count:,} experiments are marked missing. Any that comes back is checked again.")
 
 
@@ -76,7 +76,7 @@ def scrub(
             if row.state == "offline" or not os.path.isdir(row.path):
                 failures.append(f"{row.name}: is offline, and was left out")
                 continue
-            root = roots.Claimed(row.id, Root(path=Path(row.path), name=row.name))
+            root = roots.Claimed(row.id, Root(path=Path(row.path), name=row.name, storage=row.storage))
             for result in Scrubber(opened, root, chosen, consumed).run(now, before):
                 problem = result.error or (
                     "has changed since it was judged, and was left out" * result.changed

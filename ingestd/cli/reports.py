@@ -59,10 +59,10 @@ def status(json: Json = False, config: ConfigFile = None, db: Db = None) -> None
 
 def show(path: Name, json: Json = False, config: ConfigFile = None, db: Db = None) -> None:
     """Show one experiment: verdict, findings, recordings, jobs and history."""
-    from ingestd.catalogue import contents, queries
+    from ingestd.catalogue import contents, queries, search
 
     with catalogue(settings(config, db)) as opened:
-        id = opened.read(queries.find, path).id
+        id = opened.read(search.find, path).id
         found = opened.read(queries.experiment, id, None if json else 20) or {}
         recordings = opened.read(contents.load_recordings, id, None if json else 20)
     if json:
@@ -151,7 +151,7 @@ def safe_to_delete(
     with catalogue(settings(config, db)) as opened:
         found = opened.read(queries.safe_to_delete, root and root_named(opened, root).name)
     if json:
-        return output.as_json_list(found["experiments"])
+        return output.as_json_list(found)
     rows = [
         (
             row["root"],
@@ -160,10 +160,11 @@ def safe_to_delete(
             f"{row['copy_root']}/{row['copy_path']}",
             row["copy_verified_at"],
         )
-        for row in found["experiments"]
+        for row in found
     ]
     output.table(["root", "experiment", "size", "copy", "copy verified (UTC)"], rows)
-    return output.line(f"Deleting these {found['total']:,} would free {human_size(found['size_bytes'])}.")
+    freed = human_size(sum(row["size_bytes"] for row in found))
+    return output.line(f"Deleting these {len(found):,} would free {freed}.")
 
 
 class Export(StrEnum):
@@ -188,12 +189,12 @@ def export(
     db: Db = None,
 ) -> None:
     """Write metadata or checksums to stdout."""
-    from ingestd.catalogue import bulk, contents, queries
+    from ingestd.catalogue import bulk, contents, queries, search
     from ingestd.convert import omexml
 
     with catalogue(settings(config, db)) as opened:
         if paths:
-            ids: Sequence[int] = [opened.read(queries.find, path).id for path in paths]
+            ids: Sequence[int] = [opened.read(search.find, path).id for path in paths]
         else:
             ids = opened.read(queries.ids_under, root and root_named(opened, root).name)
         if what is Export.OME_XML:

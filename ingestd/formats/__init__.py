@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterator
+
 from ingestd.findings import Damage, Finding, condensed
 from ingestd.formats.base import Format, Source, unreadable
 from ingestd.formats.lsm import Lsm
@@ -11,6 +14,10 @@ from ingestd.formats.visor import Visor
 from ingestd.model import Inspection
 
 FORMATS: dict[str, Format] = {format.name: format for format in (Lsm(), LsmTiff(), Visor(), Luxendo())}
+
+_PARTIAL = re.compile(
+    r"(.+)\.(?:part|partial|filepart)|(.*/|)\.([^/]+\.h5)\.\w{6}", re.IGNORECASE
+)  # or rsync's
 
 
 def inspect(source: Source) -> Inspection:
@@ -36,4 +43,14 @@ def inspect(source: Source) -> Inspection:
         Finding.of("symlink_not_followed", path, "is a symbolic link; what lies behind it was not checked")
         for path in listing.symlinks
     ]
-    return inspection._replace(findings=condensed([*inspection.findings, *symlinks]), memos=source.new_memos)
+    found = condensed([*inspection.findings, *symlinks, *_abandoned(source)])
+    return inspection._replace(findings=found, memos=source.new_memos)
+
+
+def _abandoned(source: Source) -> Iterator[Finding]:
+    for file in source.listing.temporary:
+        match = _PARTIAL.fullmatch(file.path)
+        if match and (meant := "".join(match.groups(""))) not in source.files:
+            yield Finding.of(
+                "file_unfinished", file.path, f"has {file.size:,} bytes, and {meant} is not there"
+            )

@@ -51,6 +51,10 @@ class Format:
         """The experiments among `folders`, which like `files` are absolute paths at or below `top`."""
         return set()
 
+    def keeps(self, files: Collection[str], child: str) -> bool:
+        """Whether a folder in an experiment's own, which holds `files`, is part of the experiment."""
+        return True
+
     def scope(self, parts: Sequence[str]) -> int | None:
         """How many leading parts of a changed path name the experiment that it may be part of."""
         return None

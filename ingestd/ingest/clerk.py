@@ -16,11 +16,12 @@ from ingestd.ingest.ledger import Ledger
 from ingestd.ingest.readers import AHEAD, Readers, lanes_for, loss
 from ingestd.ingest.tasks import Outcome, Task
 from ingestd.model import Inspection, Listing
-from ingestd.service import Service
+from ingestd.service import Service, pause
 from ingestd.watch.settling import Pending, Settling
 from ingestd.watch.surveyor import Absent, Changed, Report, Sighting, Surveyor
 from ingestd.workers import Lost
 
+_REPORTS_AHEAD = 10
 _LONGEST_RETRY_SECONDS = 6 * 3600
 
 
@@ -59,6 +60,9 @@ class Clerk(Service):
     def _report(self, report: Report) -> None:
         self._reports.append(report)
         self.woken.set()
+        while len(self._reports) > _REPORTS_AHEAD and self._surveyor:  # a first scan outruns the catalogue
+            self._surveyor.beat = time.monotonic()
+            pause(0.02)
 
     def close(self) -> None:
         if self._surveyor:
@@ -72,7 +76,7 @@ class Clerk(Service):
         if not surveyor.is_alive():
             raise RuntimeError("the thread that walks the root has ended")
         self._check_for_hang(surveyor)
-        while self._reports:
+        for _ in range(len(self._reports)):
             self._take(self._reports.popleft())
         self._judge(surveyor)
         self._write_sightings()
@@ -84,7 +88,7 @@ class Clerk(Service):
     def _check_for_hang(self, surveyor: Surveyor) -> None:
         silent = time.monotonic() - max(surveyor.beat, self._ledger.catalogue.waited_at)
         if (silent > self._watch.hang_seconds) != self._hung:
-            self._hung = not self._hung
+            self._hung, surveyor.was_away = not self._hung, True
             self._ledger.set_problem(
                 "does not answer: its file system hangs" if self._hung else self._problem
             )

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import structlog
 
-from ingestd.catalogue import bulk, contents, presence, roots, verdicts
+from ingestd.catalogue import absence, bulk, contents, presence, roots, verdicts
 from ingestd.catalogue.database import Catalogue, Rejected
 from ingestd.catalogue.verdicts import Verdict
 from ingestd.config import Config
@@ -17,7 +17,7 @@ from ingestd.ingest.tasks import Task
 from ingestd.model import Inspection, Listing, State
 from ingestd.watch.health import Health
 from ingestd.watch.scanner import Tree
-from ingestd.watch.surveyor import Absent, Report, Sighting, Status, Surveyor
+from ingestd.watch.surveyor import Absent, Expected, Report, Sighting, Status, Surveyor
 
 Item = TypeVar("Item")
 
@@ -32,11 +32,11 @@ class Ledger:
 
     def surveyor(self, known: dict[str, int | None], report: Callable[[Report], None]) -> Surveyor:
         health = Health(self.root.path, self.catalogue.read(roots.mounts_of, self.id))
-
-        def expects_data() -> bool:
-            return self.catalogue.read(presence.expects_data, self.id)
-
-        return Surveyor(self.root, self.tree, self.config.watch, known, health, report, expects_data)
+        read = self.catalogue.read
+        expected = Expected(
+            lambda: read(presence.expects_data, self.id), lambda: read(presence.known, self.id)
+        )
+        return Surveyor(self.root, self.tree, self.config.watch, known, health, report, expected)
 
     def task(self, path: str, format: str, is_folder: bool) -> Task:
         memos = self.catalogue.read(contents.memos_of, self.id, path) if is_folder and self.has_memos else {}
@@ -58,9 +58,11 @@ class Ledger:
 
     def note_absent(self, absent: Absent, window_s: float) -> None:
         if not absent.confirmed:
-            self.catalogue.write(presence.absent, self.id, absent.paths)
+            self.catalogue.write(absence.note_absent, self.id, absent.paths)
             return
-        missing, held = self.catalogue.write(presence.gone, self.id, absent.paths, absent.unmounted, window_s)
+        missing, held = self.catalogue.write(
+            absence.settle, self.id, absent.paths, absent.unwatched, absent.unmounted, window_s
+        )
         if missing or held:
             self.log.warning("experiments are gone", missing=missing, held_for_confirmation=held)
 

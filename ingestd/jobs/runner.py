@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import pickle
 import queue as threads_queue
 import threading
 import time
@@ -16,7 +15,8 @@ from pathlib import Path
 
 import structlog
 
-from ingestd.catalogue import CatalogueError, queue
+from ingestd import mounts
+from ingestd.catalogue import CatalogueError, queue, roots
 from ingestd.catalogue.database import Catalogue
 from ingestd.config import ConfigError, Convert
 from ingestd.convert import staging
@@ -70,9 +70,15 @@ class Runner(Service):
             raise ConfigError(
                 "convert.output: is not set, so jobs have nowhere to write; set it, or pass --output"
             )
-        self._catalogue, self._settings, self._output = catalogue, settings, settings.output
+        output = mounts.resolve(settings.output)[0]
+        for root in catalogue.read(roots.all_of):
+            if Path(root.path).is_relative_to(output):
+                raise ConfigError(
+                    f"convert.output: {output} holds the root {root.path}; give it a folder of its own"
+                )
+        self._catalogue, self._settings, self._output = catalogue, settings, output
         self._root_ids, self._drain = root_ids, drain
-        self._slots, self._executor = self._executors(settings, settings.output)
+        self._slots, self._executor = self._executors(settings, output)
         self._attempts: dict[int, _Attempt] = {}
         self._waiting: threads_queue.SimpleQueue[_Attempt | None] = threads_queue.SimpleQueue()
         self._threads: list[threading.Thread] = []
@@ -145,6 +151,7 @@ class Runner(Service):
     def _begin(self, job: queue.Job) -> None:
         self._attempts[job.id] = self._attempt(job)
         self._waiting.put(self._attempts[job.id])
+        self._threads = [thread for thread in self._threads if thread.is_alive()]
         if len(self._threads) < len(self._attempts):
             self._threads.append(threading.Thread(target=self._serve, name="job", daemon=True))
             self._threads[-1].start()
@@ -175,8 +182,8 @@ class Runner(Service):
         try:
             try:
                 result = executor.execute(attempt)
-            except (OSError, pickle.PickleError, EOFError) as error:
-                result = Result(error=f"the executor failed: {error}")
+            except Exception as error:  # it must cost one attempt, and not this thread
+                result = Result(error=f"the executor failed: {error!r}")
             self._end(attempt, result)
         except CatalogueError as error:
             log.error(

@@ -47,6 +47,9 @@ class Scanner:
         formats = [format for format in FORMATS.values() if tree.tiff or not format.sniffed]
         self._lone = [format for format in formats if format.suffixes]
         self._suffixes = tuple(suffix for format in formats for suffix in format.suffixes)
+        self._accompanied = [
+            suffix for format in formats for suffix in format.suffixes if format.companions(suffix)
+        ]
         self.slow = False
 
     def _walker(self) -> closing[Walker]:
@@ -151,7 +154,7 @@ class Scanner:
         prefix = f"{folder.path}/"[len(self._root) + 1 :]
         known, see = survey.known.get, survey.seen.add
         accompanied = []
-        for name, stat in folder.files.items():
+        for name, stat in () if self._all_known(survey, prefix, folder.files) else folder.files.items():
             if (format := self.format_of(name)) is None:
                 continue
             path = prefix + name
@@ -165,6 +168,17 @@ class Scanner:
         survey.symlinks += [prefix + name for name in folder.symlinks if self.format_of(name)]
         for name, reason in folder.unreadable.items():
             survey.blind[(prefix + name).rstrip("/") or "."] = reason
+
+    def _all_known(self, survey: Survey, prefix: str, files: Mapping[str, Stat]) -> bool:
+        """The usual case in a rescan, decided with no Python for each file."""
+        paths = list(map(prefix.__add__, files))
+        if list(map(survey.known.get, paths)) != list(map(hash, files.values())):
+            return False
+        names = "/".join(files).lower()
+        if any(suffix in names for suffix in self._accompanied):  # a sidecar may have come
+            return False
+        survey.seen.update(paths)
+        return True
 
     def _held(self, walker: Walker, survey: Survey, tops: list[Folder]) -> Iterator[Listing]:
         """Whether these are experiments shows only when all that is below them has been listed."""
@@ -182,7 +196,10 @@ class Scanner:
         owners: dict[str, str | None] = {}
         members: dict[str, list[Folder]] = {}
         for folder in folders:
-            owner = owners.get(folder.path.rpartition("/")[0])
+            parent, _, name = folder.path.rpartition("/")
+            owner = owners.get(parent)
+            if owner == parent and not formats[parent].keeps(members[parent][0].files, name):
+                owner = None
             if folder.path in formats and not (owner and formats[owner].exclusive):
                 owner = folder.path
             owners[folder.path] = owner

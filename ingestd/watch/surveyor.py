@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
@@ -48,6 +49,7 @@ class Absent(NamedTuple):
     paths: list[str]
     confirmed: bool  # still absent a while later, so no rename is under way
     unmounted: bool = False
+    unwatched: frozenset[str] = frozenset()  # still on disk, but ignored or part of another experiment
 
 
 class Status(NamedTuple):
@@ -61,6 +63,13 @@ class Status(NamedTuple):
 Report = Changed | Absent | Status
 
 
+class Expected(NamedTuple):
+    """Asks the catalogue what should be under the root."""
+
+    any: Callable[[], bool]
+    all: Callable[[], Iterable[str]]
+
+
 class Surveyor(Service):
     vital = False
 
@@ -72,11 +81,12 @@ class Surveyor(Service):
         known: dict[str, int | None],
         health: Health,
         report: Callable[[Report], None],
-        expects_data: Callable[[], bool],
+        expected: Expected,
     ) -> None:
         super().__init__(f"survey {root.name}")
         self._root, self._watch, self._known, self._health = root, watch, known, health
-        self._report, self._expects_data = report, expects_data
+        self._report, self._expected = report, expected
+        self.was_away = False  # also set by whoever saw this thread hang
         self._log = structlog.get_logger().bind(root=root.name)
         self.scanner = Scanner(tree, self._tick)
         self.doubted: deque[str] = deque()  # paths that a reader did not find; filled by another thread
@@ -114,6 +124,7 @@ class Surveyor(Service):
             self._scan_at = time.monotonic() + self._watch.rescan_seconds
         elif scopes:
             self.scan(scopes)
+        if scopes:
             self._rest_until = time.monotonic() + min(5, max(0.05, 2 * (time.monotonic() - began)))
         confirm_at = min(self._absent.values(), default=math.inf) + self._confirm_seconds
         return max(0.02, min(_PROBE_SECONDS, min(self._scan_at, confirm_at) - time.monotonic()))
@@ -128,9 +139,13 @@ class Surveyor(Service):
 
     def _is_online(self, scanned: bool = False) -> bool:
         problem = self._health.problem(self._known)
-        if self._health.vacant and not self._expects_data():  # someone has confirmed that all is gone
+        if self._health.vacant and not self._expected.any():  # someone has confirmed that all is gone
             self._known.clear()
             problem = self._health.problem(self._known)
+        if self.was_away and not problem:  # what a person has called gone meanwhile is news when it is back
+            for path in self._known.keys() - self._expected.all():
+                self._known[path], self._scan_at = None, 0
+        self.was_away = bool(problem)
         status = Status(
             problem, "events" if self._events else "poll", frozenset(self._health.points), self._blind
         )
@@ -216,7 +231,9 @@ class Surveyor(Service):
                     "symbolic links out of the root are not followed", paths=survey.symlinks[:5]
                 )
         unseen = self._known.keys() - survey.seen if whole else self._known_under(scopes) - survey.seen
-        gone = [path for path in unseen if not is_under(path, survey.blind)]
+        # A folder that cannot be listed can also hide what makes its parent an experiment.
+        above_blind = {parent for path in survey.blind for parent in (*_parents(path), ".")}
+        gone = [path for path in unseen if path not in above_blind and not is_under(path, survey.blind)]
         for path in unseen.difference(gone):
             self._absent.pop(path, None)
         # The root may have gone while we walked, so look again before anything is called absent.
@@ -254,7 +271,11 @@ class Surveyor(Service):
                 folder for folder in self._health.lost if any(is_under(path, [folder]) for path in paths)
             ]
             self._health.forget(unmounted)
-            self._report(Absent(paths, confirmed=True, unmounted=bool(unmounted)))
+            self._report(Absent(paths, True, bool(unmounted), frozenset(filter(self._is_unwatched, paths))))
+
+    def _is_unwatched(self, path: str) -> bool:
+        there = os.path.lexists if self.scanner.ignores(path) else os.path.isfile
+        return there(self._root.path / path)
 
 
 def _parents(path: str) -> Iterable[str]:

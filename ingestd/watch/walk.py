@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from operator import attrgetter
 from pathlib import Path
 from typing import TypeVar
 
@@ -22,6 +23,7 @@ _SLOW_SECONDS = 0.001
 _GONE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
 
 Stat = tuple[int, int, int]  # size, mtime and ctime, as in `FileStat`
+_NAME = attrgetter("name")
 Entry = os.DirEntry[str]
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -124,7 +126,7 @@ class Walker:
             elif held:
                 if not is_litter(name) or is_temporary(name):
                     wanted.append(entry)
-            elif name.lower().endswith(suffixes) and name[0] not in ".~":
+            elif name.lower().endswith(suffixes) and not name.startswith((".", "~$")):
                 wanted.append(entry)
 
     def enters(self, path: str) -> bool:
@@ -143,18 +145,20 @@ class Walker:
         return stat.S_ISLNK(found.st_mode)
 
     def _sort(self, folder: Folder, stats: Iterator[Stat | OSError | bool]) -> None:
-        for entry, found in zip(folder.wanted, stats, strict=False):
-            if found is True:
-                found = self.stat_path(f"{folder.path}/{entry.name}")
-            if type(found) is tuple:
-                (folder.temporary if folder.held and is_temporary(entry.name) else folder.files)[
-                    entry.name
-                ] = found
-            elif found is True:
-                folder.symlinks.append(entry.name)
-            elif isinstance(found, OSError) and found.errno not in _GONE:
-                folder.unreadable[entry.name] = found.strerror or str(found)
+        own = dict(zip(map(_NAME, folder.wanted), stats, strict=False))
         folder.wanted = []
+        if not folder.held and set(map(type, own.values())) <= {tuple}:  # as nearly always
+            folder.files = own  # type: ignore[assignment]
+            return
+        for name, found in own.items():
+            if found is True:
+                found = self.stat_path(f"{folder.path}/{name}")
+            if type(found) is tuple:
+                (folder.temporary if folder.held and is_temporary(name) else folder.files)[name] = found
+            elif found is True:
+                folder.symlinks.append(name)
+            elif isinstance(found, OSError) and found.errno not in _GONE:
+                folder.unreadable[name] = found.strerror or str(found)
 
     def stat_path(self, path: str) -> Stat | OSError | bool:
         """As `_stat`, but a symbolic link to a file inside the root counts as that file."""

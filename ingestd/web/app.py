@@ -19,7 +19,7 @@ from starlette.routing import Route
 from starlette.types import ASGIApp
 
 from ingestd import __version__
-from ingestd.catalogue import CatalogueError, contents, queries
+from ingestd.catalogue import CatalogueError, contents, queries, search
 from ingestd.catalogue.database import Catalogue
 from ingestd.config import Web
 from ingestd.formats import FORMATS
@@ -28,6 +28,7 @@ from ingestd.text import human_size, jsonable, storable
 from ingestd.web import charts, metrics
 from ingestd.web.guard import Guard
 from ingestd.web.previews import Previews
+from ingestd.web.tally import Tally
 
 RECORDINGS_SHOWN = 50
 ROWS_SHOWN = 200
@@ -57,19 +58,21 @@ def _page_number(request: Request) -> int:
     return int(text)
 
 
-def _filter(request: Request) -> queries.Filter:
-    given: Data = {name: storable(request.query_params.get(name, "")) for name in queries.Filter._fields}
+def _filter(request: Request) -> search.Filter:
+    given: Data = {name: storable(request.query_params.get(name, "")) for name in search.Filter._fields}
     try:
         for name in ("since", "until"):
             given[name] = date.fromisoformat(given[name]) if given[name] else None
     except ValueError:
         raise HTTPException(400, "a date must look like 2025-01-31") from None
-    return queries.Filter(**given)
+    return search.Filter(**given)
 
 
 class Pages:
     def __init__(self, catalogue: Catalogue, previews: Previews, stalled: Callable[[], list[str]]) -> None:
         self._read, self._previews, self._stalled = catalogue.read, previews, stalled
+        self._safe = Tally(lambda: catalogue.read(queries.safe_by_root))
+        self._safe.refresh_in_background()
         self._templates = jinja2.Environment(
             loader=jinja2.FileSystemLoader(_TEMPLATES),
             autoescape=True,
@@ -105,10 +108,10 @@ class Pages:
 
     def search(self, request: Request) -> Response:
         wanted = _filter(request)
-        found = self._read(queries.search, wanted, _page_number(request))
+        found = self._read(search.search, wanted, _page_number(request))
         if self._wants_json(request):
             return _json(found)
-        choices = self._read(queries.choices) | {"state": list(State), "format": list(FORMATS)}
+        choices = self._read(search.choices) | {"state": list(State), "format": list(FORMATS)}
         return self._html(request, "search.html", wanted=wanted._asdict(), choices=choices, **found)
 
     def experiment(self, request: Request) -> Response:
@@ -144,8 +147,12 @@ class Pages:
 
     def safe_to_delete(self, request: Request) -> Response:
         page, root = _page_number(request), storable(request.query_params.get("root", ""))
-        found = self._read(queries.safe_to_delete, root, page)
-        found |= {"page": page, "pages": max(1, -(-found["total"] // queries.PAGE))}
+        chosen = [tally for name, tally in self._safe.get().items() if root in ("", name)]
+        ids = [id for own, _ in chosen for id in own]
+        # The count may be a little old, but each experiment that is listed is safe now.
+        shown = self._read(queries.safe_to_delete, None, ids[(page - 1) * queries.PAGE : page * queries.PAGE])
+        found: Data = {"total": len(ids), "size_bytes": sum(size for _, size in chosen), "experiments": shown}
+        found |= {"page": page, "pages": max(1, -(-len(ids) // queries.PAGE))}
         return _json(found) if self._wants_json(request) else self._html(request, "safe.html", **found)
 
     def style(self, _request: Request) -> Response:

@@ -83,9 +83,9 @@ def upgrade() -> None:
     op.create_index("ix_experiments_root_id_scrubbed_at", "experiments", ["root_id", "scrubbed_at"])
     op.create_index("ix_experiments_signature", "experiments", ["signature"])
     op.create_index(
-        "ix_experiments_state_root_id_format_size_bytes",
+        "ix_experiments_state",
         "experiments",
-        ["state", "root_id", "format", "size_bytes"],
+        ["state", "root_id", "size_bytes", "format", "wavelengths_nm", "acquired_at"],
     )
     op.create_index("ix_experiments_wavelengths_nm", "experiments", ["wavelengths_nm"])
     op.create_table(

@@ -9,6 +9,7 @@ MONTH = {
     "sqlite": "strftime('%Y-%m', e.acquired_at)",
     "postgresql": "to_char(e.acquired_at AT TIME ZONE 'UTC', 'YYYY-MM')",
 }
+YESTERDAY = {"sqlite": "datetime('now', '-1 day')", "postgresql": "now() - interval '1 day'"}
 
 VIEWS = {
     "overview": """
@@ -77,7 +78,8 @@ VIEWS = {
             SELECT min(x.id) FROM experiments x
             WHERE x.content_sha256 = e.content_sha256 AND x.state = 'ok' AND x.gone_at IS NULL
               AND x.inodes <> e.inodes
-              AND x.root_id + 0 IN (SELECT id FROM roots WHERE storage AND state = 'online'))
+              AND x.root_id + 0 IN (SELECT id FROM roots WHERE storage AND state = 'online'
+                                        AND unreadable IS NULL AND scanned_at > {yesterday}))
         JOIN roots store ON store.id = kept.root_id
         WHERE e.content_sha256 IS NOT NULL AND e.state = 'ok' AND e.gone_at IS NULL AND NOT r.storage
     """,
@@ -85,6 +87,8 @@ VIEWS = {
 
 
 def upgrade() -> None:
-    month = MONTH[op.get_bind().dialect.name]
+    dialect = op.get_bind().dialect.name
     for name, query in VIEWS.items():
-        op.execute(f"CREATE VIEW {name} AS {query.format(month=month)}")
+        op.execute(
+            f"CREATE VIEW {name} AS {query.format(month=MONTH[dialect], yesterday=YESTERDAY[dialect])}"
+        )

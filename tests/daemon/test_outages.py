@@ -195,3 +195,15 @@ def test_daemons_share_a_catalogue_but_not_a_root(any_site):
     site.start("run", site.folder / "other")
     lsm(site.root / "a.lsm")
     site.until_states({"a.lsm": "ok", "b.lsm": "ok"})
+
+
+def test_what_was_confirmed_gone_is_checked_again_when_its_root_returns(site):
+    site.configure(watch={"rescan_seconds": 0.3})
+    lsm(site.root / "a.lsm")
+    site.daemon()
+    site.until_states({"a.lsm": "ok"})
+    site.root.rename(site.folder / "away")
+    site.until(lambda: site.alerts() == ["offline"])
+    site.run("confirm", "scope")
+    (site.folder / "away").rename(site.root)
+    site.until_states({"a.lsm": "ok"})

@@ -214,3 +214,10 @@ def test_a_symbolic_link_out_of_the_root_is_reported(run, tmp_path):
     run.path(1).rename(tmp_path / "moved.h5")
     run.path(1).symlink_to(tmp_path / "moved.h5")
     assert expect(run.folder, "broken", "symlink_not_followed", "was not checked").path == relative(run)
+
+
+@pytest.mark.parametrize("name", ["{}.part", ".{}.Xy12zz"])
+def test_a_copy_that_left_only_its_temporary_file(tmp_path, name):
+    path = Run(tmp_path / "run", ("0",)).write(main=False).path(2)
+    path.rename(path.with_name(name.format(path.name)))
+    expect(tmp_path / "run", "suspect", "file_unfinished", f"{path.name} is not there")

@@ -233,3 +233,14 @@ def test_more_stacks_or_channels_than_the_array_has(sample, key):
 def test_an_absurd_shape(sample):
     edit(sample / IMAGE / "0/zarr.json", lambda document: document.update(shape=[10**6] * 5))
     expect(sample, "broken", "limit_exceeded", "files; the limit")
+
+
+def test_a_gap_among_a_raw_stacks_frames(tmp_path):
+    frames = noise((1, 1, 64, 8, 8))
+    frames[:, :, 16:32] = 0
+    expect(write_sample(tmp_path / "a.vsr", [frames]), "suspect", "shard_sparse", "3 of 4 chunks, with a gap")
+
+
+def test_an_images_suffix_in_capitals(sample):
+    (sample / IMAGE).rename(sample / IMAGE.replace(".zarr", ".ZARR"))
+    assert recording(sample).name == "slice_1_10x"

@@ -6,7 +6,7 @@ import shutil
 import pytest
 import tifffile
 
-from ingestd.catalogue import tables
+from ingestd.catalogue import absence, tables
 from ingestd.samples import lsm_tiff, visor
 from ingestd.samples.luxendo import Run, write_image, write_links
 from ingestd.samples.pictures import noise
@@ -218,3 +218,59 @@ def test_rules_say_what_is_converted_and_how_soon(site):
         [("a.lsm", "queued")],
         [("convert", 7)],
     )
+
+
+@pytest.mark.parametrize("spoilt", [False, True])
+def test_a_copy_and_a_later_deletion_are_a_move_unless_the_copy_is_damaged(site, spoilt):
+    site.configure(convert={"rules": [{"root": "scope", "convert": False}]})
+    storage = site.add_root("storage")
+    lsm(site.root / "stays.lsm")
+    original = lsm(site.root / "a.lsm")
+    site.scan()
+    first = site.value("SELECT id FROM experiments WHERE path = 'a.lsm'")
+    copy = shutil.copy(original, storage / "b.lsm")
+    zero_from(copy, 0 if spoilt else 1)
+    shutil.copystat(original, copy)
+    site.scan()
+    site.catalogue.write(absence.settle, 1, ["a.lsm"], (), False, 300)
+    if spoilt:
+        assert (site.states()["b.lsm"], site.alerts()) == ("broken", ["broken", "missing"])
+    else:
+        assert site.sql("SELECT experiment_id, state FROM jobs") == [(first, "queued")]
+        assert (site.states(), site.alerts()) == ({"stays.lsm": "ok", "b.lsm": "ok"}, [])
+
+
+def test_raw_images_that_go_after_the_verdict_are_missed_although_the_rest_looks_whole(site):
+    made = Run(site.root / "run", ("0",)).write(main=False)
+    sample = visor.write_sample(site.root / "a.vsr", [noise((1, 1, 2, 8, 8))])
+    site.scan()
+    made.path(0).rename(made.path(0).with_name("renamed.lux.h5"))
+    made.path(2).rename(site.folder / "kept.h5")
+    shutil.rmtree(sample / "visor_raw_images")
+    assert site.scan() == {"run": "suspect", "a.vsr": "suspect"}
+    site.run("scan", "--recheck")
+    assert site.column("SELECT code FROM open_problems") == ["image_removed"] * 2
+    (site.folder / "kept.h5").rename(made.path(2))
+    assert site.scan()["run"] == "ok"
+
+
+def test_what_a_new_pattern_ignores_alerts_nobody(site):
+    lsm(site.root / "scratch/a.lsm")
+    site.scan()
+    site.configure(roots=[{"path": site.root, "ignore": ["scratch"]}])
+    site.scan()
+    assert (site.alerts(), site.run("status", "--json").json()["problems"]) == ([], [])
+
+
+def test_an_experiment_that_cannot_be_listed_is_not_gone(site, monkeypatch):
+    Run(site.root / "run").write(main=False)
+    site.scan()
+    real = os.open
+
+    def failing(path, *arguments, **options):
+        if str(path).endswith("/raw"):
+            raise OSError(5, "Input/output error")
+        return real(path, *arguments, **options)
+
+    monkeypatch.setattr(os, "open", failing)
+    assert (site.scan(), site.alerts()) == ({"run": "ok"}, ["unreadable"])

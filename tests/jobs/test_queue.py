@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ingestd.samples.luxendo import Run
-from tests.support.reading import pixels
+from tests.support.reading import flip_bit, pixels
 from tests.support.site import lsm
 from tests.support.stores import arrays, litter
 
@@ -137,3 +137,19 @@ def test_a_new_version_gets_a_store_of_its_own(site):
         "a.lsm.ome.zarr",
         "a.lsm.v2.ome.zarr",
     ]
+
+
+def test_a_file_damaged_under_its_old_mtime_is_not_left_out_in_silence(site):
+    path = Run(site.root / "run").write().path(1)
+    site.scan()
+    flip_bit(path, 0)
+    drain(site)
+    ((state, error),) = site.sql("SELECT state, error FROM jobs")
+    assert (state, "file_not_recognised" in error) == ("failed", True)
+
+
+def test_an_output_that_holds_a_root_is_refused(site):
+    lsm(site.root / "a.lsm")
+    site.scan()
+    worker = site.start("work", "--drain", "--output", site.folder)
+    assert (worker.wait(60), "holds the root" in worker.log) == (2, True)

@@ -23,7 +23,7 @@ def find(tmp_path):
 
 
 def test_suffixes_in_any_case_and_names_in_any_script(find):
-    names = ["A.LSM", "x.mdb/a b.lsm", "é/细胞.Lsm", os.fsdecode(b"caf\xe9.lsm"), "B.LUX.H5"]
+    names = ["~5um.lsm", "A.LSM", "x.mdb/a b.lsm", "é/细胞.Lsm", os.fsdecode(b"caf\xe9.lsm"), "B.LUX.H5"]
     assert set(find(*names, "notes.txt", "a.tif", "S.VSR/info.json")) == {*names, "S.VSR"}
 
 
@@ -81,6 +81,10 @@ def test_a_facilitys_own_folder_named_raw_is_no_experiment(find):
         "raw/run",
         "raw/flat",
     }
+
+
+def test_a_stray_processed_folder_does_not_swallow_its_neighbours(find):
+    assert set(find("processed/p.lux.h5", "a/x.lux.h5", "b/x.lux.h5")) == {".", "a/x.lux.h5", "b/x.lux.h5"}
 
 
 def test_the_root_can_be_the_experiment(find):

@@ -11,7 +11,7 @@ from watchdog.observers import Observer
 from ingestd.config import Root, Watch
 from ingestd.watch.health import Health
 from ingestd.watch.scanner import Tree
-from ingestd.watch.surveyor import Changed, Surveyor
+from ingestd.watch.surveyor import Changed, Expected, Surveyor
 from tests.support.waiting import until
 
 
@@ -22,7 +22,13 @@ class Watched:
         self.root, self.reports = root, []
         watch = Watch(rescan_seconds=3600)
         self.surveyor = Surveyor(
-            Root(path=root), Tree(root), watch, {}, Health(root, []), self.reports.append, bool
+            Root(path=root),
+            Tree(root),
+            watch,
+            {},
+            Health(root, []),
+            self.reports.append,
+            Expected(bool, list),
         )
 
     def sees(self, name):

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 
 from ingestd.formats.base import Format
 
 SUFFIX = ".lux.h5"
 _STAGES = ("raw", "processed")
-_MAIN = re.compile(r"main(_raw|_processed)?\.lux\.h5", re.IGNORECASE)
+_MAINS = ("main.lux.h5", "main_raw.lux.h5", "main_processed.lux.h5")
+_SIGNS = frozenset(_STAGES + _MAINS)
 
 
 def is_lux(path: str) -> bool:
@@ -17,7 +17,7 @@ def is_lux(path: str) -> bool:
 
 
 def is_main(path: str) -> bool:
-    return _MAIN.fullmatch(path.rpartition("/")[2]) is not None
+    return path.rpartition("/")[2].lower() in _MAINS
 
 
 def sidecars(path: str) -> tuple[str, ...]:
@@ -33,9 +33,7 @@ class Luxendo(Format):
         return sidecars(name)
 
     def may_own(self, name: str, children: Collection[str]) -> bool:
-        return any(
-            child[0] in "rRpPmM" and (child.lower() in _STAGES or is_main(child)) for child in children
-        )
+        return not _SIGNS.isdisjoint(map(str.lower, children))
 
     def folders(self, top: str, files: Iterable[str], folders: Iterable[str]) -> set[str]:
         images = [file for file in files if is_lux(file)]
@@ -54,6 +52,10 @@ class Luxendo(Format):
             if not any(owner in found for owner in owners):
                 found.add(folder)
         return found
+
+    def keeps(self, files: Collection[str], child: str) -> bool:
+        # Or one stray `processed` folder would swallow all that lies beside it.
+        return child.lower() in _STAGES or any(map(is_main, files))
 
     def scope(self, parts: Sequence[str]) -> int | None:
         stages = [index for index, part in enumerate(parts) if part.lower() in _STAGES]

@@ -13,7 +13,8 @@ import numpy as np
 from h5py import h5d
 from numpy.typing import NDArray
 
-from ingestd.formats.base import Image, Region, Source
+from ingestd.findings import ERROR, Damage
+from ingestd.formats.base import Image, Region, Source, recalled_findings
 from ingestd.formats.luxendo import hdf5, is_lux, storage
 from ingestd.formats.luxendo.files import read_file
 from ingestd.formats.values import positive
@@ -104,6 +105,9 @@ def images(source: Source) -> Iterator[list[Image]]:
 def _stacks(source: Source) -> Iterator[_Stack]:
     for path in sorted(filter(is_lux, source.files), key=natural):
         facts, recordings = read_file(source, path)
+        for finding in recalled_findings(facts):
+            if finding.severity is ERROR:  # or the image would be left out without a word
+                raise Damage(finding.code, f"{path}: {finding.message}")
         for cell, recording in zip(facts["cells"], recordings, strict=True):
             affine = json.loads(recording.metadata)["affine"]
             yield _Stack(recording._replace(metadata="{}", time_stamps=()), cell.group, affine)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ingestd.findings import ERROR, NOTE, Finding
+from ingestd.findings import ERROR, NOTE, Damage, Finding
 from ingestd.formats.base import Image, Source
 from ingestd.formats.values import label, table, tables
 from ingestd.formats.visor import shards
@@ -72,5 +72,9 @@ def _check_pixels(source: Source, image: ZarrImage) -> Iterator[Finding]:
 def images(source: Source) -> Iterator[list[Image]]:
     from ingestd.formats.visor.pixels import stacks
 
-    found = Sample(source).images().values()
+    sample = Sample(source)
+    found = sample.images().values()
+    for finding in sample.findings:
+        if finding.severity is ERROR:  # or the image would be left out without a word
+            raise Damage(finding.code, f"{finding.path}: {finding.message}")
     yield [stack for image in found if image and image.levels for stack in stacks(source, image)]

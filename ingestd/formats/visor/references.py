@@ -53,7 +53,9 @@ class References:
             self._sample.report("metadata_invalid", owner, "has an entry with neither path nor name", WARNING)
             return None
         name = name.rstrip("/\\")
-        name = name if name.lower().endswith(".zarr") else f"{name}.zarr"
+        if not name.lower().endswith(".zarr"):
+            spelt = (path for path in self._images if path[: -len(".zarr")] == posixpath.join(base, name))
+            name += next(spelt, ".zarr")[-len(".zarr") :]
         target = self._resolve(owner, base, name, "reference_missing", severity)
         if target and (image := self._images.get(target)):
             held = [label(channel.get("wavelength")) for channel in tables(image.visor.get("channels"))]

@@ -10,7 +10,7 @@ from struct import Struct
 import google_crc32c
 import numpy as np
 
-from ingestd.findings import ERROR, NOTE, Damage, Finding, some
+from ingestd.findings import ERROR, NOTE, WARNING, Damage, Finding, some
 from ingestd.formats.base import Source, recalled_findings, unreadable
 from ingestd.formats.binary import ZERO_RUN_BYTES, ByteReader
 from ingestd.formats.values import table, tables
@@ -44,7 +44,8 @@ def check_files(source: Source, array: Array, raw: bool) -> Iterator[Finding]:
     total = prod(array.grid)
     if absent:
         word = "shards" if array.sharding else "chunks"
-        message = f"{total - len(present):,} of {total:,} {word} are absent: {some(absent[:3], total - len(present))}"
+        lost = total - len(present)
+        message = f"{lost:,} of {total:,} {word} are absent: {some(absent[:3], lost)}"
         yield Finding.of("shard_missing", array.folder, message, None if raw else NOTE)
     elif not total:
         yield Finding.of("no_image", array.folder, f"has the shape {array.shape}")
@@ -109,7 +110,14 @@ def _check_shard(file: ByteReader, array: Array, place: Place, path: str, raw: b
             yield Finding.of("shard_missing", path, "holds no chunk at all")
         elif not wanted.all():
             message = f"holds {np.count_nonzero(wanted):,} of {wanted.size:,} chunks"
-            yield Finding.of("shard_sparse", path, message)
+            frames = wanted.reshape(-1, *wanted.shape[-2:]).any(axis=(1, 2))
+            gap = prod(wanted.shape[:-3]) == 1 and not frames[: np.count_nonzero(frames)].all()
+            yield Finding.of(
+                "shard_sparse",
+                path,
+                message + ", with a gap among its frames" * gap,
+                WARNING if gap else None,
+            )
     if len(offsets) and array.codecs:
         last = int(offsets.argmax())
         yield from _check_chunk(file, array, int(offsets[last]), int(lengths[last]), path, proof=False)
