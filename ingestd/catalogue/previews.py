@@ -22,8 +22,10 @@ def lacking(
     db: Connection, root_ids: Collection[int], ids: Sequence[int] | None, newest: int
 ) -> Sequence[Record]:
     """Those of `ids`, or else of the newest experiments, that can have a picture and have no current one."""
-    among = select(e.id).order_by(e.changed_at.desc()).limit(newest) if ids is None else ids
-    query = select(e.id, e.version, e.path, e.format, e.is_folder, t.roots.c.path.label("root_path"))
+    among = db.scalars(select(e.id).order_by(e.changed_at.desc()).limit(newest)).all() if ids is None else ids
+    query = select(
+        e.id, e.root_id, e.version, e.path, e.format, e.is_folder, t.roots.c.path.label("root_path")
+    )
     query = query.select_from(t.experiments.join(t.roots).outerjoin(t.previews)).where(e.id.in_(among))
     usable = (
         (e.state != State.ARRIVING.value)
@@ -31,9 +33,8 @@ def lacking(
         & e.gone_at.is_(None)
         & (t.roots.c.state == "online")
     )
-    return db.execute(
-        query.where(usable, e.root_id.in_(root_ids), p.version.is_distinct_from(e.version))
-    ).all()
+    rows = db.execute(query.where(usable, p.version.is_distinct_from(e.version)))
+    return [row for row in rows if row.root_id in root_ids]  # in SQL, this would tempt the planner to a scan
 
 
 def sample(db: Connection, row: Record) -> Listing:
