@@ -51,7 +51,7 @@ def _zone(name: str) -> str:
 
 
 def _name(name: str) -> str:
-    if "/" in name or name.startswith(".") or not name.isprintable():
+    if "/" in name or name.startswith(".") or re.search(r"[\x00-\x1f]", name):
         raise ValueError("becomes a folder name, so it cannot start with a dot or hold a slash")
     return name
 
@@ -256,14 +256,16 @@ def _read(file: Path) -> dict[str, Any]:
         raw = file.read_bytes()
     except OSError as error:
         raise ConfigError(f"cannot be read: {error.strerror}; check the path given to --config") from None
+    text = raw.decode("utf-16" if raw[:2] in (codecs.BOM_LE, codecs.BOM_BE) else "utf-8-sig", "replace")
     try:
-        text = raw.decode("utf-16" if raw[:2] in (codecs.BOM_LE, codecs.BOM_BE) else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", "replace")  # what Notepad calls ANSI
-    try:
-        return tomllib.loads(re.sub(r"\r+\n?", "\n", text).rstrip("\x1a"))
+        settings = tomllib.loads(re.sub(r"\r+\n?", "\n", text).rstrip("\x1a"))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ConfigError(f"is not valid TOML: {error}; compare it with config.example.toml") from None
+    # What Notepad calls ANSI does no harm in a comment. In a value, its code page would be a guess.
+    if "\ufffd" in str(settings):
+        line = text.count("\n", 0, text.rindex("\ufffd") if "\ufffd" in text else 0) + 1
+        raise ConfigError(f"line {line} is not Unicode; save the file as UTF-8")
+    return settings
 
 
 def _validated(settings: Mapping[str, Any], folder: str) -> Config:

@@ -46,7 +46,7 @@ class Supervisor:
         self.services: dict[str, Service] = {}
         self._parts: Mapping[str, Part] = {}
         self._started_at: dict[str, float] = {}
-        self._reload = False
+        self._reload = self._stopping = False
 
     def stalled(self) -> list[str]:
         """The loops that are dead or stuck. Waiting out the catalogue is neither."""
@@ -78,6 +78,7 @@ class Supervisor:
             self._stop(list(self.services))
 
     def _on_stop(self, *_: object) -> None:
+        self._stopping = True  # in case the exception lands where Python drops it, as in a finaliser
         raise Stopped
 
     def _on_reload(self, *_: object) -> None:
@@ -85,7 +86,7 @@ class Supervisor:
 
     def _supervise(self, until: Callable[[], bool]) -> None:
         feed_every, fed_at = systemd.watchdog_seconds(), 0.0
-        while not until():
+        while not (self._stopping or until()):
             if self._reload:
                 self._reload_now()
             for name, service in self.services.items():

@@ -17,7 +17,7 @@ def file(tmp_path):
     return tmp_path / "config.toml"
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_notepads_forms_read_the_same(file, encoding):
     file.write_bytes('[watch]\r\nsettle_seconds = 0.5\r\n[[roots]]\r\npath = "données"\r\n'.encode(encoding))
     loaded = config.load(file)
@@ -65,6 +65,13 @@ def test_a_mistake_gives_one_line_with_the_key_and_the_mend(file, text, words):
     assert (ran.code, ran.out, ran.err.count("\n")) == (2, "", 1)
     assert words in ran.err
     assert "hunter2" not in ran.err
+
+
+def test_a_code_page_is_not_guessed(file):
+    file.write_bytes("# für alle\nwatch.workers = 3\n".encode("cp1252"))
+    assert config.load(file).watch.workers == 3
+    file.write_bytes("[[roots]]\npath = 'données'".encode("cp1252"))
+    assert "line 2 is not Unicode; save the file as UTF-8" in run("config", "check", file).err
 
 
 def test_folders_on_the_command_line_keep_their_settings(file):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import sys
 from collections.abc import Callable
@@ -68,6 +69,8 @@ def execute(arguments: list[str]) -> int:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name must print in any locale
     code = execute(sys.argv[1:])
     with suppress(BrokenPipeError):
         sys.stdout.flush()

@@ -142,3 +142,11 @@ def test_heavy_imports_stay_off_the_start_up_path():
 
     assert not loaded("ingestd.cli") & {"numpy", "pydantic", "sqlalchemy", "structlog", "rich"}
     assert not loaded("ingestd.daemon") & {"numpy", "h5py", "zarr", "alembic", "apprise"}
+
+
+def test_a_name_prints_in_an_ascii_locale(tmp_path):
+    lsm(tmp_path / "é.lsm")
+    command = [sys.executable, "-m", "ingestd", "check", tmp_path]
+    assert subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "ascii"}).endswith(
+        b"\\xe9.lsm\n"
+    )

@@ -55,7 +55,7 @@ class Ran(NamedTuple):
 def run(*arguments):
     """A command, in this process, which spares the imports."""
     out, err = (io.TextIOWrapper(io.BytesIO(), "utf-8", write_through=True) for _ in range(2))
-    handler = signal.getsignal(signal.SIGTERM)
+    handler = signal.getsignal(signal.SIGTERM)  # `convert` sets its own
     with redirect_stdout(out), redirect_stderr(err):
         code = cli.execute([str(argument) for argument in arguments])
     signal.signal(signal.SIGTERM, handler)
