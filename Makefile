@@ -9,7 +9,7 @@ demo: .venv-demo/ready
 	@.venv-demo/bin/ingestd demo
 
 test: .venv/ready
-	.venv/bin/pytest --numprocesses 4 --dist worksteal $(ARGS)
+	.venv/bin/pytest --numprocesses 4 --dist loadgroup $(ARGS)
 
 lint: .venv/ready
 	.venv/bin/ruff check .

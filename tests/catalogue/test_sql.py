@@ -14,6 +14,8 @@ from ingestd.samples import lsm_blocks as blocks
 from ingestd.samples.luxendo import Run, write_image
 from tests.support.site import Site, lsm
 
+pytestmark = pytest.mark.xdist_group(__name__)  # they share a costly fixture
+
 COOKBOOK = re.findall(
     r"## (.+)\n(?:(?!## )[^`]|`(?!``))*```sql\n([^`]+)```",
     (Path(__file__).parents[2] / "docs/queries.md").read_text(),

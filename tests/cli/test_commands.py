@@ -144,9 +144,9 @@ def test_heavy_imports_stay_off_the_start_up_path():
     assert not loaded("ingestd.daemon") & {"numpy", "h5py", "zarr", "alembic", "apprise"}
 
 
-def test_a_name_prints_in_an_ascii_locale(tmp_path):
-    lsm(tmp_path / "é.lsm")
+def test_a_name_prints_in_a_locale_that_lacks_its_letters(tmp_path):
+    lsm(tmp_path / "细.lsm")
     command = [sys.executable, "-m", "ingestd", "check", tmp_path]
-    assert subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "ascii"}).endswith(
-        b"\\xe9.lsm\n"
+    assert subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "latin-1"}).endswith(
+        b"\\u7ec6.lsm\n"
     )

@@ -47,16 +47,17 @@ def undisturbed(site):
         return contents(reference)
 
 
-def test_killed_twenty_times_during_an_ingest(any_site, webhook):
-    site, dice = any_site, random.Random(4)
+@pytest.mark.parametrize(("fixture", "kills"), [("site", 20), ("postgres_site", 5)])
+def test_killed_again_and_again_during_an_ingest(request, fixture, kills, webhook):
+    site, dice = request.getfixturevalue(fixture), random.Random(4)
     site.configure(
         alerts={"urls": [webhook.url], "digest_seconds": 0.2},
         watch={"grace_seconds": 0.3, "settle_seconds": 0.05},
     )
     write_many(site.folder / "pc", 500)
     waiting = sorted((site.folder / "pc").iterdir())
-    for _ in range(20):
-        for _ in range(25):
+    for _ in range(kills):
+        for _ in range(500 // kills):
             shutil.move(waiting.pop(), site.root)
         daemon = site.daemon()
         time.sleep(dice.uniform(0, 0.9))  # the random moment

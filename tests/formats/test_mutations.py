@@ -13,6 +13,8 @@ from ingestd.samples.pictures import noise
 from ingestd.workers import Lost, Worker
 from tests.support.fuzzing import measured
 
+pytestmark = pytest.mark.xdist_group(__name__)  # they share a costly fixture
+
 WORDS = st.sampled_from(
     [b"\0\0\0\0", b"\xff\xff\xff\xff", b"\xff\xff\xff\x7f", b"\0\0\0\x80", b"\1\0\0\0", bytes(64)]
 )

@@ -12,6 +12,8 @@ from tests.support.reading import pixels
 from tests.support.site import lsm
 from tests.support.stores import arrays, litter
 
+pytestmark = pytest.mark.xdist_group(__name__)  # they share the cluster
+
 
 @pytest.fixture(scope="module")
 def cluster():

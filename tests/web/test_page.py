@@ -12,6 +12,8 @@ from tests.support.servers import need
 from tests.support.site import Process
 from tests.support.waiting import until
 
+pytestmark = pytest.mark.xdist_group(__name__)  # they share a costly fixture
+
 QUIET = [
     "--disable-gpu",
     "--disable-quic",

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ingestd.findings import Damage
 from ingestd.formats import tiff
 from ingestd.formats.base import Region
+from ingestd.formats.lsm.lzw import sound_length
 from ingestd.formats.lsm.planes import Layout
 
 MAX_COMPRESSED_PLANE_BYTES = 1 << 30
@@ -38,7 +39,7 @@ def decompress(layout: Layout, index: int, channel: int) -> bytes:
     # Zeros are valid LZW codes, so a zero-filled tail would decode. The last real code can end in a few.
     stored = stored[: len(stored.rstrip(b"\0")) + 3]
     try:
-        data = bytes(lzw_decode(stored, out=size))
+        data = bytes(lzw_decode(stored[: sound_length(stored)], out=size))
     except LzwError:
         raise Damage("pixels_undecodable", f"{layout.name(index, channel)} is not valid LZW data") from None
     if len(data) < size:

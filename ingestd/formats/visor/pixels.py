@@ -35,7 +35,7 @@ def unavailable_codecs(array: Array) -> list[str]:
             }
         try:
             get_codec_class(name)
-        except KeyError:
+        except (KeyError, ValueError):  # by zarr's release
             return False
         return True
 
