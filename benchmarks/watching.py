@@ -107,7 +107,7 @@ def new_data_first(bench):
     with bench.site(root) as site:
         site.configure(watch={"settle_seconds": settle})
         site.daemon()
-        until(lambda: site.column("SELECT id FROM jobs LIMIT 1"))
+        until(lambda: site.column("SELECT id FROM experiments LIMIT 1"))
         for number in range(5):
             lsm(root / f"new/{number}.lsm")
             query = (

@@ -21,9 +21,10 @@ Result = TypeVar("Result")
 
 _PR_SET_PDEATHSIG = 1
 _TICK_SECONDS = 0.2
-_START = (
-    "import sys; sys.path[:] = sys.argv[4:]; import ingestd.workers as w; w.serve(*map(int, sys.argv[1:4]))"
-)
+_START = "import sys; sys.path[:] = sys.argv[4:]; import {}; ingestd.workers.serve(*map(int, sys.argv[1:4]))"
+
+_Running = tuple["subprocess.Popen[bytes]", Connection]
+_spare: list[_Running] = []
 
 
 class Lost(NamedTuple):
@@ -33,30 +34,41 @@ class Lost(NamedTuple):
     reason: str
 
 
+def _spawn(nice: int, *modules: str) -> _Running:
+    ours, theirs = socket.socketpair()
+    with ours, theirs:
+        theirs.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 4 << 20)
+        code, numbers = _START.format(", ".join([__name__, *modules])), (theirs.fileno(), os.getpid(), nice)
+        process = subprocess.Popen(
+            [sys.executable, "-P", "-c", code, *map(str, numbers), *sys.path],
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+            pass_fds=[theirs.fileno()],
+            start_new_session=True,
+            env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "NOTIFY_SOCKET": ""},
+        )
+        return process, Connection(ours.detach())
+
+
+def warm_up(*modules: str) -> None:
+    """Start the next worker now, so that it imports these while this process imports its own."""
+    _spare.append(_spawn(0, *modules))
+
+
 class Worker:
     """Starts on first use. It dies with the thread that started it, so use it from one thread."""
 
     def __init__(self, nice: int = 0) -> None:
         self._nice = nice
-        self._running: tuple[subprocess.Popen[bytes], Connection] | None = None
+        self._running: _Running | None = None
 
     def start(self) -> Connection:
         if self._running and self._running[0].poll() is not None:
             self.close()  # it died while idle, which is no item's fault
         if self._running is None:
-            ours, theirs = socket.socketpair()
-            with ours, theirs:
-                theirs.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 4 << 20)
-                numbers = map(str, (theirs.fileno(), os.getpid(), self._nice))
-                process = subprocess.Popen(
-                    [sys.executable, "-P", "-c", _START, *numbers, *sys.path],
-                    stdin=subprocess.DEVNULL,
-                    stdout=subprocess.DEVNULL,
-                    pass_fds=[theirs.fileno()],
-                    start_new_session=True,
-                    env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "NOTIFY_SOCKET": ""},
-                )
-                self._running = process, Connection(ours.detach())
+            with suppress(IndexError):
+                self._running = None if self._nice else _spare.pop()
+            self._running = self._running or _spawn(self._nice)
         return self._running[1]
 
     def map(

@@ -71,6 +71,10 @@ def execute(arguments: list[str]) -> int:
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name must print in any locale
+    if sys.argv[1:2] in (["check"], ["convert"]):
+        from ingestd.workers import warm_up
+
+        warm_up("ingestd.ingest.tasks", "ingestd.formats.lsm.reader")
     code = execute(sys.argv[1:])
     with suppress(BrokenPipeError):
         sys.stdout.flush()

@@ -21,7 +21,7 @@ from ingestd.watch.settling import Pending, Settling
 from ingestd.watch.surveyor import Absent, Changed, Report, Sighting, Surveyor
 from ingestd.workers import Lost
 
-_REPORTS_AHEAD = 10
+_REPORTS_AHEAD = 2
 _LONGEST_RETRY_SECONDS = 6 * 3600
 
 

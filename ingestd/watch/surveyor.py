@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from ingestd.watch.events import Events
 
 _PROBE_SECONDS = 2
+_WATCHING_SECONDS = 600  # setting up the watches of a big tree gives no sign of life
 _REPORT_EVERY = 1000
 
 
@@ -96,7 +97,8 @@ class Surveyor(Service):
         self._status: Status | None = None
         self._blind: tuple[str, ...] = ()
         self._scan_at = self._rest_until = 0.0
-        self._fresh = False
+        self._fresh = False  # whether the first scan is over
+        self._again = False  # whether a scan has met news that calls for another
 
     def _tick(self) -> None:
         self.beat = time.monotonic()
@@ -118,13 +120,16 @@ class Surveyor(Service):
             self.close()
             self._scan_at, self._absent = 0, {}
             return min(_PROBE_SECONDS, self._watch.rescan_seconds)
-        scopes = self._scopes(began)
-        if "." in scopes:
-            self.scan(["."])
-            self._scan_at = time.monotonic() + self._watch.rescan_seconds
+        hints = self._hints(began)
+        scheduled = hints is None or began >= self._scan_at
+        scopes = self._scopes(hints or {}, began)
+        if scheduled or "." in scopes:
+            self._again = False
+            self.scan(["."], self._fresh)
+            self._scan_at = time.monotonic() + (0 if self._again else self._watch.rescan_seconds)
         elif scopes:
             self.scan(scopes)
-        if scopes:
+        if scopes and not scheduled:
             self._rest_until = time.monotonic() + min(5, max(0.05, 2 * (time.monotonic() - began)))
         confirm_at = min(self._absent.values(), default=math.inf) + self._confirm_seconds
         return max(0.02, min(_PROBE_SECONDS, min(self._scan_at, confirm_at) - time.monotonic()))
@@ -154,16 +159,12 @@ class Surveyor(Service):
             self._report(status._replace(scanned=scanned and not problem))
         return problem is None
 
-    def _scopes(self, now: float) -> list[str]:
-        hints = self._hints(now)
+    def _scopes(self, hints: dict[str, bool], now: float) -> list[str]:
         while self.doubted:
             path = self.doubted.popleft()
             if path in self._known:
                 self._known[path] = None
-            if hints is not None:
-                hints[path] = self.scanner.format_of(path) is None
-        if hints is None or now >= self._scan_at:
-            return ["."]
+            hints[path] = self.scanner.format_of(path) is None
         for path, since in self._absent.items():
             if now >= since + self._confirm_seconds:
                 hints[path] = self.scanner.format_of(path) is None
@@ -197,10 +198,8 @@ class Surveyor(Service):
         if fault:
             self._log.warning("watching afresh", reason=fault)
         self.close()
-        self._watched, self.beat = (
-            self._health.identity,
-            time.monotonic() + 600,
-        )  # watching a big tree gives no sign of life
+        self._watched = self._health.identity
+        self.beat = time.monotonic() + _WATCHING_SECONDS
         try:
             self._events = Events(self._root.path, self.woken.set)
         except CannotWatch as error:
@@ -211,18 +210,29 @@ class Surveyor(Service):
         if self._is_online():
             self.scan(["."])
 
-    def scan(self, scopes: Sequence[str]) -> None:
-        survey, batch = Survey(self._known), []
+    def _scan_news(self) -> set[str]:
+        """In the middle of a long scan, so that new data does not wait for its end. Returns what was seen."""
+        hints = self._events.take() if self._events else {}
+        scopes = ["."] if hints is None else self._scopes(hints, -math.inf)
+        if "." in scopes:
+            self._again = True
+        elif scopes:
+            return self.scan(scopes)
+        return set()
+
+    def scan(self, scopes: Sequence[str], fresh: bool = True) -> set[str]:
+        survey, batch, whole = Survey(self._known), [], "." in scopes
         for listing in self.scanner.scan(survey, scopes):
             batch.append(Sighting.of(listing))
             self._known[listing.path] = batch[-1].stamp
             self._absent.pop(listing.path, None)
             if len(batch) >= _REPORT_EVERY:
-                self._report(Changed(batch, self._fresh, time.monotonic()))
+                self._report(Changed(batch, fresh, time.monotonic()))
                 batch = []
+                if whole:
+                    survey.seen |= self._scan_news()
         if batch:
-            self._report(Changed(batch, self._fresh, time.monotonic()))
-        whole = "." in scopes
+            self._report(Changed(batch, fresh, time.monotonic()))
         if whole:
             self._fresh = True
             self._blind = tuple(f"{path}: {reason}" for path, reason in sorted(survey.blind.items())[:20])
@@ -241,6 +251,7 @@ class Surveyor(Service):
             self._note_absent(gone)
             if whole:
                 self._is_online(scanned=True)
+        return survey.seen
 
     def _known_under(self, scopes: Sequence[str]) -> set[str]:
         found = {scope for scope in scopes if scope in self._known}

@@ -9,6 +9,7 @@ from watchdog.events import EventsLostEvent
 from watchdog.observers import Observer
 
 from ingestd.config import Root, Watch
+from ingestd.watch import surveyor
 from ingestd.watch.health import Health
 from ingestd.watch.scanner import Tree
 from ingestd.watch.surveyor import Changed, Expected, Surveyor
@@ -100,3 +101,21 @@ def test_with_no_watches_left_it_polls_and_names_the_sysctl(watched, monkeypatch
     assert watched.finds_new("a.lsm")
     assert "fs.inotify.max_user_watches" in str(watched.logs[0]["reason"])
     assert watched.reports[-1].mode == "poll"
+
+
+def test_news_is_reported_in_the_middle_of_a_long_first_scan(watched, monkeypatch):
+    monkeypatch.setattr(surveyor, "_REPORT_EVERY", 1)
+    for name in ("a.lsm", "b.lsm", "c.lsm"):
+        (watched.root / name).write_text("x")
+
+    def report(message):
+        watched.reports.append(message)
+        if isinstance(message, Changed) and not (watched.root / "new.lsm").exists():
+            (watched.root / "new.lsm").touch()
+            until(watched.surveyor.woken.is_set)
+
+    watched.surveyor._report = report
+    watched.surveyor.step()
+    changes = [report for report in watched.reports if isinstance(report, Changed)]
+    assert (changes[1].sightings[0].path, changes[1].fresh, changes[-1].fresh) == ("new.lsm", True, False)
+    assert not any(isinstance(report, surveyor.Absent) for report in watched.reports)
