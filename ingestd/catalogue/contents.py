@@ -222,12 +222,14 @@ def note(db: Connection, experiment_id: int, now: datetime, kind: str, detail: s
 def load_recordings(db: Connection, experiment_id: int, limit: int | None = None) -> list[Recording]:
     """An experiment's recordings as the reader gave them."""
     r = t.recordings.c
-    query = select(t.recordings).where(r.experiment_id == experiment_id).order_by(r.id).limit(limit)
-    rows = db.execute(query).all()
+    # Sorted here: for ORDER BY with LIMIT, PostgreSQL would walk all recordings in id order.
+    chosen = sorted(db.scalars(select(r.id).where(r.experiment_id == experiment_id)))[:limit]
+    query = select(t.recordings).order_by(r.id)
+    rows = [row for ids in bulk.slices(chosen) for row in db.execute(query.where(r.id.in_(ids)))]
 
     def parts(table: Table) -> dict[int, list[Record]]:
         found = defaultdict(list)
-        for ids in bulk.slices([row.id for row in rows]):
+        for ids in bulk.slices(chosen):
             for part in db.execute(
                 select(table).where(table.c.recording_id.in_(ids)).order_by(table.c.position)
             ):

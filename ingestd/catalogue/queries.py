@@ -41,7 +41,9 @@ SUMMARY = select(
 
 
 def plain(rows: Iterable[Record]) -> list[Data]:
-    return [row._asdict() for row in rows]
+    rows = list(rows)
+    names = rows[0]._fields if rows else ()
+    return [dict(zip(names, row, strict=True)) for row in rows]
 
 
 def health(db: Connection) -> Data:
