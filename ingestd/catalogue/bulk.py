@@ -13,6 +13,8 @@ from ingestd.catalogue.types import Moment, sqlite_moment
 Item = TypeVar("Item")
 Values = Sequence[Any]
 
+_WELL_KNOWN = 10_000  # rows, from which on the plans no longer change
+
 
 def slices(items: Sequence[Item], size: int = 500) -> Iterator[Sequence[Item]]:
     """Pieces small enough for an IN list."""
@@ -26,6 +28,16 @@ def new_ids(db: Connection, table: Table, wanted: int) -> Iterator[int]:
         return count((db.scalar(select(func.max(table.c.id))) or 0) + 1)
     numbers = select(func.nextval(f"{table.name}_id_seq")).select_from(func.generate_series(1, wanted))
     return iter(db.scalars(numbers).all())
+
+
+def keep_statistics(db: Connection, *tables: Table) -> None:
+    """A first scan outruns autovacuum, and plans made for empty tables then read all rows for each batch."""
+    if db.dialect.name == "postgresql":
+        known = db.exec_driver_sql(
+            f"SELECT reltuples FROM pg_class WHERE oid = '{tables[0].name}'::regclass"
+        ).scalar_one()
+        if known < _WELL_KNOWN and db.scalar(select(tables[0].c.id).offset(int(2 * known) + 300).limit(1)):
+            db.exec_driver_sql(f"ANALYZE (SKIP_LOCKED) {', '.join(table.name for table in tables)}")
 
 
 def insert(db: Connection, table: Table, names: Sequence[str], rows: Sequence[Values]) -> None:

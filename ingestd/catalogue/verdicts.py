@@ -54,6 +54,7 @@ def record(
             if row.verdict:
                 judge.note_removed(row.id, removed)
     contents.flush()
+    bulk.keep_statistics(db, t.recordings, t.experiments, t.illuminations)
     summaries = _summaries(db, [row.id for row in rows])
     changes, judged = [], []
     for row, (listing, inspection, waiting_for, partial) in zip(rows, verdicts, strict=True):

@@ -118,7 +118,9 @@ class Clerk(Service):
 
     def _hand_out(self, surveyor: Surveyor) -> None:
         self._readers.lanes = lanes_for(self._watch.workers, surveyor.slow)
-        for queue, ahead in ((self._settling.fresh, AHEAD + 64), (self._settling.backlog, AHEAD)):
+        # While sightings are pouring in, the backlog waits, so that each round of this loop stays short.
+        backlog = 0 if self._reports else AHEAD
+        for queue, ahead in ((self._settling.fresh, AHEAD + 64), (self._settling.backlog, backlog)):
             tasks: list[Task] = []
             while queue and self._readers.outstanding + len(tasks) < ahead:
                 item, now = queue.pop(), time.monotonic()
