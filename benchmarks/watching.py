@@ -10,7 +10,7 @@ from benchmarks.bench import PEERS, Row, process, scan, seconds, side_by_side, w
 from ingestd import config
 from ingestd.catalogue import presence
 from ingestd.catalogue.roots import Claimed
-from ingestd.ingest.ledger import Ledger
+from ingestd.ingest.recorder import RootRecorder
 from tests.support.servers import free_port
 from tests.support.site import files_opened, lsm
 from tests.support.waiting import until
@@ -52,13 +52,13 @@ def archive(bench):
 
 def _rescan(site, root):
     settings = config.load(site.config)
-    surveyor = Ledger(site.catalogue, Claimed(1, settings.roots[0]), settings).surveyor(
+    scanner = RootRecorder(site.catalogue, Claimed(1, settings.roots[0]), settings).scanner(
         site.catalogue.read(presence.known, 1), lambda report: None
     )
     with files_opened(root) as opened:
         scan(site)
     ours, theirs = side_by_side(
-        lambda: seconds(surveyor.look_once), lambda: seconds(lambda: peers.bare_walk(root)), runs=5
+        lambda: seconds(scanner.look_once), lambda: seconds(lambda: peers.bare_walk(root)), runs=5
     )
     measured = f"{ours:.2f} s against {theirs:.2f} s: {ours / theirs:.1f}×; {len(opened)} files opened"
     yield Row(

@@ -12,19 +12,20 @@ from typing import NamedTuple
 
 import structlog
 
-from ingestd import __version__, logs, systemd
-from ingestd.alerts.courier import Courier
+from ingestd import __version__
 from ingestd.alerts.recipients import recipients
+from ingestd.alerts.sender import AlertSender
 from ingestd.catalogue import CatalogueError, roots
 from ingestd.catalogue.database import Catalogue
 from ingestd.config import Config
 from ingestd.errors import Refusal
-from ingestd.fixity import Scrub
+from ingestd.fixity.scrub import Scrub
 from ingestd.ingest import leases
-from ingestd.ingest.clerk import Clerk
-from ingestd.ingest.ledger import Ledger
+from ingestd.ingest.ingester import RootIngester
+from ingestd.ingest.recorder import RootRecorder
 from ingestd.jobs.runner import Runner
-from ingestd.service import Service, Stopped
+from ingestd.system import logs, systemd
+from ingestd.system.service import Service, Stopped
 
 _STALL_SECONDS = 300  # above the longest transaction
 _RESTART_SECONDS = 5
@@ -160,7 +161,8 @@ class Daemon:
     def _is_ingesting(self, name: str | None = None) -> bool:
         services = list(self._supervisor.services.items())
         return any(
-            isinstance(service, Clerk) and service.busy and name in (None, key) for key, service in services
+            isinstance(service, RootIngester) and service.busy and name in (None, key)
+            for key, service in services
         )
 
     def _plan(self) -> dict[str, Part]:
@@ -173,14 +175,15 @@ class Daemon:
         self._claimed, ids = True, [root.id for root in claimed]
         parts = {"leases": Part(ids, partial(leases.Leases, catalogue, ids))}
         for root in claimed:
-            name, ledger = f"ingest {root.settings.name}", Ledger(catalogue, root, config)
-            parts[name] = Part((root, config.watch, config.convert), partial(Clerk, ledger))
+            name, recorder = f"ingest {root.settings.name}", RootRecorder(catalogue, root, config)
+            parts[name] = Part((root, config.watch, config.convert), partial(RootIngester, recorder))
             if config.scrub.enabled:
                 scrub = partial(Scrub, catalogue, root, config, partial(self._is_ingesting, name))
                 parts[f"scrub {root.settings.name}"] = Part((root, config.scrub, config.convert), scrub)
         if targets:
             parts["alerts"] = Part(
-                (claimed, config.alerts, config.web), partial(Courier, catalogue, claimed, config, targets)
+                (claimed, config.alerts, config.web),
+                partial(AlertSender, catalogue, claimed, config, targets),
             )
         if config.convert.output and (config.convert.workers or config.convert.executor == "slurm"):
             parts["jobs"] = Part((ids, config.convert), partial(Runner, catalogue, config.convert, ids))

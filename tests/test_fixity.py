@@ -5,10 +5,11 @@ from datetime import UTC, datetime
 
 import pytest
 
-from ingestd import config, fixity
+from ingestd import config
 from ingestd.catalogue.roots import Claimed
+from ingestd.fixity import scrub as fixity
 from ingestd.samples.luxendo import Run
-from ingestd.service import Stopped
+from ingestd.system.service import Stopped
 from tests.support.reading import flip_bit, zero_from
 from tests.support.servers import Share
 from tests.support.site import files_opened, lsm

@@ -7,9 +7,9 @@ import re
 from hashlib import sha256
 from urllib.parse import unquote
 
-from ingestd import logs
 from ingestd.alerts.messages import Message
 from ingestd.config import Config, ConfigError
+from ingestd.system import logs
 
 
 class Recipient:

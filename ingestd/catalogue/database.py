@@ -17,9 +17,9 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import structlog
 from sqlalchemy import URL, Connection, Engine, create_engine, event, exc, func, make_url, select
 
-from ingestd import logs, mounts
 from ingestd.catalogue import CatalogueError, schema
-from ingestd.service import pause
+from ingestd.system import logs, mounts
+from ingestd.system.service import pause
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, Select, func, select, update
 
-from ingestd import ownership
 from ingestd.catalogue import CatalogueError, outbox
 from ingestd.catalogue import tables as t
 from ingestd.catalogue.contents import note
 from ingestd.catalogue.database import clock
 from ingestd.catalogue.types import Record
 from ingestd.catalogue.verdicts import WHOLE
+from ingestd.system import ownership
 from ingestd.text import storable
 
 j, e, r = t.jobs.c, t.experiments.c, t.roots.c

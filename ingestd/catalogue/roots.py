@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, insert, select, update
 
-from ingestd import ownership
 from ingestd.catalogue import CatalogueError, outbox
 from ingestd.catalogue import tables as t
 from ingestd.catalogue.database import clock
 from ingestd.catalogue.types import Record
 from ingestd.config import Root
+from ingestd.system import ownership
 from ingestd.text import storable
 
 LEASE = timedelta(seconds=60)

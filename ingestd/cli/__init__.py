@@ -11,7 +11,7 @@ from contextlib import suppress
 import typer
 
 from ingestd import __version__
-from ingestd.cli import admin, direct, jobs, reports, service
+from ingestd.cli import admin, jobs, reports, service, standalone
 from ingestd.errors import Refusal
 from ingestd.text import one_line
 
@@ -43,7 +43,7 @@ def _add(group: typer.Typer, *commands: Callable[..., None], **named: Callable[.
     return group
 
 
-_add(app, service.run, service.scan, direct.check, direct.convert, service.work)
+_add(app, service.run, service.scan, standalone.check, standalone.convert, service.work)
 _add(app, reports.status, reports.show, reports.sql, reports.safe_to_delete, reports.export)
 _add(app, admin.ack, admin.confirm, admin.scrub, admin.demo)
 _jobs = _add(_group("List, retry and cancel jobs."), jobs.log, jobs.retry, jobs.cancel, list=jobs.list_jobs)
@@ -72,7 +72,7 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name must print in any locale
     if sys.argv[1:2] in (["check"], ["convert"]):
-        from ingestd.workers import warm_up
+        from ingestd.system.workers import warm_up
 
         warm_up("ingestd.ingest.tasks", "ingestd.formats.lsm.reader")
     code = execute(sys.argv[1:])

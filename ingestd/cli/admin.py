@@ -60,7 +60,7 @@ def scrub(
     """Record each file's SHA-256, or check it again. Exit 1 on damage."""
     from ingestd.catalogue import checksums, roots
     from ingestd.config import Root
-    from ingestd.fixity import Scrubber
+    from ingestd.fixity.scrub import Scrubber
 
     chosen, now = settings(config, db), datetime.now(UTC)
     before, done, whole, failures = now - timedelta(days=older_than), 0, 0, []
@@ -152,6 +152,6 @@ def demo(
     ] = None,
 ) -> None:
     """Run the daemon on small synthetic experiments, whole and damaged."""
-    from ingestd.cli.tour import tour
+    from ingestd.cli.demo import run_demo
 
-    tour(folder, os.isatty(0) and os.isatty(1) if serve is None else serve)
+    run_demo(folder, os.isatty(0) and os.isatty(1) if serve is None else serve)

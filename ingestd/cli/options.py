@@ -46,8 +46,8 @@ def settings(
 
 @contextmanager
 def catalogue(config: Config, create: bool = False) -> Iterator[Catalogue]:
-    from ingestd import logs
     from ingestd.catalogue.database import Catalogue
+    from ingestd.system import logs
 
     logs.configure()
     with closing(Catalogue(config.catalogue.url).open(create)) as opened:

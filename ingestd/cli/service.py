@@ -22,8 +22,8 @@ def _answer_signals_early() -> None:
 def run(folders: Folders = None, config: ConfigFile = None, db: Db = None, out: Output = None) -> None:
     """Run the daemon. Folders and defaults are enough."""
     _answer_signals_early()
-    from ingestd import logs
     from ingestd.daemon import Daemon
+    from ingestd.system import logs
 
     logs.configure()
     Daemon(lambda: settings(config, db, folders, out)).run()
@@ -37,13 +37,13 @@ def scan(
     out: Output = None,
 ) -> None:
     """Catalogue what is there now, judging at once, and exit."""
-    from ingestd import logs
-    from ingestd.alerts.courier import Courier
     from ingestd.alerts.recipients import recipients
+    from ingestd.alerts.sender import AlertSender
     from ingestd.catalogue import CatalogueError, queries, roots
     from ingestd.catalogue.database import Catalogue
     from ingestd.ingest import leases, once
-    from ingestd.ingest.ledger import Ledger
+    from ingestd.ingest.recorder import RootRecorder
+    from ingestd.system import logs
 
     logs.configure()
     chosen = settings(config, db, folders, out)
@@ -55,8 +55,10 @@ def scan(
         catalogue.patience_s = 60
         try:
             with output.progress("Scanning") as progress:
-                judged = once.scan([Ledger(catalogue, root, chosen) for root in claimed], recheck, progress)
-            Courier(catalogue, claimed, chosen, targets).step()
+                judged = once.scan(
+                    [RootRecorder(catalogue, root, chosen) for root in claimed], recheck, progress
+                )
+            AlertSender(catalogue, claimed, chosen, targets).step()
         finally:
             keeper.stop()
             catalogue.patience_s = 0
@@ -83,7 +85,8 @@ def work(
 ) -> None:
     """Run queued jobs, on this or another host."""
     _answer_signals_early()
-    from ingestd import daemon, logs
+    from ingestd import daemon
+    from ingestd.system import logs
 
     logs.configure()
     if runner := daemon.work(lambda: settings(config, db, None, out), drain):

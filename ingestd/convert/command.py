@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Mapping, Sequence
 
 from ingestd.convert import ConvertError
-from ingestd.workers import die_with_parent
+from ingestd.system.workers import die_with_parent
 
 LOG_BYTES = 16 << 10
 

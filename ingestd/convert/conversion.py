@@ -24,7 +24,7 @@ from ingestd.findings import Damage
 from ingestd.formats import FORMATS
 from ingestd.formats.base import Image, Source
 from ingestd.text import human_size
-from ingestd.watch.scanner import Scanner
+from ingestd.watch.finder import ExperimentFinder
 
 MAX_THREADS = 4  # each holds a shard, so this bounds the memory
 
@@ -88,7 +88,7 @@ class Conversion:
 
     def _check_source(self, stamp: int | None) -> Source:
         request = self._request
-        listing = Scanner(request.tree).relist(request.path, request.format, request.is_folder)
+        listing = ExperimentFinder(request.tree).relist(request.path, request.format, request.is_folder)
         if listing is None or listing.unreadable:
             raise ConvertError(
                 f"the source {self._path} is gone, or cannot be read from {os.uname().nodename}"

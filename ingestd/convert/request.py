@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import NamedTuple
 
-from ingestd.watch.scanner import Tree
+from ingestd.watch.finder import Tree
 
 
 class Request(NamedTuple):

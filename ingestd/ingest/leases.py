@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Collection
 
-from ingestd import mounts
 from ingestd.catalogue import roots
 from ingestd.catalogue.database import Catalogue
 from ingestd.config import Config, ConfigError
 from ingestd.formats import FORMATS
-from ingestd.service import Service
+from ingestd.system import mounts
+from ingestd.system.service import Service
 
 
 def resolved(config: Config, catalogue: Catalogue) -> tuple[Config, list[int]]:

@@ -12,7 +12,7 @@ from itertools import islice
 from ingestd.findings import Finding
 from ingestd.ingest.tasks import Outcome, Task, look
 from ingestd.model import Inspection
-from ingestd.workers import Lost, Worker
+from ingestd.system.workers import Lost, Worker
 
 AHEAD = 512  # tasks handed out and not yet collected
 _WORTH_A_TRANSACTION = 200

@@ -9,8 +9,8 @@ from zoneinfo import ZoneInfo
 from ingestd import formats
 from ingestd.formats.base import Source
 from ingestd.model import Inspection, Listing
-from ingestd.watch.scanner import Scanner, Tree
-from ingestd.workers import Tick
+from ingestd.system.workers import Tick
+from ingestd.watch.finder import ExperimentFinder, Tree
 
 
 class Task(NamedTuple):
@@ -34,13 +34,13 @@ class Outcome(NamedTuple):
 
 
 def look(task: Task, tick: Tick) -> Outcome:
-    scanner = Scanner(task.tree, tick)
+    finder = ExperimentFinder(task.tree, tick)
 
     def inspect(listing: Listing) -> Inspection:
         zone = ZoneInfo(task.timezone) if task.timezone else None
         return formats.inspect(Source(task.tree.path, listing, zone, task.deep, task.memos, tick))
 
-    if (listing := scanner.relist(task.path, task.format, task.is_folder)) is None:
+    if (listing := finder.relist(task.path, task.format, task.is_folder)) is None:
         return Outcome(None)
     if not task.quiet or task.stamp not in (None, listing.stamp):
         settled = task.settled or {}
@@ -52,7 +52,7 @@ def look(task: Task, tick: Tick) -> Outcome:
         return Outcome(listing, foreign=True)
     inspection = inspect(listing)
     # A writer may have been at work while we read. Then what we saw belongs to no version of the file.
-    after = scanner.relist(task.path, task.format, task.is_folder)
+    after = finder.relist(task.path, task.format, task.is_folder)
     return Outcome(listing, inspection) if after and after.stamp == listing.stamp else Outcome(after)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ingestd.jobs.tasks import Attempt, Result, Spec, run
-from ingestd.workers import Lost, Worker
+from ingestd.system.workers import Lost, Worker
 
 
 class Local:

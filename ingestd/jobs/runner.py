@@ -15,7 +15,6 @@ from pathlib import Path
 
 import structlog
 
-from ingestd import mounts
 from ingestd.catalogue import CatalogueError, queue, roots
 from ingestd.catalogue.database import Catalogue
 from ingestd.config import ConfigError, Convert
@@ -23,8 +22,9 @@ from ingestd.convert import staging
 from ingestd.convert.request import Request
 from ingestd.jobs.local import Local
 from ingestd.jobs.tasks import Executor, Result
-from ingestd.service import Service, Stopped, stop_with
-from ingestd.watch.scanner import Tree
+from ingestd.system import mounts
+from ingestd.system.service import Service, Stopped, stop_with
+from ingestd.watch.finder import Tree
 
 _IDLE_SECONDS = 15
 _LOG_CHARACTERS = 32 << 10

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable
 from itertools import islice
 from pathlib import Path
 
-from ingestd import mounts
+from ingestd.system import mounts
 from ingestd.watch.ignore import is_litter
 
 

@@ -8,19 +8,19 @@ from pathlib import Path
 
 from ingestd.formats import FORMATS
 from ingestd.model import Listing
-from ingestd.watch.scanner import Scanner, Survey, Tree
+from ingestd.watch.finder import Coverage, ExperimentFinder, Tree
 
 
-def locate(path: Path, survey: Survey) -> Iterator[tuple[Tree, Listing]]:
+def locate(path: Path, coverage: Coverage) -> Iterator[tuple[Tree, Listing]]:
     """All below a folder. A file stands for itself, unless it heads an experiment folder."""
     path = Path(os.path.realpath(path))
     if not path.is_dir() and any(format.may_own("", [path.name]) for format in FORMATS.values()):
         path = path.parent
     if path.is_dir():
         tree = Tree(path, tiff=True)
-        for listing in Scanner(tree).scan(survey):
+        for listing in ExperimentFinder(tree).scan(coverage):
             yield tree, listing
         return
-    scanner = Scanner(Tree(path.parent, tiff=True))
-    if (format := scanner.format_of(path.name)) and (found := scanner.relist(path.name, format.name, False)):
-        yield scanner.tree, found
+    finder = ExperimentFinder(Tree(path.parent, tiff=True))
+    if (format := finder.format_of(path.name)) and (found := finder.relist(path.name, format.name, False)):
+        yield finder.tree, found

@@ -1,247 +1,299 @@
-"""Grouping what a walk finds into experiments."""
+"""The one thread that walks a root. If the share hangs, it hangs alone."""
 
 from __future__ import annotations
 
+import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import closing
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import NamedTuple
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
-from ingestd.formats import FORMATS
-from ingestd.formats.base import Format
-from ingestd.model import FileStat, Listing
-from ingestd.watch.ignore import Ignore, is_litter, is_temporary
-from ingestd.watch.walk import Folder, Stat, Walker
+import structlog
 
+from ingestd.config import Root, Watch
+from ingestd.model import Listing
+from ingestd.system.service import Service, Stopped
+from ingestd.watch.finder import Coverage, ExperimentFinder, Tree, is_under
+from ingestd.watch.health import Health
 
-class Tree(NamedTuple):
-    """A root, and what in it counts."""
+if TYPE_CHECKING:
+    from ingestd.watch.events import Events
 
-    path: Path
-    ignore: tuple[str, ...] = ()
-    tiff: bool = False
-    excluded: tuple[str, ...] = ()  # absolute folders, such as our own output
-
-
-@dataclass
-class Survey:
-    """What a scan saw, besides the experiments that it yields."""
-
-    known: Mapping[str, int | None] = field(default_factory=dict)  # stamps that need not be yielded
-    seen: set[str] = field(default_factory=set)
-    blind: dict[str, str] = field(default_factory=dict)  # unreadable paths, under which nothing is gone
-    symlinks: list[str] = field(default_factory=list)  # not followed, and part of no experiment
+_PROBE_SECONDS = 2
+_WATCHING_SECONDS = 600  # setting up the watches of a big tree gives no sign of life
+_REPORT_EVERY = 1000
 
 
-def is_under(path: str, folders: Iterable[str]) -> bool:
-    return any(folder in (".", path) or path.startswith(f"{folder}/") for folder in folders)
+class Sighting(NamedTuple):
+    path: str
+    format: str
+    is_folder: bool
+    stamp: int
+    signature: int
+    size: int
+
+    @classmethod
+    def of(cls, listing: Listing) -> Sighting:
+        return cls(
+            listing.path, listing.format, listing.is_folder, listing.stamp, listing.signature, listing.size
+        )
 
 
-class Scanner:
-    def __init__(self, tree: Tree, tick: Callable[[], None] = lambda: None) -> None:
-        self.tree, self._tick = tree, tick
-        self._root = str(tree.path).rstrip("/")
-        self._ignore = Ignore(tree.ignore)
-        formats = [format for format in FORMATS.values() if tree.tiff or not format.sniffed]
-        self._lone = [format for format in formats if format.suffixes]
-        self._suffixes = tuple(suffix for format in formats for suffix in format.suffixes)
-        self._accompanied = [
-            suffix for format in formats for suffix in format.suffixes if format.companions(suffix)
-        ]
-        self.slow = False
+class Changed(NamedTuple):
+    sightings: list[Sighting]
+    fresh: bool  # as opposed to found by the first scan
+    at: float
 
-    def _walker(self) -> closing[Walker]:
-        return closing(Walker(self.tree.path, self._ignore, self._suffixes, self.tree.excluded, self._tick))
 
-    def _absolute(self, path: str) -> str:
-        return self._root if path == "." else f"{self._root}/{path}"
+class Absent(NamedTuple):
+    paths: list[str]
+    confirmed: bool  # still absent a while later, so no rename is under way
+    unmounted: bool = False
+    unwatched: frozenset[str] = frozenset()  # still on disk, but ignored or part of another experiment
 
-    def _relative(self, path: str) -> str:
-        return path[len(self._root) + 1 :] or "."
 
-    def format_of(self, name: str) -> Format | None:
-        name = name.lower()
-        for format in self._lone:
-            if name.endswith(format.suffixes):
-                return format
+class Status(NamedTuple):
+    problem: str | None
+    mode: str
+    mounts: frozenset[str]
+    blind: tuple[str, ...]  # "path: reason" of what could not be listed
+    scanned: bool = False  # a full scan has just ended
+
+
+Report = Changed | Absent | Status
+
+
+class Expected(NamedTuple):
+    """Asks the catalogue what should be under the root."""
+
+    any: Callable[[], bool]
+    all: Callable[[], Iterable[str]]
+
+
+class RootScanner(Service):
+    vital = False
+
+    def __init__(
+        self,
+        root: Root,
+        tree: Tree,
+        watch: Watch,
+        known: dict[str, int | None],
+        health: Health,
+        report: Callable[[Report], None],
+        expected: Expected,
+    ) -> None:
+        super().__init__(f"scan {root.name}")
+        self._root, self._watch, self._known, self._health = root, watch, known, health
+        self._report, self._expected = report, expected
+        self.was_away = False  # also set by whoever saw this thread hang
+        self._log = structlog.get_logger().bind(root=root.name)
+        self.finder = ExperimentFinder(tree, self._tick)
+        self.doubted: deque[str] = deque()  # paths that a reader did not find; filled by another thread
+        self._absent: dict[str, float] = {}
+        self._events: Events | None = None
+        self._watched: object = None
+        self._status: Status | None = None
+        self._blind: tuple[str, ...] = ()
+        self._scan_at = self._rest_until = 0.0
+        self._fresh = False  # whether the first scan is over
+        self._again = False  # whether a scan has met news that calls for another
+
+    def _tick(self) -> None:
+        self.beat = time.monotonic()
+        if self.stopping.is_set():
+            raise Stopped
+
+    def close(self) -> None:
+        if self._events:
+            self._events.close()
+            self._events = None
+
+    def step(self) -> float:
+        # Rest between scans, or a busy copy would have us list its folder without a pause.
+        if (rest := self._rest_until - time.monotonic()) > 0:
+            self.beat = self._rest_until
+            self.stopping.wait(rest)
+        began = time.monotonic()
+        if not self._is_online():
+            self.close()
+            self._scan_at, self._absent = 0, {}
+            return min(_PROBE_SECONDS, self._watch.rescan_seconds)
+        hints = self._hints(began)
+        scheduled = hints is None or began >= self._scan_at
+        scopes = self._scopes(hints or {}, began)
+        if scheduled or "." in scopes:
+            self._again = False
+            self.scan(["."], self._fresh)
+            self._scan_at = time.monotonic() + (0 if self._again else self._watch.rescan_seconds)
+        elif scopes:
+            self.scan(scopes)
+        if scopes and not scheduled:
+            self._rest_until = time.monotonic() + min(5, max(0.05, 2 * (time.monotonic() - began)))
+        confirm_at = min(self._absent.values(), default=math.inf) + self._confirm_seconds
+        return max(0.02, min(_PROBE_SECONDS, min(self._scan_at, confirm_at) - time.monotonic()))
+
+    @property
+    def _confirm_seconds(self) -> float:
+        return 2 * self._watch.settle_seconds + 0.2
+
+    @property
+    def slow(self) -> bool:
+        return self._health.on_share or self.finder.slow
+
+    def _is_online(self, scanned: bool = False) -> bool:
+        problem = self._health.problem(self._known)
+        if self._health.vacant and not self._expected.any():  # someone has confirmed that all is gone
+            self._known.clear()
+            problem = self._health.problem(self._known)
+        if self.was_away and not problem:  # what a person has called gone meanwhile is news when it is back
+            for path in self._known.keys() - self._expected.all():
+                self._known[path], self._scan_at = None, 0
+        self.was_away = bool(problem)
+        status = Status(
+            problem, "events" if self._events else "poll", frozenset(self._health.points), self._blind
+        )
+        if status != self._status or scanned:
+            self._status = status
+            self._report(status._replace(scanned=scanned and not problem))
+        return problem is None
+
+    def _scopes(self, hints: dict[str, bool], now: float) -> list[str]:
+        while self.doubted:
+            path = self.doubted.popleft()
+            if path in self._known:
+                self._known[path] = None
+            hints[path] = self.finder.format_of(path) is None
+        for path, since in self._absent.items():
+            if now >= since + self._confirm_seconds:
+                hints[path] = self.finder.format_of(path) is None
+        if "." in hints or len(hints) > 20_000:
+            return ["."]
+        scopes = {
+            self.finder.scope_of(path, is_folder, self._is_folder_experiment)
+            for path, is_folder in hints.items()
+        }
+        # What has become litter or lies in it is scanned by its own name, and found absent.
+        scopes |= {path for path in hints if path in self._absent and self.finder.ignores(path)}
+        return _outermost(filter(None, scopes))
+
+    def _is_folder_experiment(self, path: str) -> bool:
+        return path in self._known and path not in self._absent
+
+    def _hints(self, now: float) -> dict[str, bool] | None:
+        """None calls for a full scan."""
+        if self._root.mode == "poll" or (self._root.mode == "auto" and self._health.on_share):
+            self.close()
+            remounted, self._watched = self._watched != self._health.identity, self._health.identity
+            return None if remounted else {}
+        remounted = self._watched != self._health.identity
+        fault = self._events and (self._events.fault or (remounted and "the root was mounted anew"))
+        if self._events and not fault:
+            return self._events.take()
+        if not (fault or remounted or now >= self._scan_at):
+            return {}
+        from ingestd.watch.events import CannotWatch, Events
+
+        if fault:
+            self._log.warning("watching afresh", reason=fault)
+        self.close()
+        self._watched = self._health.identity
+        self.beat = time.monotonic() + _WATCHING_SECONDS
+        try:
+            self._events = Events(self._root.path, self.woken.set)
+        except CannotWatch as error:
+            self._log.warning("polling, since the root cannot be watched", reason=error)
         return None
 
-    def scan(self, survey: Survey, scopes: Sequence[str] = (".",)) -> Iterator[Listing]:
-        """The experiments at or below `scopes` whose stamps are not the known ones."""
-        with self._walker() as walker:
-            tops = []
-            for scope in scopes:
-                if not self.ignores(scope):
-                    format = self.format_of(scope)
-                    if format and not os.path.isdir(self._absolute(scope)):
-                        yield from self._changed(survey, self._file(walker, survey, scope, format))
-                    elif scope == "." or not os.path.islink(self._absolute(scope)):
-                        tops.append(self._absolute(scope))
-            held: list[Folder] = []
-            for folder in walker.walk(tops):
-                if folder.held:
-                    held.append(folder)
-                else:
-                    yield from self._lone_files(walker, survey, folder)
-                if len(held) >= 8:  # a few at a time, so that their waits overlap
-                    yield from self._held(walker, survey, held)
-                    held = []
-            yield from self._held(walker, survey, held)
-            self.slow = self.slow or walker.slow
+    def look_once(self) -> None:
+        if self._is_online():
+            self.scan(["."])
 
-    def relist(self, path: str, format: str, is_folder: bool) -> Listing | None:
-        """One experiment as it is now. None if it is gone."""
-        survey = Survey()
-        if is_folder:
-            found = next((listing for listing in self.scan(survey, [path]) if listing.path == path), None)
-        else:
-            with self._walker() as walker:
-                found = self._file(walker, survey, path, FORMATS[format])
-        if found is None and path in survey.blind:
-            return Listing(path, format, is_folder, (), unreadable=((".", survey.blind[path]),))
+    def _scan_news(self) -> set[str]:
+        """In the middle of a long scan, so that new data does not wait for its end. Returns what was seen."""
+        hints = self._events.take() if self._events else {}
+        scopes = ["."] if hints is None else self._scopes(hints, -math.inf)
+        if "." in scopes:
+            self._again = True
+        elif scopes:
+            return self.scan(scopes)
+        return set()
+
+    def scan(self, scopes: Sequence[str], fresh: bool = True) -> set[str]:
+        coverage, batch, whole = Coverage(self._known), [], "." in scopes
+        for listing in self.finder.scan(coverage, scopes):
+            batch.append(Sighting.of(listing))
+            self._known[listing.path] = batch[-1].stamp
+            self._absent.pop(listing.path, None)
+            if len(batch) >= _REPORT_EVERY:
+                self._report(Changed(batch, fresh, time.monotonic()))
+                batch = []
+                if whole:
+                    coverage.seen |= self._scan_news()
+        if batch:
+            self._report(Changed(batch, fresh, time.monotonic()))
+        if whole:
+            self._fresh = True
+            self._blind = tuple(f"{path}: {reason}" for path, reason in sorted(coverage.blind.items())[:20])
+            if coverage.symlinks:
+                self._log.warning(
+                    "symbolic links out of the root are not followed", paths=coverage.symlinks[:5]
+                )
+        unseen = self._known.keys() - coverage.seen if whole else self._known_under(scopes) - coverage.seen
+        # A folder that cannot be listed can also hide what makes its parent an experiment.
+        above_blind = {parent for path in coverage.blind for parent in (*_parents(path), ".")}
+        gone = [path for path in unseen if path not in above_blind and not is_under(path, coverage.blind)]
+        for path in unseen.difference(gone):
+            self._absent.pop(path, None)
+        # The root may have gone while we walked, so look again before anything is called absent.
+        if (gone or whole) and self._is_online():
+            self._note_absent(gone)
+            if whole:
+                self._is_online(scanned=True)
+        return coverage.seen
+
+    def _known_under(self, scopes: Sequence[str]) -> set[str]:
+        found = {scope for scope in scopes if scope in self._known}
+        if folders := {scope for scope in scopes if not (scope in found and self.finder.format_of(scope))}:
+            if len(folders) <= 20:
+                prefixes = tuple(f"{folder}/" for folder in folders)
+                found.update(path for path in self._known if path.startswith(prefixes))
+            else:
+                found.update(path for path in self._known if not folders.isdisjoint(_parents(path)))
         return found
 
-    def ignores(self, path: str) -> bool:
-        parts = [] if path == "." else path.split("/")
-        for count, name in enumerate(parts, start=1):
-            above = "/".join(parts[:count])
-            if is_litter(name) or name.lower().endswith(".ome.zarr") or self._ignore.matches(above):
-                return True
-            if self._absolute(above) in self.tree.excluded:
-                return True
-        return bool(parts) and is_temporary(parts[-1]) and self.format_of(path) is not None
+    def _note_absent(self, gone: list[str]) -> None:
+        now = time.monotonic()
+        due = [path for path in gone if now >= self._absent.get(path, now) + self._confirm_seconds]
+        if new := [path for path in gone if path not in self._absent]:
+            self._absent |= dict.fromkeys(new, now)
+            self._known |= dict.fromkeys(new)  # so that a return is a change
+            self._report(Absent(new, confirmed=False))
+        self.confirm(due)
 
-    def scope_of(self, path: str, is_folder: bool, is_experiment: Callable[[str], bool]) -> str | None:
-        """What to scan after a change at `path`; None if no experiment can be concerned."""
-        parts = path.split("/")
-        above = ["/".join(parts[:count]) or "." for count in range(len(parts) + 1)]
-        if self.ignores(above[-2]) or (self.ignores(path) and not is_temporary(parts[-1])):
-            return None
-        if owner := next((folder for folder in reversed(above[:-1]) if is_experiment(folder)), None):
-            return owner
-        lone = None if is_folder else self.format_of(parts[-1])
-        formats = [
-            format for format in FORMATS.values() if format.exclusive or not (lone and lone.claims_first)
-        ]
-        # The root's own name counts too: it can be the experiment.
-        depths = [
-            depth for format in formats if (depth := format.scope([self.tree.path.name, *parts])) is not None
-        ]
-        if depths:
-            return above[max(0, min(depths) - 1)]
-        return path if is_folder or lone else None
+    def confirm(self, paths: Iterable[str] | None = None) -> None:
+        """Call these gone for good; by default, all that are absent."""
+        paths = list(self._absent if paths is None else paths)
+        for path in paths:
+            del self._known[path], self._absent[path]
+        if paths:
+            unmounted = [
+                folder for folder in self._health.lost if any(is_under(path, [folder]) for path in paths)
+            ]
+            self._health.forget(unmounted)
+            self._report(Absent(paths, True, bool(unmounted), frozenset(filter(self._is_unwatched, paths))))
 
-    def _changed(self, survey: Survey, listing: Listing | None) -> Iterator[Listing]:
-        if listing:
-            survey.seen.add(listing.path)
-            if survey.known.get(listing.path) != listing.stamp:
-                yield listing
+    def _is_unwatched(self, path: str) -> bool:
+        there = os.path.lexists if self.finder.ignores(path) else os.path.isfile
+        return there(self._root.path / path)
 
-    def _file(self, walker: Walker, survey: Survey, path: str, format: Format) -> Listing | None:
-        folder, _, name = self._absolute(path).rpartition("/")
-        found = walker.stat_path(f"{folder}/{name}")
-        if isinstance(found, OSError):
-            survey.blind[path] = found.strerror or str(found)
-        if not isinstance(found, tuple):
-            return None
-        others = ((other, walker.stat_path(f"{folder}/{other}")) for other in format.companions(name))
-        companions = (FileStat(other, *stat) for other, stat in others if isinstance(stat, tuple))
-        return Listing(path, format.name, False, (FileStat(name, *found), *companions))
 
-    def _lone_files(self, walker: Walker, survey: Survey, folder: Folder) -> Iterator[Listing]:
-        prefix = f"{folder.path}/"[len(self._root) + 1 :]
-        known, see = survey.known.get, survey.seen.add
-        accompanied = []
-        for name, stat in () if self._all_known(survey, prefix, folder.files) else folder.files.items():
-            if (format := self.format_of(name)) is None:
-                continue
-            path = prefix + name
-            see(path)
-            if format.companions(name):
-                accompanied.append((path, format))
-            elif known(path) != hash(stat):  # `Listing.stamp`, without building one for each unchanged file
-                yield Listing(path, format.name, False, (FileStat(name, *stat),))
-        for listing in walker.map(lambda item: self._file(walker, survey, *item), accompanied):
-            yield from self._changed(survey, listing)
-        survey.symlinks += [prefix + name for name in folder.symlinks if self.format_of(name)]
-        for name, reason in folder.unreadable.items():
-            survey.blind[(prefix + name).rstrip("/") or "."] = reason
+def _parents(path: str) -> Iterable[str]:
+    while path := path.rpartition("/")[0]:
+        yield path
 
-    def _all_known(self, survey: Survey, prefix: str, files: Mapping[str, Stat]) -> bool:
-        """The usual case in a rescan, decided with no Python for each file."""
-        paths = list(map(prefix.__add__, files))
-        if list(map(survey.known.get, paths)) != list(map(hash, files.values())):
-            return False
-        names = "/".join(files).lower()
-        if any(suffix in names for suffix in self._accompanied):  # a sidecar may have come
-            return False
-        survey.seen.update(paths)
-        return True
 
-    def _held(self, walker: Walker, survey: Survey, tops: list[Folder]) -> Iterator[Listing]:
-        """Whether these are experiments shows only when all that is below them has been listed."""
-        below = list(walker.walk([path for top in tops for path in top.folders], held=True))
-        for top in tops:
-            folders = [top, *(folder for folder in below if folder.path.startswith(f"{top.path}/"))]
-            yield from self._grouped(walker, survey, sorted(folders, key=lambda folder: folder.path))
-
-    def _grouped(self, walker: Walker, survey: Survey, folders: list[Folder]) -> Iterator[Listing]:
-        formats: dict[str, Format] = {}
-        for format in FORMATS.values():
-            files = (f"{folder.path}/{name}" for folder in folders for name in folder.files)
-            claimed = format.folders(folders[0].path, files, [folder.path for folder in folders])
-            formats = dict.fromkeys(claimed, format) | formats
-        owners: dict[str, str | None] = {}
-        members: dict[str, list[Folder]] = {}
-        for folder in folders:
-            parent, _, name = folder.path.rpartition("/")
-            owner = owners.get(parent)
-            if owner == parent and not formats[parent].keeps(members[parent][0].files, name):
-                owner = None
-            if folder.path in formats and not (owner and formats[owner].exclusive):
-                owner = folder.path
-            owners[folder.path] = owner
-            if owner is None:
-                yield from self._lone_files(walker, survey, folder)
-                continue
-            members.setdefault(owner, []).append(folder)
-            own = (
-                []
-                if formats[owner].exclusive
-                else [name for name in folder.files if self._claims_first(name)]
-            )
-            apart = Folder(
-                folder.path,
-                False,
-                {name: folder.files.pop(name) for name in own},
-                unreadable=folder.unreadable,
-            )
-            yield from self._lone_files(walker, survey, apart)
-        for owner, parts in members.items():
-            yield from self._changed(survey, self._folder_listing(owner, formats[owner], parts))
-
-    def _claims_first(self, name: str) -> bool:
-        format = self.format_of(name)
-        return format is not None and format.claims_first
-
-    def _folder_listing(self, owner: str, format: Format, folders: list[Folder]) -> Listing:
-        def each(pick: Callable[[Folder], Mapping[str, Stat]]) -> tuple[FileStat, ...]:
-            return tuple(
-                sorted(FileStat(at + name, *stat) for at, f in placed for name, stat in pick(f).items())
-            )
-
-        placed = [(f"{folder.path}/"[len(owner) + 1 :], folder) for folder in folders]
-        unreadable = [
-            ((at + name).rstrip("/") or ".", why) for at, f in placed for name, why in f.unreadable.items()
-        ]
-        return Listing(
-            self._relative(owner),
-            format.name,
-            True,
-            each(lambda folder: folder.files),
-            each(lambda folder: folder.temporary),
-            tuple(sorted(unreadable)),
-            tuple(sorted(at + name for at, folder in placed for name in folder.symlinks)),
-        )
+def _outermost(scopes: Iterable[str]) -> list[str]:
+    unique = set(scopes)
+    return sorted(scope for scope in unique if unique.isdisjoint(_parents(scope)))

@@ -26,9 +26,9 @@ from ingestd.formats import FORMATS
 from ingestd.model import State
 from ingestd.text import human_size, jsonable, storable
 from ingestd.web import charts, metrics
+from ingestd.web.cached import CachedAnswer
 from ingestd.web.guard import Guard
 from ingestd.web.previews import Previews
-from ingestd.web.tally import Tally
 
 RECORDINGS_SHOWN = 50
 ROWS_SHOWN = 200
@@ -71,7 +71,7 @@ def _filter(request: Request) -> search.Filter:
 class Pages:
     def __init__(self, catalogue: Catalogue, previews: Previews, stalled: Callable[[], list[str]]) -> None:
         self._read, self._previews, self._stalled = catalogue.read, previews, stalled
-        self._safe = Tally(lambda: catalogue.read(queries.safe_by_root))
+        self._safe = CachedAnswer(lambda: catalogue.read(queries.safe_by_root))
         self._safe.refresh_in_background()
         self._templates = jinja2.Environment(
             loader=jinja2.FileSystemLoader(_TEMPLATES),

@@ -7,7 +7,7 @@ from pathlib import Path
 from ingestd.formats import FORMATS
 from ingestd.formats.base import Source
 from ingestd.model import Listing
-from ingestd.workers import Tick
+from ingestd.system.workers import Tick
 
 SIDE = 384
 _WIDEST = 2048  # a larger plane is shown by its centre

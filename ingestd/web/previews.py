@@ -10,9 +10,9 @@ from typing import Any
 
 from ingestd.catalogue import previews
 from ingestd.catalogue.database import Catalogue
-from ingestd.service import Service
+from ingestd.system.service import Service
+from ingestd.system.workers import Lost, Worker
 from ingestd.web.picture import render
-from ingestd.workers import Lost, Worker
 
 NEWEST = 100  # an archive's other pictures are made when asked for, so that a first scan stays cheap
 _VISITOR_WAITS_SECONDS = 5

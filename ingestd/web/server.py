@@ -10,7 +10,7 @@ import uvicorn
 
 from ingestd.catalogue.database import Catalogue
 from ingestd.config import Web
-from ingestd.service import Service
+from ingestd.system.service import Service
 from ingestd.web.app import application
 from ingestd.web.previews import Previews
 

@@ -1,8 +1,8 @@
 import os
 from types import SimpleNamespace
 
-from ingestd.alerts.courier import Pace
 from ingestd.alerts.messages import compose
+from ingestd.alerts.sender import Pace
 from tests.support.reading import cut
 from tests.support.servers import Smtp, Webhook
 from tests.support.site import lsm

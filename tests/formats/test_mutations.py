@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from ingestd.samples import lsm_blocks, lsm_tiff, luxendo, visor
 from ingestd.samples.lsm import Lsm
 from ingestd.samples.pictures import noise
-from ingestd.workers import Lost, Worker
+from ingestd.system.workers import Lost, Worker
 from tests.support.fuzzing import measured
 
 pytestmark = pytest.mark.xdist_group(__name__)  # they share a costly fixture

@@ -5,12 +5,12 @@ from contextlib import contextmanager
 
 from ingestd import formats
 from ingestd.formats.base import Source
+from ingestd.watch.finder import Coverage
 from ingestd.watch.locate import locate
-from ingestd.watch.scanner import Survey
 
 
 def source_of(path, **options):
-    ((tree, listing),) = locate(path, Survey())
+    ((tree, listing),) = locate(path, Coverage())
     return Source(tree.path, listing, **options)
 
 

@@ -1,133 +1,121 @@
+"""However events fail, the end is a rescan and a fresh watch."""
+
 import errno
-import os
-from pathlib import Path
+import logging
 
 import pytest
+from structlog.testing import capture_logs
+from watchdog.events import EventsLostEvent
+from watchdog.observers import Observer
 
-from ingestd.watch.scanner import Scanner, Survey, Tree
+from ingestd.config import Root, Watch
+from ingestd.watch import scanner
+from ingestd.watch.finder import Tree
+from ingestd.watch.health import Health
+from ingestd.watch.scanner import Changed, Expected, RootScanner
+from tests.support.waiting import until
+
+
+class Watched:
+    """A scanner that is stepped by hand, and would not rescan of its own accord for an hour."""
+
+    def __init__(self, root):
+        self.root, self.reports = root, []
+        watch = Watch(rescan_seconds=3600)
+        self.scanner = RootScanner(
+            Root(path=root),
+            Tree(root),
+            watch,
+            {},
+            Health(root, []),
+            self.reports.append,
+            Expected(bool, list),
+        )
+
+    def sees(self, name):
+        self.scanner.step()
+        return any(seen.path == name for r in self.reports if isinstance(r, Changed) for seen in r.sightings)
+
+    def finds_new(self, name):
+        (self.root / name).write_text("x")
+        return until(lambda: self.sees(name))
 
 
 @pytest.fixture
-def find(tmp_path):
-    def find(*paths, **tree):
-        for path in paths:
-            (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
-            (tmp_path / path).write_text("x")
-        scanner = Scanner(Tree(tmp_path, **tree))
-        found = {listing.path: listing for listing in scanner.scan(Survey())}
-        # A reader lists each again, and must see the same, or it would wait for ever.
-        assert all(scanner.relist(*listing[:3]).stamp == listing.stamp for listing in found.values())
-        return {path: [file.path for file in listing.files] for path, listing in found.items()}
-
-    return find
+def watched(tmp_path):
+    (tmp_path / "root").mkdir()
+    with capture_logs() as logs:
+        made = Watched(tmp_path / "root")
+        made.logs = logs
+        yield made
+    made.scanner.close()
 
 
-def test_suffixes_in_any_case_and_names_in_any_script(find):
-    names = ["~5um.lsm", "A.LSM", "x.mdb/a b.lsm", "é/细胞.Lsm", os.fsdecode(b"caf\xe9.lsm"), "B.LUX.H5"]
-    assert set(find(*names, "notes.txt", "a.tif", "S.VSR/info.json")) == {*names, "S.VSR"}
+def overflow(events, _root):
+    events.dispatch(EventsLostEvent(""))
 
 
-@pytest.mark.parametrize(
-    "path",
-    [
-        "._a.lsm",
-        "@eaDir/a.lsm/b.lsm",
-        "$RECYCLE.BIN/a.lsm",
-        ".snapshot/a.lsm",
-        "System Volume Information/a.lsm",
-        ".a.lsm.Xy12zz",
-        "a.lux.h5.part",
-        "~$a.lsm",
-        "a.ome.zarr/raw/a.lux.h5",
-        "#recycle/a.vsr/info.json",
-    ],
-)
-def test_litter_is_not_data(find, path):
-    assert find(path) == {}
+def kill_observer(events, _root):
+    events._observer.stop()
+    events._observer.join()
 
 
-def test_a_roots_own_patterns_and_our_output(find, tmp_path):
-    paths = ["Scratch/a.lsm", "x/test_1.lsm", "x/keep.lsm", "out/a.lsm"]
-    assert set(find(*paths, ignore=("scratch/", "*/test_*.lsm"), excluded=(str(tmp_path / "out"),))) == {
-        "x/keep.lsm"
-    }
+def run_out_of_watches(_events, root):
+    logging.getLogger("watchdog.observers.inotify").warning(
+        "Unable to watch %r: %s", bytes(root / "new"), "ENOSPC"
+    )
 
 
-def test_what_belongs_to_which_experiment(find):
-    assert find(
-        *("run/raw/s/a.lux.h5", "run/raw/s/a.json", "run/bdv.h5", "run/raw/s/b.lux.h5.part", "run/Thumbs.db"),
-        *("run/processed/task/main.lux.h5", "run/overview.lsm", "flat/main.lux.h5", "flat/a.lux.h5"),
-        *(
-            "lone/a.lux.h5",
-            "lone/a.json",
-            "lone/b.lux.h5",
-            "s.vsr/raw/a.lux.h5",
-            "s.vsr/a.lsm",
-            "s.vsr/.zattrs",
-        ),
-    ) == {
-        "run": ["bdv.h5", "processed/task/main.lux.h5", "raw/s/a.json", "raw/s/a.lux.h5"],
-        "run/overview.lsm": ["overview.lsm"],
-        "flat": ["a.lux.h5", "main.lux.h5"],
-        "lone/a.lux.h5": ["a.lux.h5", "a.json"],
-        "lone/b.lux.h5": ["b.lux.h5"],
-        "s.vsr": [".zattrs", "a.lsm", "raw/a.lux.h5"],
-    }
-
-
-def test_a_facilitys_own_folder_named_raw_is_no_experiment(find):
-    assert set(find("raw/a.lsm", "raw/run/raw/s/a.lux.h5", "raw/flat/main.lux.h5")) == {
-        "raw/a.lsm",
-        "raw/run",
-        "raw/flat",
-    }
-
-
-def test_a_stray_processed_folder_does_not_swallow_its_neighbours(find):
-    assert set(find("processed/p.lux.h5", "a/x.lux.h5", "b/x.lux.h5")) == {".", "a/x.lux.h5", "b/x.lux.h5"}
-
-
-def test_the_root_can_be_the_experiment(find):
-    assert find("raw/s/a.lux.h5") == {".": ["raw/s/a.lux.h5"]}
-
-
-def test_symbolic_link_loops_end_and_pipes_are_not_opened(find, tmp_path):
-    (tmp_path / "loop").symlink_to(tmp_path)
-    (tmp_path / "self.lsm").symlink_to("self.lsm")
-    (tmp_path / "alias.lsm").symlink_to("a.lsm")
-    (tmp_path / "out.lsm").symlink_to(Path(__file__))
-    os.mkfifo(tmp_path / "pipe.lsm")
-    assert set(find("a.lsm")) == {"a.lsm", "alias.lsm"}
-
-
-def test_an_unreadable_folder_is_unknown_and_not_empty(find, tmp_path, monkeypatch):
-    find("a/x.lsm", "run/raw/s/a.lux.h5", "run/raw/t/a.lux.h5")
-    real = os.open
-
-    def failing(path, *arguments):
-        if path.endswith(("/a", "/t")):
-            raise OSError(errno.EIO, "Input/output error")
-        return real(path, *arguments)
-
-    monkeypatch.setattr(os, "open", failing)
-    (run,) = Scanner(Tree(tmp_path)).scan(survey := Survey())
-    assert survey.blind == dict.fromkeys(["a", "run/raw/t"], "Input/output error")
-    assert run.unreadable == (("raw/t", "Input/output error"),)
+def replace_root(_events, root):
+    root.rename(root.with_name("old"))
+    root.mkdir()
+    (root / "unheard.lsm").write_text("x")
 
 
 @pytest.mark.parametrize(
-    ("path", "is_folder", "scope"),
+    ("mishap", "words"),
     [
-        ("a/b.lsm", False, "a/b.lsm"),
-        ("raw/b.lsm", False, "raw/b.lsm"),
-        ("a/notes.txt", False, None),
-        ("a/new", True, "a/new"),
-        ("known/bdv.h5", False, "known"),
-        ("run/raw/s/a.lux.h5", False, "run"),
-        ("run/main_raw.lux.h5", False, "run"),
-        ("s.vsr/a/b/0", False, "s.vsr"),
-        (".snapshot/a.lsm", False, None),
+        (overflow, "lost"),
+        (kill_observer, "died"),
+        (run_out_of_watches, "fs.inotify.max_user_watches"),
+        (replace_root, ""),
     ],
 )
-def test_an_event_leads_to_the_smallest_scan(tmp_path, path, is_folder, scope):
-    assert Scanner(Tree(tmp_path)).scope_of(path, is_folder, {"known"}.__contains__) == scope
+def test_a_mishap_ends_in_a_rescan_and_a_fresh_watch(watched, mishap, words):
+    assert watched.finds_new("first.lsm")
+    old = watched.scanner._events
+    old.take = dict  # deaf from here on
+    (watched.root / "unheard.lsm").write_text("x")
+    assert not watched.sees("unheard.lsm")
+    mishap(old, watched.root)
+    assert watched.sees("unheard.lsm")
+    assert watched.finds_new("later.lsm")
+    assert any(words in entry["reason"] for entry in watched.logs if entry["event"] == "watching afresh")
+
+
+def test_with_no_watches_left_it_polls_and_names_the_sysctl(watched, monkeypatch):
+    def refuse(_self):
+        raise OSError(errno.ENOSPC, "inotify watch limit reached")
+
+    monkeypatch.setattr(Observer, "start", refuse)
+    assert watched.finds_new("a.lsm")
+    assert "fs.inotify.max_user_watches" in str(watched.logs[0]["reason"])
+    assert watched.reports[-1].mode == "poll"
+
+
+def test_news_is_reported_in_the_middle_of_a_long_first_scan(watched, monkeypatch):
+    monkeypatch.setattr(scanner, "_REPORT_EVERY", 1)
+    for name in ("a.lsm", "b.lsm", "c.lsm"):
+        (watched.root / name).write_text("x")
+
+    def report(message):
+        watched.reports.append(message)
+        if isinstance(message, Changed) and not (watched.root / "new.lsm").exists():
+            (watched.root / "new.lsm").touch()
+            until(watched.scanner.woken.is_set)
+
+    watched.scanner._report = report
+    watched.scanner.step()
+    changes = [report for report in watched.reports if isinstance(report, Changed)]
+    assert (changes[1].sightings[0].path, changes[1].fresh, changes[-1].fresh) == ("new.lsm", True, False)
+    assert not any(isinstance(report, scanner.Absent) for report in watched.reports)

@@ -49,7 +49,7 @@ def _free_port() -> int:
         return int(probe.getsockname()[1])
 
 
-def tour(folder: Path | None, serve: bool) -> None:
+def run_demo(folder: Path | None, serve: bool) -> None:
     folder = (folder or Path(tempfile.mkdtemp(prefix="ingestd-demo-"))).absolute()
     if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
         raise Refusal(f"{folder} is not an empty folder; the demo writes only into one")

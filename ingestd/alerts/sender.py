@@ -14,7 +14,7 @@ from ingestd.catalogue import outbox
 from ingestd.catalogue.database import Catalogue
 from ingestd.catalogue.roots import Claimed
 from ingestd.config import Config
-from ingestd.service import Service
+from ingestd.system.service import Service
 
 PROMPT_MESSAGES = 5  # then one for each `digest_seconds`
 _MOST_IN_A_DIGEST = 20_000
@@ -47,7 +47,7 @@ class Pace:
         self._failures = min(self._failures + 1, 10)
 
 
-class Courier(Service):
+class AlertSender(Service):
     vital = False
 
     def __init__(

@@ -1,17 +1,17 @@
 from itertools import count
 
-from ingestd.web import tally
+from ingestd.web import cached
 from tests.support.waiting import until
 
 
 def test_a_quick_answer_is_always_fresh(monkeypatch):
-    monkeypatch.setattr(tally, "_QUICK_SECONDS", 1000)
-    answers = tally.Tally(count().__next__)
+    monkeypatch.setattr(cached, "_QUICK_SECONDS", 1000)
+    answers = cached.CachedAnswer(count().__next__)
     assert [answers.get(), answers.get()] == [0, 1]
 
 
 def test_a_slow_answer_is_the_last_one_and_catches_up(monkeypatch):
-    monkeypatch.setattr(tally, "_QUICK_SECONDS", 0)
-    answers = tally.Tally(count().__next__)
+    monkeypatch.setattr(cached, "_QUICK_SECONDS", 0)
+    answers = cached.CachedAnswer(count().__next__)
     assert [answers.get(), answers.get()] == [0, 0]
     assert until(answers.get) >= 1

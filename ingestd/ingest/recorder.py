@@ -15,14 +15,14 @@ from ingestd.findings import NOTE, Finding
 from ingestd.formats import FORMATS
 from ingestd.ingest.tasks import Task
 from ingestd.model import Inspection, Listing, State
+from ingestd.watch.finder import Tree
 from ingestd.watch.health import Health
-from ingestd.watch.scanner import Tree
-from ingestd.watch.surveyor import Absent, Expected, Report, Sighting, Status, Surveyor
+from ingestd.watch.scanner import Absent, Expected, Report, RootScanner, Sighting, Status
 
 Item = TypeVar("Item")
 
 
-class Ledger:
+class RootRecorder:
     def __init__(self, catalogue: Catalogue, root: roots.Claimed, config: Config) -> None:
         self.catalogue, self.id, self.root, self.config = catalogue, root.id, root.settings, config
         output = config.convert.output
@@ -30,13 +30,13 @@ class Ledger:
         self.log = structlog.get_logger().bind(root=self.root.name)
         self.has_memos = True
 
-    def surveyor(self, known: dict[str, int | None], report: Callable[[Report], None]) -> Surveyor:
+    def scanner(self, known: dict[str, int | None], report: Callable[[Report], None]) -> RootScanner:
         health = Health(self.root.path, self.catalogue.read(roots.mounts_of, self.id))
         read = self.catalogue.read
         expected = Expected(
             lambda: read(presence.expects_data, self.id), lambda: read(presence.known, self.id)
         )
-        return Surveyor(self.root, self.tree, self.config.watch, known, health, report, expected)
+        return RootScanner(self.root, self.tree, self.config.watch, known, health, report, expected)
 
     def task(self, path: str, format: str, is_folder: bool) -> Task:
         memos = self.catalogue.read(contents.memos_of, self.id, path) if is_folder and self.has_memos else {}

@@ -19,7 +19,7 @@ from ingestd.catalogue.database import Catalogue
 from ingestd.catalogue.roots import Claimed
 from ingestd.config import Config
 from ingestd.model import State
-from ingestd.service import Service, pause
+from ingestd.system.service import Service, pause
 from ingestd.watch.ignore import is_litter, is_temporary
 
 _PIECE = 1 << 20

@@ -24,7 +24,7 @@ class Pending:
     files_at: float = 0
 
 
-class Settling:
+class Timers:
     def __init__(self, settle_seconds: float) -> None:
         self._settle = settle_seconds
         self.pending: dict[str, Pending] = {}

@@ -36,9 +36,9 @@ def _inspect(paths: Sequence[Path], deep: bool, config: Path | None, with_record
     from ingestd.ingest.readers import lanes_for, look_at_all, loss
     from ingestd.ingest.tasks import Task
     from ingestd.model import Inspection, State
+    from ingestd.system.workers import Lost
+    from ingestd.watch.finder import Coverage
     from ingestd.watch.locate import locate
-    from ingestd.watch.scanner import Survey
-    from ingestd.workers import Lost
 
     tasks: dict[Path, Task] = {}
     checked, zones = [], list(_zones(config))
@@ -46,16 +46,16 @@ def _inspect(paths: Sequence[Path], deep: bool, config: Path | None, with_record
         for path in paths:
             if not os.path.exists(path):
                 raise Refusal(f"{path} does not exist, or cannot be reached")
-            survey = Survey()
-            for tree, listing in locate(path, survey):
+            coverage = Coverage()
+            for tree, listing in locate(path, coverage):
                 place = tree.path / listing.path
                 zone = next((zone for folder, zone in zones if place.is_relative_to(folder)), None)
                 tasks[place] = Task(tree, listing.path, listing.format, listing.is_folder, zone, deep=deep)
-            for name, reason in survey.blind.items():
+            for name, reason in coverage.blind.items():
                 if (place := Path(os.path.realpath(path), name)) not in tasks:
                     finding = Finding.of("file_unreadable", ".", f"cannot be listed: {reason}")
                     checked.append(_Checked(place, State.BROKEN, Inspection("unknown", [finding])))
-            for name in survey.symlinks:
+            for name in coverage.symlinks:
                 typer.echo(
                     f"ingestd: {path / name!r} is a link out of the folder, and was not followed", err=True
                 )

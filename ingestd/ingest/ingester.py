@@ -12,27 +12,27 @@ from datetime import UTC, datetime
 from ingestd.catalogue import presence
 from ingestd.catalogue.verdicts import Verdict
 from ingestd.findings import TRANSIENT_CODES
-from ingestd.ingest.ledger import Ledger
 from ingestd.ingest.readers import AHEAD, Readers, lanes_for, loss
+from ingestd.ingest.recorder import RootRecorder
 from ingestd.ingest.tasks import Outcome, Task
+from ingestd.ingest.timers import Pending, Timers
 from ingestd.model import Inspection, Listing
-from ingestd.service import Service, pause
-from ingestd.watch.settling import Pending, Settling
-from ingestd.watch.surveyor import Absent, Changed, Report, Sighting, Surveyor
-from ingestd.workers import Lost
+from ingestd.system.service import Service, pause
+from ingestd.system.workers import Lost
+from ingestd.watch.scanner import Absent, Changed, Report, RootScanner, Sighting
 
 _REPORTS_AHEAD = 2
 _LONGEST_RETRY_SECONDS = 6 * 3600
 
 
-class Clerk(Service):
-    def __init__(self, ledger: Ledger) -> None:
-        super().__init__(f"ingest {ledger.root.name}")
-        self._ledger, self._watch = ledger, ledger.config.watch
-        self._settling = Settling(self._watch.settle_seconds)
+class RootIngester(Service):
+    def __init__(self, recorder: RootRecorder) -> None:
+        super().__init__(f"ingest {recorder.root.name}")
+        self._recorder, self._watch = recorder, recorder.config.watch
+        self._timers = Timers(self._watch.settle_seconds)
         self._readers = Readers(1, self._watch.reader_timeout_seconds, self.woken.set)
         self._reports: deque[Report] = deque()
-        self._surveyor: Surveyor | None = None
+        self._scanner: RootScanner | None = None
         self._unwritten: list[Sighting] = []
         self._reading: dict[str, tuple[Pending, float]] = {}
         self._problem: str | None = None
@@ -42,54 +42,52 @@ class Clerk(Service):
     def busy(self) -> bool:
         return bool(self._readers.outstanding)
 
-    def _start(self) -> Surveyor:
-        ledger, now = self._ledger, datetime.now(UTC)
-        for path, format, is_folder, stamp, changed_at in ledger.catalogue.read(
-            presence.undecided, ledger.id
+    def _start(self) -> RootScanner:
+        recorder, now = self._recorder, datetime.now(UTC)
+        for path, format, is_folder, stamp, changed_at in recorder.catalogue.read(
+            presence.undecided, recorder.id
         ):
             # The stamp shows whether it has changed since, so the time that it has been quiet carries over.
             quiet = max(0.0, (now - changed_at).total_seconds())
-            self._settling.touch(
-                Pending(path, format, is_folder, stamp, time.monotonic() - quiet, fresh=False)
-            )
-        surveyor = ledger.surveyor(ledger.catalogue.read(presence.known, ledger.id), self._report)
-        surveyor.start()
-        ledger.log.info("watching", path=ledger.root.path)
-        return surveyor
+            self._timers.touch(Pending(path, format, is_folder, stamp, time.monotonic() - quiet, fresh=False))
+        scanner = recorder.scanner(recorder.catalogue.read(presence.known, recorder.id), self._report)
+        scanner.start()
+        recorder.log.info("watching", path=recorder.root.path)
+        return scanner
 
     def _report(self, report: Report) -> None:
         self._reports.append(report)
         self.woken.set()
-        while len(self._reports) > _REPORTS_AHEAD and self._surveyor:  # a first scan outruns the catalogue
-            self._surveyor.beat = time.monotonic()
+        while len(self._reports) > _REPORTS_AHEAD and self._scanner:  # a first scan outruns the catalogue
+            self._scanner.beat = time.monotonic()
             pause(0.02)
 
     def close(self) -> None:
-        if self._surveyor:
-            self._surveyor.stop()
+        if self._scanner:
+            self._scanner.stop()
         self._readers.close()
-        if self._surveyor:
-            self._surveyor.join(1)
+        if self._scanner:
+            self._scanner.join(1)
 
     def step(self) -> float:
-        surveyor = self._surveyor = self._surveyor or self._start()
-        if not surveyor.is_alive():
+        scanner = self._scanner = self._scanner or self._start()
+        if not scanner.is_alive():
             raise RuntimeError("the thread that walks the root has ended")
-        self._check_for_hang(surveyor)
+        self._check_for_hang(scanner)
         for _ in range(len(self._reports)):
             self._take(self._reports.popleft())
-        self._judge(surveyor)
+        self._judge(scanner)
         self._write_sightings()
-        next_due = self._settling.ripen(time.monotonic())
+        next_due = self._timers.ripen(time.monotonic())
         if not (self._problem or self._hung):
-            self._hand_out(surveyor)
+            self._hand_out(scanner)
         return max(0, min(0.25 if self.busy else 2, self._watch.hang_seconds, next_due - time.monotonic()))
 
-    def _check_for_hang(self, surveyor: Surveyor) -> None:
-        silent = time.monotonic() - max(surveyor.beat, self._ledger.catalogue.waited_at)
+    def _check_for_hang(self, scanner: RootScanner) -> None:
+        silent = time.monotonic() - max(scanner.beat, self._recorder.catalogue.waited_at)
         if (silent > self._watch.hang_seconds) != self._hung:
-            self._hung, surveyor.was_away = not self._hung, True
-            self._ledger.set_problem(
+            self._hung, scanner.was_away = not self._hung, True
+            self._recorder.set_problem(
                 "does not answer: its file system hangs" if self._hung else self._problem
             )
 
@@ -102,55 +100,55 @@ class Clerk(Service):
         elif isinstance(report, Absent):
             self._write_sightings()
             for path in report.paths:
-                self._settling.drop(path)
-            self._ledger.note_absent(report, self._watch.rescan_seconds + 2 * self._watch.settle_seconds)
+                self._timers.drop(path)
+            self._recorder.note_absent(report, self._watch.rescan_seconds + 2 * self._watch.settle_seconds)
         else:
             self._problem = report.problem
-            self._ledger.note_status(report)
+            self._recorder.note_status(report)
 
     def _touch(self, seen: Sighting, at: float, fresh: bool) -> None:
-        if self._settling.touch(Pending(*seen[:4], at, fresh)):
+        if self._timers.touch(Pending(*seen[:4], at, fresh)):
             self._unwritten.append(seen)
 
     def _write_sightings(self) -> None:
-        self._ledger.note_arriving(self._unwritten)
+        self._recorder.note_arriving(self._unwritten)
         self._unwritten, self.beat = [], time.monotonic()
 
-    def _hand_out(self, surveyor: Surveyor) -> None:
-        self._readers.lanes = lanes_for(self._watch.workers, surveyor.slow)
+    def _hand_out(self, scanner: RootScanner) -> None:
+        self._readers.lanes = lanes_for(self._watch.workers, scanner.slow)
         # While sightings are pouring in, the backlog waits, so that each round of this loop stays short.
         backlog = 0 if self._reports else AHEAD
-        for queue, ahead in ((self._settling.fresh, AHEAD + 64), (self._settling.backlog, backlog)):
+        for queue, ahead in ((self._timers.fresh, AHEAD + 64), (self._timers.backlog, backlog)):
             tasks: list[Task] = []
             while queue and self._readers.outstanding + len(tasks) < ahead:
                 item, now = queue.pop(), time.monotonic()
-                if self._settling.pending.get(item.path) is not item:
+                if self._timers.pending.get(item.path) is not item:
                     continue
                 quiet_at = item.changed_at + self._watch.settle_seconds
                 if item.path in self._reading or (now < quiet_at and not item.is_folder):
-                    self._settling.defer(item, max(quiet_at, now + 0.1))
+                    self._timers.defer(item, max(quiet_at, now + 0.1))
                     continue
                 self._reading[item.path] = item, now
-                task = self._ledger.task(item.path, item.format, item.is_folder)
+                task = self._recorder.task(item.path, item.format, item.is_folder)
                 settled = item.files if now >= item.files_at + self._watch.settle_seconds else None
                 tasks.append(task._replace(stamp=item.stamp, quiet=now >= quiet_at, settled=settled))
-            self._readers.submit(reversed(tasks), urgent=queue is self._settling.fresh)
+            self._readers.submit(reversed(tasks), urgent=queue is self._timers.fresh)
 
-    def _judge(self, surveyor: Surveyor) -> None:
+    def _judge(self, scanner: RootScanner) -> None:
         verdicts, foreign = [], []
         for task, outcome in self._readers.collect():
             item, began = self._reading.pop(task.path)
-            if self._settling.pending.get(task.path) is not item:
+            if self._timers.pending.get(task.path) is not item:
                 continue
             if isinstance(outcome, Lost):
                 seen = Sighting(task.path, task.format, task.is_folder, task.stamp or 0, 0, 0)
                 verdicts += self._verdict(item, seen, loss(task, outcome))
             elif outcome.listing is None:
-                self._settling.drop(task.path)
-                surveyor.doubted.append(task.path)
-                surveyor.woken.set()
+                self._timers.drop(task.path)
+                scanner.doubted.append(task.path)
+                scanner.woken.set()
             elif outcome.foreign:
-                self._settling.drop(task.path)
+                self._timers.drop(task.path)
                 foreign.append(outcome.listing)
             elif outcome.part or outcome.inspection is None:
                 verdicts += self._still_changing(item, outcome, time.monotonic() - began)
@@ -158,7 +156,7 @@ class Clerk(Service):
                 verdicts += self._verdict(item, outcome.listing, outcome.inspection)
         if verdicts or foreign:
             self._write_sightings()
-            self._ledger.record([*verdicts, *self._ledger.pass_over(foreign)])
+            self._recorder.record([*verdicts, *self._recorder.pass_over(foreign)])
 
     def _still_changing(self, item: Pending, outcome: Outcome, took: float) -> list[Verdict]:
         listing, now, settle = outcome.listing, time.monotonic(), self._watch.settle_seconds
@@ -168,7 +166,7 @@ class Clerk(Service):
         if listing.is_folder and (item.files is None or now - took >= item.files_at + settle):
             item.files, item.files_at = {file.path: file.stamp for file in listing.files}, now
         # Looking at a big folder must not take all of a reader's time.
-        self._settling.defer(item, max(due, now + max(0.05, min(3 * took, 60) if outcome.part else 0)))
+        self._timers.defer(item, max(due, now + max(0.05, min(3 * took, 60) if outcome.part else 0)))
         if outcome.part and outcome.inspection and outcome.inspection.complete:
             return [Verdict(outcome.part, outcome.inspection, "it is still being written", partial=True)]
         return []
@@ -177,7 +175,7 @@ class Clerk(Service):
         now, watch = time.monotonic(), self._watch
         transient = any(finding.code in TRANSIENT_CODES for finding in inspection.findings)
         if item.stamp not in (None, listing.stamp) or (transient and (self._hung or self._problem)):
-            self._settling.defer(item, max(now + 0.05, item.changed_at + watch.settle_seconds))
+            self._timers.defer(item, max(now + 0.05, item.changed_at + watch.settle_seconds))
             return []
         unfinished = [
             f"{finding.path}: {finding.message}" for finding in inspection.findings if finding.unfinished
@@ -194,9 +192,9 @@ class Clerk(Service):
             )
             if any(finding.code == "file_unreadable" for finding in inspection.findings):
                 retry_at = min(retry_at, now + watch.rescan_seconds)
-            self._settling.defer(item, min(retry_at, deadline) if waiting else retry_at)
+            self._timers.defer(item, min(retry_at, deadline) if waiting else retry_at)
         elif waiting:
-            self._settling.defer(item, deadline)
+            self._timers.defer(item, deadline)
         else:
-            self._settling.drop(item.path)
+            self._timers.drop(item.path)
         return [Verdict(listing, inspection, unfinished[0].removeprefix(".: ") if waiting else None)]

@@ -21,7 +21,10 @@ Result = TypeVar("Result")
 
 _PR_SET_PDEATHSIG = 1
 _TICK_SECONDS = 0.2
-_START = "import sys; sys.path[:] = sys.argv[4:]; import {}; ingestd.workers.serve(*map(int, sys.argv[1:4]))"
+_START = (
+    "import sys; sys.path[:] = sys.argv[4:]; import {}; "
+    "ingestd.system.workers.serve(*map(int, sys.argv[1:4]))"
+)
 
 _Running = tuple["subprocess.Popen[bytes]", Connection]
 _spare: list[_Running] = []

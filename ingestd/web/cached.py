@@ -15,7 +15,7 @@ Value = TypeVar("Value")
 _QUICK_SECONDS = 0.05
 
 
-class Tally(Generic[Value]):
+class CachedAnswer(Generic[Value]):
     """Fresh while that is quick. Otherwise a visitor gets the last answer, and sets off the next."""
 
     def __init__(self, work: Callable[[], Value]) -> None:
@@ -36,7 +36,7 @@ class Tally(Generic[Value]):
                 self._refresh()
 
         if not self._lock.locked():
-            threading.Thread(target=refresh, name="tally", daemon=True).start()
+            threading.Thread(target=refresh, name="refresh", daemon=True).start()
 
     def _refresh(self) -> Value:
         with self._lock:

@@ -1,0 +1,1 @@
+"""Reading every byte: checksums, the scrub, and the proof that a copy is kept."""

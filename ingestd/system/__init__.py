@@ -1,0 +1,1 @@
+"""Threads, worker processes, mounts, logs and systemd: what the services need from the machine."""

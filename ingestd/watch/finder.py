@@ -1,0 +1,247 @@
+"""Grouping what a walk finds into experiments."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from ingestd.formats import FORMATS
+from ingestd.formats.base import Format
+from ingestd.model import FileStat, Listing
+from ingestd.watch.ignore import Ignore, is_litter, is_temporary
+from ingestd.watch.walk import Folder, Stat, Walker
+
+
+class Tree(NamedTuple):
+    """A root, and what in it counts."""
+
+    path: Path
+    ignore: tuple[str, ...] = ()
+    tiff: bool = False
+    excluded: tuple[str, ...] = ()  # absolute folders, such as our own output
+
+
+@dataclass
+class Coverage:
+    """What a scan saw, besides the experiments that it yields."""
+
+    known: Mapping[str, int | None] = field(default_factory=dict)  # stamps that need not be yielded
+    seen: set[str] = field(default_factory=set)
+    blind: dict[str, str] = field(default_factory=dict)  # unreadable paths, under which nothing is gone
+    symlinks: list[str] = field(default_factory=list)  # not followed, and part of no experiment
+
+
+def is_under(path: str, folders: Iterable[str]) -> bool:
+    return any(folder in (".", path) or path.startswith(f"{folder}/") for folder in folders)
+
+
+class ExperimentFinder:
+    def __init__(self, tree: Tree, tick: Callable[[], None] = lambda: None) -> None:
+        self.tree, self._tick = tree, tick
+        self._root = str(tree.path).rstrip("/")
+        self._ignore = Ignore(tree.ignore)
+        formats = [format for format in FORMATS.values() if tree.tiff or not format.sniffed]
+        self._lone = [format for format in formats if format.suffixes]
+        self._suffixes = tuple(suffix for format in formats for suffix in format.suffixes)
+        self._accompanied = [
+            suffix for format in formats for suffix in format.suffixes if format.companions(suffix)
+        ]
+        self.slow = False
+
+    def _walker(self) -> closing[Walker]:
+        return closing(Walker(self.tree.path, self._ignore, self._suffixes, self.tree.excluded, self._tick))
+
+    def _absolute(self, path: str) -> str:
+        return self._root if path == "." else f"{self._root}/{path}"
+
+    def _relative(self, path: str) -> str:
+        return path[len(self._root) + 1 :] or "."
+
+    def format_of(self, name: str) -> Format | None:
+        name = name.lower()
+        for format in self._lone:
+            if name.endswith(format.suffixes):
+                return format
+        return None
+
+    def scan(self, coverage: Coverage, scopes: Sequence[str] = (".",)) -> Iterator[Listing]:
+        """The experiments at or below `scopes` whose stamps are not the known ones."""
+        with self._walker() as walker:
+            tops = []
+            for scope in scopes:
+                if not self.ignores(scope):
+                    format = self.format_of(scope)
+                    if format and not os.path.isdir(self._absolute(scope)):
+                        yield from self._changed(coverage, self._file(walker, coverage, scope, format))
+                    elif scope == "." or not os.path.islink(self._absolute(scope)):
+                        tops.append(self._absolute(scope))
+            held: list[Folder] = []
+            for folder in walker.walk(tops):
+                if folder.held:
+                    held.append(folder)
+                else:
+                    yield from self._lone_files(walker, coverage, folder)
+                if len(held) >= 8:  # a few at a time, so that their waits overlap
+                    yield from self._held(walker, coverage, held)
+                    held = []
+            yield from self._held(walker, coverage, held)
+            self.slow = self.slow or walker.slow
+
+    def relist(self, path: str, format: str, is_folder: bool) -> Listing | None:
+        """One experiment as it is now. None if it is gone."""
+        coverage = Coverage()
+        if is_folder:
+            found = next((listing for listing in self.scan(coverage, [path]) if listing.path == path), None)
+        else:
+            with self._walker() as walker:
+                found = self._file(walker, coverage, path, FORMATS[format])
+        if found is None and path in coverage.blind:
+            return Listing(path, format, is_folder, (), unreadable=((".", coverage.blind[path]),))
+        return found
+
+    def ignores(self, path: str) -> bool:
+        parts = [] if path == "." else path.split("/")
+        for count, name in enumerate(parts, start=1):
+            above = "/".join(parts[:count])
+            if is_litter(name) or name.lower().endswith(".ome.zarr") or self._ignore.matches(above):
+                return True
+            if self._absolute(above) in self.tree.excluded:
+                return True
+        return bool(parts) and is_temporary(parts[-1]) and self.format_of(path) is not None
+
+    def scope_of(self, path: str, is_folder: bool, is_experiment: Callable[[str], bool]) -> str | None:
+        """What to scan after a change at `path`; None if no experiment can be concerned."""
+        parts = path.split("/")
+        above = ["/".join(parts[:count]) or "." for count in range(len(parts) + 1)]
+        if self.ignores(above[-2]) or (self.ignores(path) and not is_temporary(parts[-1])):
+            return None
+        if owner := next((folder for folder in reversed(above[:-1]) if is_experiment(folder)), None):
+            return owner
+        lone = None if is_folder else self.format_of(parts[-1])
+        formats = [
+            format for format in FORMATS.values() if format.exclusive or not (lone and lone.claims_first)
+        ]
+        # The root's own name counts too: it can be the experiment.
+        depths = [
+            depth for format in formats if (depth := format.scope([self.tree.path.name, *parts])) is not None
+        ]
+        if depths:
+            return above[max(0, min(depths) - 1)]
+        return path if is_folder or lone else None
+
+    def _changed(self, coverage: Coverage, listing: Listing | None) -> Iterator[Listing]:
+        if listing:
+            coverage.seen.add(listing.path)
+            if coverage.known.get(listing.path) != listing.stamp:
+                yield listing
+
+    def _file(self, walker: Walker, coverage: Coverage, path: str, format: Format) -> Listing | None:
+        folder, _, name = self._absolute(path).rpartition("/")
+        found = walker.stat_path(f"{folder}/{name}")
+        if isinstance(found, OSError):
+            coverage.blind[path] = found.strerror or str(found)
+        if not isinstance(found, tuple):
+            return None
+        others = ((other, walker.stat_path(f"{folder}/{other}")) for other in format.companions(name))
+        companions = (FileStat(other, *stat) for other, stat in others if isinstance(stat, tuple))
+        return Listing(path, format.name, False, (FileStat(name, *found), *companions))
+
+    def _lone_files(self, walker: Walker, coverage: Coverage, folder: Folder) -> Iterator[Listing]:
+        prefix = f"{folder.path}/"[len(self._root) + 1 :]
+        known, see = coverage.known.get, coverage.seen.add
+        accompanied = []
+        for name, stat in () if self._all_known(coverage, prefix, folder.files) else folder.files.items():
+            if (format := self.format_of(name)) is None:
+                continue
+            path = prefix + name
+            see(path)
+            if format.companions(name):
+                accompanied.append((path, format))
+            elif known(path) != hash(stat):  # `Listing.stamp`, without building one for each unchanged file
+                yield Listing(path, format.name, False, (FileStat(name, *stat),))
+        for listing in walker.map(lambda item: self._file(walker, coverage, *item), accompanied):
+            yield from self._changed(coverage, listing)
+        coverage.symlinks += [prefix + name for name in folder.symlinks if self.format_of(name)]
+        for name, reason in folder.unreadable.items():
+            coverage.blind[(prefix + name).rstrip("/") or "."] = reason
+
+    def _all_known(self, coverage: Coverage, prefix: str, files: Mapping[str, Stat]) -> bool:
+        """The usual case in a rescan, decided with no Python for each file."""
+        paths = list(map(prefix.__add__, files))
+        if list(map(coverage.known.get, paths)) != list(map(hash, files.values())):
+            return False
+        names = "/".join(files).lower()
+        if any(suffix in names for suffix in self._accompanied):  # a sidecar may have come
+            return False
+        coverage.seen.update(paths)
+        return True
+
+    def _held(self, walker: Walker, coverage: Coverage, tops: list[Folder]) -> Iterator[Listing]:
+        """Whether these are experiments shows only when all that is below them has been listed."""
+        below = list(walker.walk([path for top in tops for path in top.folders], held=True))
+        for top in tops:
+            folders = [top, *(folder for folder in below if folder.path.startswith(f"{top.path}/"))]
+            yield from self._grouped(walker, coverage, sorted(folders, key=lambda folder: folder.path))
+
+    def _grouped(self, walker: Walker, coverage: Coverage, folders: list[Folder]) -> Iterator[Listing]:
+        formats: dict[str, Format] = {}
+        for format in FORMATS.values():
+            files = (f"{folder.path}/{name}" for folder in folders for name in folder.files)
+            claimed = format.folders(folders[0].path, files, [folder.path for folder in folders])
+            formats = dict.fromkeys(claimed, format) | formats
+        owners: dict[str, str | None] = {}
+        members: dict[str, list[Folder]] = {}
+        for folder in folders:
+            parent, _, name = folder.path.rpartition("/")
+            owner = owners.get(parent)
+            if owner == parent and not formats[parent].keeps(members[parent][0].files, name):
+                owner = None
+            if folder.path in formats and not (owner and formats[owner].exclusive):
+                owner = folder.path
+            owners[folder.path] = owner
+            if owner is None:
+                yield from self._lone_files(walker, coverage, folder)
+                continue
+            members.setdefault(owner, []).append(folder)
+            own = (
+                []
+                if formats[owner].exclusive
+                else [name for name in folder.files if self._claims_first(name)]
+            )
+            apart = Folder(
+                folder.path,
+                False,
+                {name: folder.files.pop(name) for name in own},
+                unreadable=folder.unreadable,
+            )
+            yield from self._lone_files(walker, coverage, apart)
+        for owner, parts in members.items():
+            yield from self._changed(coverage, self._folder_listing(owner, formats[owner], parts))
+
+    def _claims_first(self, name: str) -> bool:
+        format = self.format_of(name)
+        return format is not None and format.claims_first
+
+    def _folder_listing(self, owner: str, format: Format, folders: list[Folder]) -> Listing:
+        def each(pick: Callable[[Folder], Mapping[str, Stat]]) -> tuple[FileStat, ...]:
+            return tuple(
+                sorted(FileStat(at + name, *stat) for at, f in placed for name, stat in pick(f).items())
+            )
+
+        placed = [(f"{folder.path}/"[len(owner) + 1 :], folder) for folder in folders]
+        unreadable = [
+            ((at + name).rstrip("/") or ".", why) for at, f in placed for name, why in f.unreadable.items()
+        ]
+        return Listing(
+            self._relative(owner),
+            format.name,
+            True,
+            each(lambda folder: folder.files),
+            each(lambda folder: folder.temporary),
+            tuple(sorted(unreadable)),
+            tuple(sorted(at + name for at, folder in placed for name in folder.symlinks)),
+        )
