@@ -198,6 +198,10 @@ class Config(Section):
     scrub: Scrub = Field(default_factory=Scrub)
     web: Web = Field(default_factory=Web)
 
+    def alert_urls(self, root_path: str) -> tuple[str, ...]:
+        own = next((root.alert_urls for root in self.roots if str(root.path) == root_path), None)
+        return self.alerts.urls if own is None else own
+
     @staticmethod
     def checked(settings: Mapping[str, Any]) -> Config:
         return _validated(settings, ".")
@@ -214,11 +218,21 @@ class Config(Section):
         return self
 
 
+def _chosen(file: Path | None) -> Path | None:
+    return file or (SYSTEM_CONFIG if os.access(SYSTEM_CONFIG, os.R_OK) else None)
+
+
+def origin(file: Path | None, folders: Sequence[Path] | None = None) -> str | None:
+    """Names the list of roots that `load` reads, since several can share a catalogue. None for `folders`."""
+    file = _chosen(file)
+    return None if folders or not file else f"{os.uname().nodename}:{os.path.realpath(file)}"
+
+
 def load(
     file: Path | None = None, folders: Sequence[Path] = (), db: str | None = None, output: Path | None = None
 ) -> Config:
     """The file's settings, with the command line's on top. `folders` replace the file's roots."""
-    file = file or (SYSTEM_CONFIG if os.access(SYSTEM_CONFIG, os.R_OK) else None)
+    file = _chosen(file)
     home = os.path.abspath(file.parent if file else ".")
     try:
         config = _validated(_read(file) if file else {}, home)

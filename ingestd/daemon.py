@@ -138,8 +138,8 @@ class Supervisor:
 
 
 class Daemon:
-    def __init__(self, load: Callable[[], Config]) -> None:
-        self._load, self._url = load, load().catalogue.url
+    def __init__(self, load: Callable[[], Config], origin: str | None) -> None:
+        self._load, self._origin, self._url = load, origin, load().catalogue.url
         self._catalogue = Catalogue(self._url)
         self._supervisor = Supervisor(self._catalogue, self._plan)
         self._claimed = False
@@ -171,22 +171,26 @@ class Daemon:
             raise Refusal("catalogue.url: a change needs a restart")
         logs.hide([config.web.password])
         targets = recipients(config)
-        config, claimed = leases.claim(config, catalogue)
+        config, claimed = leases.claim(config, catalogue, self._origin)
         self._claimed, ids = True, [root.id for root in claimed]
         parts = {"leases": Part(ids, partial(leases.Leases, catalogue, ids))}
+        decisive = (
+            config.convert,
+            [config.alert_urls(str(root.path)) for root in config.roots],
+        )  # for verdicts
         for root in claimed:
             name, recorder = f"ingest {root.settings.name}", RootRecorder(catalogue, root, config)
-            parts[name] = Part((root, config.watch, config.convert), partial(RootIngester, recorder))
+            parts[name] = Part((root, config.watch, decisive), partial(RootIngester, recorder))
             if config.scrub.enabled:
                 scrub = partial(Scrub, catalogue, root, config, partial(self._is_ingesting, name))
-                parts[f"scrub {root.settings.name}"] = Part((root, config.scrub, config.convert), scrub)
+                parts[f"scrub {root.settings.name}"] = Part((root, config.scrub, decisive), scrub)
         if targets:
             parts["alerts"] = Part(
                 (claimed, config.alerts, config.web),
                 partial(AlertSender, catalogue, claimed, config, targets),
             )
         if config.convert.output and (config.convert.workers or config.convert.executor == "slurm"):
-            parts["jobs"] = Part((ids, config.convert), partial(Runner, catalogue, config.convert, ids))
+            parts["jobs"] = Part((ids, decisive), partial(Runner, catalogue, config, ids))
         if config.web.listen:
             from ingestd.web.server import WebServer
 
@@ -202,9 +206,9 @@ def work(load: Callable[[], Config], drain: bool) -> Runner | None:
     catalogue = Catalogue(load().catalogue.url)
 
     def plan() -> dict[str, Part]:
-        settings = load().convert
+        config = load()
         catalogue.open(create=False)
-        return {"jobs": Part(settings, partial(Runner, catalogue, settings, None, drain))}
+        return {"jobs": Part(config.convert, partial(Runner, catalogue, config, None, drain))}
 
     supervisor = Supervisor(catalogue, plan)
     finished: list[Runner] = []

@@ -26,9 +26,10 @@ class Code(NamedTuple):
     unfinished: bool = False  # a copy in progress shows it too, so the verdict waits out the grace
 
 
-_RECOPY = "Copy the file again from the acquisition PC, before that is wiped."
-_RECOPY_ALL = "Copy the whole folder again from the acquisition PC, before that is wiped."
-_COMPARE = "Open it in the vendor's software. If it looks wrong, copy it again from the acquisition PC."
+# {source} is the whole copy where the catalogue knows one; see `Rescue`.
+_RECOPY = "Copy the file again from {source}."
+_RECOPY_ALL = "Copy the whole folder again from {source}."
+_COMPARE = "Open it in the vendor's software. If it looks wrong, copy it again from {source}."
 _NOTHING = "Nothing: the pixels are not affected."
 
 CODES: dict[str, Code] = {
@@ -43,7 +44,7 @@ CODES: dict[str, Code] = {
     "zero_filled": Code(
         WARNING,
         "64 KiB or more of zeros lie where pixels should be. An error where there is proof of loss.",
-        "If the last planes are not meant to be black, copy the file again from the acquisition PC.",
+        "If the last planes are not meant to be black, copy the file again from {source}.",
         unfinished=True,
     ),
     "pixels_undecodable": Code(ERROR, "Compressed pixels do not decode.", _RECOPY),
@@ -99,15 +100,27 @@ CODES: dict[str, Code] = {
     "image_removed": Code(
         WARNING,
         "A raw image was there at an earlier verdict, and is gone.",
-        "Restore it from the acquisition PC or a backup. If it was removed on purpose, run `ingestd ack`.",
+        "Restore it from {source}. If it was removed on purpose, run `ingestd ack`.",
     ),
     "file_unfinished": Code(
         WARNING, "A copy left its temporary file, and never made the real one.", _RECOPY, unfinished=True
     ),
     "checksum_mismatch": Code(
         ERROR,
-        "The bytes changed while the size and modification time did not.",
-        "Restore the file from the acquisition PC or a backup, and have the storage checked.",
+        "The bytes changed while the size and the metadata did not. A warning if the file is not content.",
+        "Restore the file from {source}. Have the disk checked. "
+        "If the new bytes are the right ones, run `ingestd accept`.",
+    ),
+    "copies_differ": Code(
+        WARNING,
+        "Two copies of one acquisition have a file of one name and size, with other bytes.",
+        "Keep both until you have compared them. Then copy the right one over the other, "
+        "or run `ingestd accept` on the right one.",
+    ),
+    "content_edited": Code(
+        WARNING,
+        "A file on storage was replaced by an edited version of itself.",
+        "If that was meant, run `ingestd accept`. Otherwise restore the file from a backup.",
     ),
     # LSM
     "lsm_directory_invalid": Code(
@@ -117,7 +130,7 @@ CODES: dict[str, Code] = {
     "lsm_planes_missing": Code(
         ERROR,
         "The header promises planes that were never written, as after an aborted acquisition.",
-        "Ask the operator whether the run was aborted. If not, copy the file again.",
+        "Ask the operator whether the run was aborted. If not, copy the file again from {source}.",
     ),
     "lsm_planes_surplus": Code(WARNING, "There are more planes than the header accounts for.", _COMPARE),
     "lsm_strip_invalid": Code(ERROR, "A strip's size or number does not fit the dimensions.", _RECOPY),
@@ -145,7 +158,7 @@ CODES: dict[str, Code] = {
     "chunks_missing": Code(
         ERROR,
         "Chunks were never written. A warning in a pyramid level, a note in a processed image.",
-        "For raw data, copy the file again; if that does not help, the acquisition was cut short.",
+        "For raw data, copy the file again from {source}. If that does not help, the run was cut short.",
     ),
     "link_target_missing": Code(ERROR, "A link names a file that is not there.", _RECOPY_ALL),
     "link_dataset_missing": Code(ERROR, "A link names a dataset that its file does not hold.", _RECOPY_ALL),
@@ -180,7 +193,7 @@ CODES: dict[str, Code] = {
     "grid_hole": Code(
         WARNING,
         "An image is absent from the time × channel × stack grid. A note if the gaps look planned.",
-        "Ask the operator whether it was taken, and look for it on the acquisition PC.",
+        "Ask the operator whether it was taken. If so, restore it from {source}.",
     ),
     "run_stopped_early": Code(NOTE, "There are fewer time points than were planned.", _NOTHING),
     # VISoR
@@ -241,8 +254,32 @@ class Damage(Exception):
         return Finding.of(self.code, path, str(self), severity)
 
 
-def advice_for(code: str) -> str:
-    return CODES[code].advice if code in CODES else ""
+class Rescue(NamedTuple):
+    """Where a damaged or lost experiment can be had again."""
+
+    path: str | None = None  # of a whole copy
+    on_storage: bool = False  # whether the damaged one is; if not, it may itself be the PC's original
+    pc_is_out: bool = False  # the PC's copy is known to be gone or damaged
+
+    @property
+    def source(self) -> str:
+        if self.path:
+            return f"the whole copy at {self.path}"
+        if self.on_storage and not self.pc_is_out:
+            return "the acquisition PC, before that is wiped, or from a backup"
+        return "a backup or another copy, if there is one"
+
+
+NO_RESCUE = Rescue()
+
+
+def advice_for(code: str, rescue: Rescue = NO_RESCUE) -> str:
+    if code not in CODES:
+        return ""
+    advice = CODES[code].advice
+    if rescue.path and "{source}" not in advice and CODES[code].severity is not NOTE:
+        advice += " There is {source}."
+    return advice.format(source=rescue.source)
 
 
 def condensed(findings: Iterable[Finding]) -> tuple[Finding, ...]:

@@ -25,6 +25,30 @@ class State(StrEnum):
         return cls.BROKEN if ERROR in severities else cls.SUSPECT if WARNING in severities else cls.OK
 
 
+class Role(StrEnum):
+    """What a file is to its experiment. Images and their metadata are its content."""
+
+    IMAGE = "image"
+    METADATA = "metadata"
+    OTHER = "other"
+
+
+def stamps(stats: Iterable[tuple[int, int, int]]) -> list[int]:
+    """A number for each size, mtime and ctime, cheap enough for every file of every rescan.
+
+    The ctime is there because a preallocated copy, or a repair by `cp -p`, keeps size and mtime.
+    """
+    return [
+        (size * 0x1E3779B97F4A7C15 + mtime * 0x2545F491 + ctime) % 0x1FFFFFFFFFFFFFFF
+        for size, mtime, ctime in stats
+    ]
+
+
+def digest(value: object) -> int:
+    """64 bits that stand for plain data, the same in every process and release."""
+    return int.from_bytes(blake2b(ascii(value).encode(), digest_size=8).digest(), signed=True)
+
+
 class FileStat(NamedTuple):
     path: str
     size: int
@@ -33,8 +57,7 @@ class FileStat(NamedTuple):
 
     @property
     def stamp(self) -> int:
-        # The ctime is there because a preallocated copy, or a repair by `cp -p`, keeps size and mtime.
-        return hash(self[1:])
+        return stamps([self[1:]])[0]
 
 
 class Listing(NamedTuple):
@@ -47,6 +70,7 @@ class Listing(NamedTuple):
     temporary: tuple[FileStat, ...] = ()  # no data, but a sign that a copy is alive
     unreadable: tuple[tuple[str, str], ...] = ()  # (path, reason)
     symlinks: tuple[str, ...] = ()  # those not followed
+    holds_more: bool = False  # a folder with entries that are not listed: hidden, ignored, or another's
 
     @property
     def folder(self) -> str:
@@ -60,18 +84,53 @@ class Listing(NamedTuple):
     def stamp(self) -> int:
         """Changes whenever anything is touched, and so calls for another look."""
         if len(self.files) == 1 and not self.is_folder:
-            return hash(self.files[0][1:])
-        return _digest((self.files, self.temporary, self.unreadable, self.symlinks))
+            return self.files[0].stamp
+        listed = digest((self.files, self.temporary, self.unreadable, self.symlinks))
+        return listed ^ self.holds_more
 
     @property
     def signature(self) -> int:
-        """Changes with the content, and survives a move, a rename and a chmod."""
-        return _digest([file[:3] if self.is_folder else file[1:3] for file in self.files])
+        return signature_of(self.files, self.is_folder)
 
 
-def _digest(value: object) -> int:
-    text = ascii(value).encode()
-    return int.from_bytes(blake2b(text, digest_size=8).digest(), signed=True)
+def signature_of(files: Iterable[FileStat], is_folder: bool) -> int:
+    """Sizes and mtimes, which survive a move, a rename and a chmod."""
+    return digest([file[:3] if is_folder else file[1:3] for file in files])
+
+
+class Sighting(NamedTuple):
+    """A listing, cut down to what is worth keeping while very many wait."""
+
+    path: str
+    format: str
+    is_folder: bool
+    stamp: int
+    size: int
+
+    @classmethod
+    def of(cls, listing: Listing) -> Sighting:
+        return cls(listing.path, listing.format, listing.is_folder, listing.stamp, listing.size)
+
+
+class Volume(NamedTuple):
+    """Where a folder really lies. A bind mount, as in a service's sandbox, changes only `point`."""
+
+    point: str
+    kind: str
+    source: str
+    inside: str  # the folder's path in that file system
+    is_share: bool
+
+
+class RootSight(NamedTuple):
+    """What a glance at a root's own folder shows."""
+
+    error: str | None = None  # if set, nothing else is known
+    empty: bool = False
+    inode: int | None = None
+    volume: Volume | None = None
+    points: frozenset[str] = frozenset()  # of the mount that holds the root, and of all inside it
+    inner: frozenset[str] = frozenset()  # those inside it that bring another file system, and stay
 
 
 class Track(NamedTuple):
@@ -160,9 +219,12 @@ class Recording(NamedTuple):
     stage_positions: Sequence[StagePosition] = ()
     time_stamps: Sequence[float] = ()  # seconds after `acquired_at`
     events: Sequence[Event] = ()
+    mark: int | None = None  # what the instrument wrote that no other image has; the same in every copy
 
     def as_data(self) -> dict[str, Any]:
-        return self._asdict() | {"metadata": json.loads(self.metadata)}
+        data = self._asdict() | {"metadata": json.loads(self.metadata)}
+        del data["mark"]
+        return data
 
     @property
     def dimensions(self) -> str:
@@ -179,6 +241,13 @@ class Link(NamedTuple):
     state: str  # ok, missing, inexact, absolute, outside, loop or unknown
 
 
+class Pace(NamedTuple):
+    """Of a time lapse that has not reached the end of its plan."""
+
+    interval_s: float
+    last_at: datetime | None  # by the instrument's clock
+
+
 class Inspection(NamedTuple):
     format: str
     findings: Sequence[Finding]
@@ -188,6 +257,8 @@ class Inspection(NamedTuple):
     memos: Mapping[str, str] = {}  # by file: what spares opening it the next time
     patience_s: float = 0  # how long this experiment may pause and still go on
     complete: bool = True  # False if it could not be read, so that what was known before is kept
+    roles: Mapping[str, Role] = {}  # of the files that are no images
+    pace: Pace | None = None
 
     @property
     def state(self) -> State:

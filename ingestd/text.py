@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from datetime import date
 from decimal import Decimal
@@ -78,3 +79,22 @@ def human_size(size: float | None) -> str:
             return f"{size:.0f} B" if unit == "B" else f"{size:.1f} {unit}"
         size /= 1024
     return f"{size:.1f} PiB"
+
+
+def folders_above(path: str) -> list[str]:
+    """Of a path below a root, the nearest first. The last is ".", the root itself."""
+    parts = [] if path == "." else path.split("/")
+    return ["/".join(parts[:count]) or "." for count in reversed(range(len(parts)))]
+
+
+def composed(path: str) -> str:
+    """The name as all but a Mac spell it: a copy made by one has its accents decomposed."""
+    return path if path.isascii() else unicodedata.normalize("NFC", path)
+
+
+def other_spelling(path: str) -> str | None:
+    """The same name with its accents in the other form, if it has any."""
+    if path.isascii():
+        return None
+    spellings = (unicodedata.normalize(form, path) for form in ("NFC", "NFD"))
+    return next((spelling for spelling in spellings if spelling != path), None)

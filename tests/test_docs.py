@@ -1,7 +1,7 @@
 import re
 from pathlib import Path
 
-from ingestd.findings import CODES, MAX_FINDINGS_PER_CODE, Finding, condensed
+from ingestd.findings import CODES, MAX_FINDINGS_PER_CODE, Finding, advice_for, condensed
 
 TOP = Path(__file__).parents[1]
 
@@ -9,7 +9,8 @@ TOP = Path(__file__).parents[1]
 def test_every_code_is_listed_with_its_meaning_and_what_to_do():
     listed = [line for line in (TOP / "docs/findings.md").read_text().splitlines() if line.startswith("| `")]
     assert listed == [
-        f"| `{name}` | {code.severity} | {code.meaning} | {code.advice} |" for name, code in CODES.items()
+        f"| `{name}` | {code.severity} | {code.meaning} | {advice_for(name)} |"
+        for name, code in CODES.items()
     ]
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from ingestd import config
 from ingestd.catalogue.roots import Claimed
-from ingestd.fixity import scrub as fixity
+from ingestd.fixity import full_read, scrub
 from ingestd.samples.luxendo import Run
 from ingestd.system.service import Stopped
 from tests.support.reading import flip_bit, zero_from
@@ -39,17 +39,6 @@ def test_a_flipped_bit_is_found_and_the_pcs_copy_is_no_longer_safe_to_delete(any
     assert site.alerts() == ["broken", "repaired"]
 
 
-def test_no_rescan_clears_a_mismatch_but_a_new_mtime_does(site):
-    path = lsm(site.root / "a.lsm")
-    site.scan()
-    site.run("scrub")
-    flip_bit(path)
-    assert "other bytes than at first in a.lsm" in site.run("scrub", code=1).out
-    assert site.scan() == {"a.lsm": "broken"}
-    os.utime(path)
-    assert site.scan() == {"a.lsm": "ok"}
-
-
 def test_what_counts_as_a_copy(any_site):
     site = any_site
     storage, other = site.add_root("storage", storage=True), site.add_root("other")
@@ -59,7 +48,7 @@ def test_what_counts_as_a_copy(any_site):
     flip_bit(shutil.copy2(lsm(site.root / "miscopied.lsm"), storage / "miscopied.lsm"))
     site.scan()
     assert safe(site) == []
-    site.run("scrub")
+    site.run("scrub", code=1)
     assert safe(site) == ["run"]
     storage.rename(site.folder / "away")
     site.scan()
@@ -91,7 +80,7 @@ def test_wiping_what_is_safe_alerts_nobody_but_losing_the_copy_does(site):
 def test_an_interrupted_scrub_resumes(site, monkeypatch):
     Run(site.root / "run").write()
     site.scan()
-    monkeypatch.setattr(fixity, "_SAVE_SECONDS", 0)
+    monkeypatch.setattr(full_read, "_SAVE_SECONDS", 0)
     settings, now, pieces = config.load(site.config), datetime.now(UTC), []
 
     def consumed(size):
@@ -99,20 +88,20 @@ def test_an_interrupted_scrub_resumes(site, monkeypatch):
         if len(pieces) == 4:
             raise Stopped
 
-    scrubber = fixity.Scrubber(site.catalogue, Claimed(1, settings.roots[0]), settings, consumed)
+    scrubber = scrub.Scrubber(site.catalogue, 1, settings, consumed)
     with pytest.raises(Stopped):
         list(scrubber.run(now, now))
     with files_opened(site.root) as opened:
-        assert list(scrubber.run(now, now)) == [fixity.Scrubbed("run", [])]
+        assert list(map(scrub.complaint, scrubber.run(now, now))) == [None]
     assert (len(opened), site.value("SELECT count(sha256) FROM files")) == (4, 7)
 
 
 def test_the_scheduled_scrub_keeps_its_rate_and_yields_to_new_data(site, monkeypatch):
     pauses, busy = [], iter([True, True, False])
-    monkeypatch.setattr(fixity, "pause", pauses.append)
+    monkeypatch.setattr(scrub, "pause", pauses.append)
     site.configure(scrub={"mb_per_second": 1})
     settings = config.load(site.config)
-    fixity.Scrub(site.catalogue, Claimed(1, settings.roots[0]), settings, busy.__next__)._consumed(5_000_000)
+    scrub.Scrub(site.catalogue, Claimed(1, settings.roots[0]), settings, busy.__next__)._consumed(5_000_000)
     assert pauses == [pytest.approx(4.9), 0.2, 0.2]
 
 

@@ -6,9 +6,10 @@ import re
 import shlex
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from ingestd.findings import advice_for
+from ingestd.catalogue.outbox import Waiting
+from ingestd.findings import Rescue, advice_for
 from ingestd.text import one_line
 
 IN_FULL = 5
@@ -24,7 +25,10 @@ class Kind(NamedTuple):
 # Worst first.
 KINDS = {
     "offline": Kind(
-        "failure", "root offline", "Check the share and its PC. Nothing is marked missing meanwhile."
+        "failure",
+        "root offline",
+        "Check the share and its PC. Nothing is marked missing meanwhile. "
+        "If it is rightly as it is now, run: ingestd confirm {root}",
     ),
     "held": Kind(
         "failure",
@@ -32,7 +36,9 @@ KINDS = {
         "Check the share. If they were deleted on purpose, run: ingestd confirm {root}",
     ),
     "broken": Kind("failure", "broken"),
-    "missing": Kind("failure", "missing", "Restore it. If it was deleted on purpose, run: ingestd ack {id}"),
+    "missing": Kind(
+        "failure", "missing", "Restore it from {source}. If it was deleted on purpose, run: ingestd ack {id}"
+    ),
     "scrub_failed": Kind(
         "failure", "cannot be read back", "Have the storage checked, and keep any other copy."
     ),
@@ -62,7 +68,13 @@ def _text(value: object) -> str:
     return _MENTION.sub("\u200b", one_line(value))
 
 
-def compose(alerts: Sequence[Any], page_url: str) -> Message:
+def in_order(alerts: Sequence[Waiting]) -> Sequence[Waiting]:
+    """The worst first. If all fit, they stay as they came, so that "offline" is before "back online"."""
+    ranks = list(KINDS)
+    return alerts if len(alerts) <= IN_FULL else sorted(alerts, key=lambda alert: ranks.index(alert.kind))
+
+
+def compose(alerts: Sequence[Waiting], page_url: str) -> Message:
     """One message for these rows of the outbox."""
     counts = Counter(alert.kind for alert in alerts)
     worst = [kind for kind in KINDS if kind in counts]
@@ -72,8 +84,7 @@ def compose(alerts: Sequence[Any], page_url: str) -> Message:
         title = f"{len(alerts):,} alerts: " + ", ".join(
             f"{counts[kind]:,} {KINDS[kind].headline}" for kind in worst
         )
-    # If all fit, they stay in order, so that "offline" comes before "back online".
-    ordered = alerts if len(alerts) <= IN_FULL else sorted(alerts, key=lambda alert: worst.index(alert.kind))
+    ordered = in_order(alerts)
     parts = ["\n".join(_in_full(alert, page_url)) for alert in ordered[:IN_FULL]]
     if brief := ordered[IN_FULL : IN_FULL + IN_BRIEF]:
         parts.append("\n".join(map(_in_brief, brief)))
@@ -87,11 +98,11 @@ def compose(alerts: Sequence[Any], page_url: str) -> Message:
     )
 
 
-def _subject(alert: Any) -> str:
+def _subject(alert: Waiting) -> str:
     return f"{alert.root}/{alert.details['path']}" if "path" in alert.details else str(alert.root)
 
 
-def _in_brief(alert: Any) -> str:
+def _in_brief(alert: Waiting) -> str:
     details = alert.details
     facts = [
         details.get("instrument"),
@@ -105,7 +116,7 @@ def _in_brief(alert: Any) -> str:
     )
 
 
-def _in_full(alert: Any, page_url: str) -> list[str]:
+def _in_full(alert: Waiting, page_url: str) -> list[str]:
     kind, details = KINDS[alert.kind], alert.details
     lines = [f"{kind.headline.upper()}: {_subject(alert)}"]
     if "path" in details:
@@ -116,6 +127,13 @@ def _in_full(alert: Any, page_url: str) -> list[str]:
         lines.append(f"Cause: {details['reason']}")
     if alert.kind == "held":
         lines.append(f"{details['count']:,} are gone at once, among them {', '.join(details['examples'])}.")
+    if "on_pc" in details:
+        lines.append("Of the first {1:,}, {0:,} still have a whole copy on a PC.".format(*details["on_pc"]))
+    rescue = Rescue(**details.get("rescue", {}))
+    if rescue.path:
+        lines.append(f"A whole copy is still at {rescue.path}")
+    elif rescue.on_storage:
+        lines.append("No other whole copy is known, on a PC or on storage.")
     if alert.kind == "repaired":
         lines.append(f"It was {details['was']}, and is whole now.")
     findings = details.get("findings", ())
@@ -123,9 +141,11 @@ def _in_full(alert: Any, page_url: str) -> list[str]:
     if details.get("more"):
         lines.append(f"And {details['more']:,} more findings.")
     advice = [
-        kind.advice.format(root=shlex.quote(alert.root), id=alert.experiment_id, job=details.get("job"))
+        kind.advice.format(
+            root=shlex.quote(alert.root), id=alert.experiment_id, job=details.get("job"), source=rescue.source
+        )
     ]
-    advice += dict.fromkeys(advice_for(code) for code, *_ in findings)
+    advice += dict.fromkeys(advice_for(code, rescue) for code, *_ in findings)
     lines += [f"What to do: {words}" for words in advice if words]
     if page_url:
         lines.append(f"{page_url}/experiments/{alert.experiment_id}" if alert.experiment_id else page_url)

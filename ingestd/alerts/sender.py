@@ -5,12 +5,13 @@ from __future__ import annotations
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from datetime import UTC, datetime
 
 import structlog
 
-from ingestd.alerts.messages import compose
+from ingestd.alerts.messages import IN_FULL, compose, in_order
 from ingestd.alerts.recipients import Recipient
-from ingestd.catalogue import outbox
+from ingestd.catalogue import kept, outbox
 from ingestd.catalogue.database import Catalogue
 from ingestd.catalogue.roots import Claimed
 from ingestd.config import Config
@@ -60,11 +61,7 @@ class AlertSender(Service):
         super().__init__("alerts")
         self._catalogue, self._page_url = catalogue, config.web.url
         self._by_root = {
-            id: [
-                recipients[url]
-                for url in (config.alerts.urls if root.alert_urls is None else root.alert_urls)
-            ]
-            for id, root in roots
+            id: [recipients[url] for url in config.alert_urls(str(root.path))] for id, root in roots
         }
         self._paces = {recipient: Pace(config.alerts.digest_seconds) for recipient in recipients.values()}
         self._settled = False
@@ -80,11 +77,23 @@ class AlertSender(Service):
                 self._deliver(recipient, pace)
         return 1
 
+    def _with_fresh_advice(self, alerts: Sequence[outbox.Waiting]) -> list[outbox.Waiting]:
+        """A whole copy may have been found, or lost, since an alert was raised."""
+        advising = [alert for alert in in_order(alerts)[:IN_FULL] if "rescue" in alert.details]
+        ids = [alert.experiment_id for alert in advising if alert.experiment_id]
+        rescues = self._catalogue.read(kept.rescues, ids, datetime.now(UTC)) if ids else {}
+        return [
+            alert._replace(details={**alert.details, "rescue": rescue._asdict()})
+            if alert in advising and (rescue := rescues.get(alert.experiment_id or 0))
+            else alert
+            for alert in alerts
+        ]
+
     def _deliver(self, recipient: Recipient, pace: Pace) -> None:
         roots = [id for id, own in self._by_root.items() if recipient in own]
         if not (alerts := self._catalogue.read(outbox.waiting, roots, recipient.id, _MOST_IN_A_DIGEST)):
             return
-        error = recipient.send(compose(alerts, self._page_url))
+        error = recipient.send(compose(self._with_fresh_advice(alerts), self._page_url))
         # A crash just here repeats the message, which is the lesser evil.
         everyone = {id: [other.id for other in self._by_root[id]] for id in roots}
         self._catalogue.write(outbox.attempted, [alert.id for alert in alerts], recipient.id, error, everyone)

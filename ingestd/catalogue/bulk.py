@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import count
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-from sqlalchemy import Connection, Table, func, select
+from sqlalchemy import Column, Connection, Table, func, select
 
 from ingestd.catalogue.types import Moment, sqlite_moment
 
@@ -21,13 +21,28 @@ def slices(items: Sequence[Item], size: int = 500) -> Iterator[Sequence[Item]]:
     return (items[start : start + size] for start in range(0, len(items), size))
 
 
-def new_ids(db: Connection, table: Table, wanted: int) -> Iterator[int]:
-    if not wanted:
-        return iter(())
-    if db.dialect.name == "sqlite":  # we hold its only write lock
-        return count((db.scalar(select(func.max(table.c.id))) or 0) + 1)
-    numbers = select(func.nextval(f"{table.name}_id_seq")).select_from(func.generate_series(1, wanted))
-    return iter(db.scalars(numbers).all())
+def fields_of(table: Table, kind: type[NamedTuple]) -> list[Column[Any]]:
+    """The columns that make a record of this kind."""
+    return [table.c[name] for name in kind._fields]
+
+
+class Ids:
+    """Keys for rows that are yet to be inserted."""
+
+    def __init__(self, db: Connection, table: Table, expected: int = 1) -> None:
+        self._db, self._table, self.expected = db, table, expected
+        self._spare: Iterator[int] = iter(())
+
+    def take(self) -> int:
+        if (id := next(self._spare, None)) is not None:
+            return id
+        if self._db.dialect.name == "sqlite":  # we hold its only write lock
+            self._spare = count((self._db.scalar(select(func.max(self._table.c.id))) or 0) + 1)
+        else:
+            numbers = select(func.nextval(f"{self._table.name}_id_seq"))
+            series = func.generate_series(1, max(self.expected, 1))
+            self._spare, self.expected = iter(self._db.scalars(numbers.select_from(series)).all()), 1
+        return next(self._spare)
 
 
 def keep_statistics(db: Connection, *tables: Table) -> None:
@@ -40,36 +55,69 @@ def keep_statistics(db: Connection, *tables: Table) -> None:
             db.exec_driver_sql(f"ANALYZE (SKIP_LOCKED) {', '.join(table.name for table in tables)}")
 
 
-def insert(db: Connection, table: Table, names: Sequence[str], rows: Sequence[Values]) -> None:
-    if not rows:
-        return
-    listed = ", ".join(f'"{name}"' for name in names)
-    values = _converted(db, table, names, rows)
-    if db.dialect.name == "sqlite":
-        db.exec_driver_sql(
-            f"INSERT INTO {table.name} ({listed}) VALUES ({', '.join('?' * len(names))})", values
-        )
-        return
-    driver: Any = db.connection.driver_connection
-    with driver.cursor() as cursor, cursor.copy(f"COPY {table.name} ({listed}) FROM STDIN") as copy:
-        for row in values:
-            copy.write_row(row)
+class Inserts:
+    """New rows for one table: records of one kind, each with the same further columns."""
+
+    def __init__(self, table: Table) -> None:
+        self._table = table
+        self._names: tuple[str, ...] = ()
+        self._rows: list[Values] = []
+
+    def add(self, record: NamedTuple | None = None, /, **columns: Any) -> None:
+        """A field that the table has no column for is left out, and so is one that `columns` replaces."""
+        if not self._rows:
+            self._names = (*(record._fields if record else ()), *columns)
+        self._rows.append((*(record or ()), *columns.values()))
+
+    def write(self, db: Connection) -> None:
+        if not self._rows:
+            return
+        table, rows, self._rows = self._table, self._rows, []
+        given = dict(zip(self._names, zip(*rows, strict=True), strict=True))
+        columns = {name: values for name, values in given.items() if name in table.c}
+        if "id" in columns and columns["id"][0] is None:  # the database numbers these
+            del columns["id"]
+        listed, values = ", ".join(f'"{name}"' for name in columns), _converted(db, table, columns)
+        if db.dialect.name == "sqlite":
+            marks = ", ".join("?" * len(columns))
+            db.exec_driver_sql(f"INSERT INTO {table.name} ({listed}) VALUES ({marks})", values)
+            return
+        driver: Any = db.connection.driver_connection
+        with driver.cursor() as cursor, cursor.copy(f"COPY {table.name} ({listed}) FROM STDIN") as copy:
+            for row in values:
+                copy.write_row(row)
 
 
-def update(db: Connection, table: Table, names: Sequence[str], rows: Sequence[Values]) -> None:
-    """Each row holds the values of `names`, and then its id."""
-    if rows:
+class Updates:
+    """Changed rows of one table. Only the columns that differ are written, which spares the indexes."""
+
+    def __init__(self, table: Table) -> None:
+        self._table = table
+        self._groups: dict[tuple[tuple[str, ...], tuple[str, ...]], list[Values]] = {}
+
+    def add(self, old: NamedTuple, new: NamedTuple, **key: Any) -> None:
+        if changed := {name: b for name, a, b in zip(new._fields, old, new, strict=True) if a != b}:
+            self._groups.setdefault((tuple(changed), tuple(key)), []).append(
+                (*changed.values(), *key.values())
+            )
+
+    def write(self, db: Connection) -> None:
         mark = "?" if db.dialect.name == "sqlite" else "%s"
-        settings = ", ".join(f'"{name}" = {mark}' for name in names)
-        values = _converted(db, table, [*names, "id"], rows)
-        db.exec_driver_sql(f"UPDATE {table.name} SET {settings} WHERE id = {mark}", values)
+        for (names, key), rows in self._groups.items():
+            settings, where = (
+                join.join(f'"{name}" = {mark}' for name in part)
+                for join, part in ((", ", names), (" AND ", key))
+            )
+            values = _converted(
+                db, self._table, dict(zip((*names, *key), zip(*rows, strict=True), strict=True))
+            )
+            db.exec_driver_sql(f"UPDATE {self._table.name} SET {settings} WHERE {where}", values)
+        self._groups = {}
 
 
-def _converted(
-    db: Connection, table: Table, names: Sequence[str], rows: Sequence[Values]
-) -> list[tuple[Any, ...]]:
-    columns: list[Sequence[Any]] = list(zip(*rows, strict=True))
-    for index, name in enumerate(names):
+def _converted(db: Connection, table: Table, given: Mapping[str, Values]) -> list[tuple[Any, ...]]:
+    columns = list(given.values())
+    for index, name in enumerate(given):
         kind = table.c[name].type
         convert: Callable[[Any], Any] | None = getattr(kind, "convert", None)
         if isinstance(kind, Moment) and db.dialect.name == "sqlite":

@@ -1,4 +1,4 @@
-"""Storing what a reader found: files, recordings and links. What has not changed is not rewritten."""
+"""Storing what a reader found: recordings, links and memos. What has not changed is not rewritten."""
 
 from __future__ import annotations
 
@@ -6,29 +6,23 @@ import json
 import math
 from array import array
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from datetime import datetime
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from hashlib import blake2b
-from typing import Any
+from typing import Any, NamedTuple
 
 import orjson
-from sqlalchemy import Connection, Table, delete, insert, select, update
+from sqlalchemy import Connection, Table, delete, func, select, update
 
 from ingestd.catalogue import bulk
 from ingestd.catalogue import tables as t
 from ingestd.catalogue.types import Record
-from ingestd.model import (
-    Channel,
-    Event,
-    Illumination,
-    Inspection,
-    Laser,
-    Listing,
-    Recording,
-    StagePosition,
-    Track,
-)
+from ingestd.lifecycle.checksums import Description
+from ingestd.lifecycle.facts import Summary
+from ingestd.lifecycle.looks import Look
+from ingestd.model import Channel, Event, Illumination, Laser, Link, Recording, StagePosition, Track, digest
 from ingestd.text import storable
+
+r = t.recordings.c
 
 _RECORDING_COLUMNS = Recording._fields[: Recording._fields.index("tracks")]
 _PARTS: dict[str, tuple[Table, Any]] = {
@@ -49,118 +43,130 @@ _STAMPS = {
 }
 
 
+class _Found(NamedTuple):
+    experiment_id: int
+    digest: int
+    recording: Recording
+
+
 class Contents:
     """Gathers the rows of many experiments, to write them together."""
 
     def __init__(self, db: Connection) -> None:
         self._db = db
-        self._files: list[tuple[Any, ...]] = []
-        self._memos: list[tuple[int, str, str]] = []
-        self._links: list[tuple[Any, ...]] = []
-        self._recordings: list[tuple[int, int, Recording]] = []
+        self._memos, self._links = bulk.Inserts(t.memos), bulk.Inserts(t.links)
+        self._recordings: list[_Found] = []
 
-    def add(self, id: int, listing: Listing, inspection: Inspection, first: bool, partial: bool) -> list[str]:
-        """Return the paths of the raw images that are no longer there.
-
-        `partial` says that the reader saw only some files, so that the others' rows must stay.
-        """
-        removed = self._removed(id, listing) if listing.is_folder and not (first or partial) else []
-        recordings = [(id, _digest(recording), recording) for recording in inspection.recordings]
-        files, links = list(listing.files), list(inspection.links)
+    def add(self, id: int, look: Look, first: bool) -> Summary | None:
+        """Return what the experiment's recordings say now, or None if they are as they were."""
+        inspection = look.inspection
+        found = [_Found(id, _digest(recording), recording) for recording in inspection.recordings]
+        links, summary = [] if look.partial else inspection.links, _summary(inspection.recordings)
         if not first:
-            files = self._changed_files(id, listing, partial)
-            recordings = self._changed_recordings(id, recordings, inspection, partial)
-            links = [] if partial else self._changed_links(id, links)
-            self._forget(t.memos, id, list(inspection.memos))
-        self._files += [(id, *file) for file in files]
-        self._recordings += recordings
-        if listing.is_folder:
-            self._memos += [(id, *memo) for memo in inspection.memos.items()]
-        if not partial:
-            self._links += [(id, *link) for link in links]
-        return removed
+            found, summary = self._changed_recordings(id, found, look)
+            links = [] if look.partial else self._changed_links(id, links)
+            self._forget_memos(id, look)
+        self._recordings += found
+        for path, memo in inspection.memos.items() if look.seen.is_folder else ():
+            self._memos.add(experiment_id=id, path=path, memo=memo)
+        for link in links:
+            self._links.add(link, experiment_id=id)
+        return summary
 
-    def _removed(self, id: int, listing: Listing) -> list[str]:
-        f, r = t.files.c, t.recordings.c
-        stored = self._db.execute(select(*f[1:4]).where(f.experiment_id == id)).all()
-        before, now = {path for path, *_ in stored}, {file.path for file in listing.files}
-        renamed = {file[1:3] for file in listing.files if file.path not in before}
-        if not (gone := [row.path for row in stored if row.path not in now and row[1:] not in renamed]):
-            return []
-        emptied = _with_folders(gone) - _with_folders(now)
-        images = self._db.scalars(select(r.path).where(r.experiment_id == id, r.kind == "raw"))
-        return sorted(emptied.intersection(images))
-
-    def _forget(self, table: Table, id: int, paths: list[str]) -> None:
-        for part in bulk.slices(paths):
-            self._db.execute(delete(table).where(table.c.experiment_id == id, table.c.path.in_(part)))
+    def _forget_memos(self, id: int, look: Look) -> None:
+        m, stale = t.memos.c, list(look.inspection.memos)
+        if look.seen.is_folder and not look.only_adds:
+            stored = set(self._db.scalars(select(m.path).where(m.experiment_id == id)))
+            stale += stored.difference(file.path for file in look.files)
+        for part in bulk.slices(stale):
+            self._db.execute(delete(t.memos).where(m.experiment_id == id, m.path.in_(part)))
 
     def _delete(self, table: Table, ids: list[int]) -> None:
         for part in bulk.slices(ids):
             self._db.execute(delete(table).where(table.c.id.in_(part)))
 
-    def _changed_files(self, id: int, listing: Listing, partial: bool) -> list[Any]:
-        f = t.files.c
-        stored = {row[0]: row for row in self._db.execute(select(*f[1:5]).where(f.experiment_id == id))}
-        new, replaced = [], []
-        for file in listing.files:
-            old = stored.pop(file.path, None)
-            if old is None or old[1:3] != file[1:3]:
-                new.append(file)
-                replaced += [file.path] if old else []
-            elif old[3] != file.ctime_ns:
-                # It claims to be the same file, so its first checksum stands, and must be borne out again.
-                changes = update(t.files).values(ctime_ns=file.ctime_ns, verified_at=None)
-                self._db.execute(changes.where(f.experiment_id == id, f.path == file.path))
-        gone = [] if partial else list(stored)
-        self._forget(t.files, id, replaced + gone)
-        self._forget(t.memos, id, gone)
-        return new
-
     def _changed_recordings(
-        self, id: int, found: list[tuple[int, int, Recording]], inspection: Inspection, partial: bool
-    ) -> list[tuple[int, int, Recording]]:
-        r = t.recordings.c
+        self, id: int, found: list[_Found], look: Look
+    ) -> tuple[list[_Found], Summary | None]:
         stored = self._db.execute(select(r.id, r.path, r.digest).where(r.experiment_id == id)).all()
-        wanted, read = {digest for _, digest, _ in found}, {recording.path for *_, recording in found}
+        wanted, read = {item.digest for item in found}, {item.recording.path for item in found}
         stale = [
             row.id
             for row in stored
-            if row.digest not in wanted and (row.path in read or not (partial or row.path in inspection.kept))
+            if row.digest not in wanted and (row.path in read or not look.keeps(row.path))
         ]
         self._delete(t.recordings, stale)
         present = {row.digest for row in stored}
-        return [entry for entry in found if entry[1] not in present]
+        new = [item for item in found if item.digest not in present]
+        if not (new or stale):
+            return [], None
+        staying = [self._stored_summary(id)] if len(stale) < len(stored) else []
+        return new, _merged([*staying, _summary(item.recording for item in new)])
 
-    def _changed_links(self, id: int, links: list[Any]) -> list[Any]:
+    def _stored_summary(self, id: int) -> Summary:
+        lines = t.illuminations.c
+        lit = select(lines.wavelength_nm).join_from(t.recordings, t.illuminations).distinct()
+        firsts = select(*map(func.min, (r.instrument, r.operator, r.objective, r.acquired_at)))
+        instrument, operator, objective, acquired_at = self._db.execute(
+            firsts.where(r.experiment_id == id)
+        ).one()
+        wavelengths = _wavelengths(self._db.scalars(lit.where(r.experiment_id == id, lines.in_use)))
+        return Summary(instrument, operator, objective, acquired_at, wavelengths)
+
+    def _changed_links(self, id: int, links: Sequence[Link]) -> list[Link]:
         wanted = {tuple(map(storable, link)): link for link in links}
         stored = self._db.execute(select(t.links).where(t.links.c.experiment_id == id))
         self._delete(t.links, [row.id for row in stored.all() if wanted.pop(row[2:], None) is None])
         return list(wanted.values())
 
+    def hand_over(self, old_id: int, new_id: int, paths: Collection[str]) -> None:
+        """Recordings that were stored under the experiment which their own has since replaced."""
+        for part in bulk.slices(list(paths)):
+            for table in (t.recordings, t.memos):
+                theirs = update(table).where(table.c.experiment_id == old_id, table.c.path.in_(part))
+                self._db.execute(theirs.values(experiment_id=new_id))
+
+    def rename(self, id: int, names: Mapping[str, str]) -> None:
+        for old, new in names.items():
+            self._db.execute(
+                update(t.recordings).where(r.experiment_id == id, r.path == old).values(path=new)
+            )
+
     def flush(self) -> None:
-        db = self._db
-        bulk.insert(db, t.files, ("experiment_id", "path", "size_bytes", "mtime_ns", "ctime_ns"), self._files)
-        bulk.insert(db, t.memos, ("experiment_id", "path", "memo"), self._memos)
-        bulk.insert(db, t.links, ("experiment_id", "source", "target", "state"), self._links)
+        self._memos.write(self._db)
+        self._links.write(self._db)
         for part in bulk.slices(self._recordings):
-            _insert_recordings(db, part)
+            _insert_recordings(self._db, part)
+        bulk.keep_statistics(self._db, t.recordings, t.experiments, t.illuminations, t.marks, t.files)
 
 
-def _with_folders(paths: Iterable[str]) -> set[str]:
-    found: set[str] = set()
-    for path in paths:
-        while path and path not in found:
-            found.add(path)
-            path = path.rpartition("/")[0]
-    return found
+def _wavelengths(nanometres: Iterable[float | None]) -> str | None:
+    return " ".join(map(str, sorted({round(value) for value in nanometres if value}))) or None
+
+
+def _summary(recordings: Iterable[Recording]) -> Summary | None:
+    def of(item: Recording) -> Summary:
+        lit = _wavelengths(line.wavelength_nm for line in item.illuminations if line.in_use)
+        return Summary(item.instrument, item.operator, item.objective, item.acquired_at, lit)
+
+    return _merged(list(map(of, recordings)))
+
+
+def _merged(summaries: Sequence[Summary | None]) -> Summary | None:
+    given = list(set(filter(None, summaries)))
+    if len(given) < 2:
+        return next(iter(given), None)
+    *firsts, lists = (list(filter(None, values)) for values in zip(*given, strict=True))
+    instrument, operator, objective, acquired_at = (min(values, default=None) for values in firsts)
+    wavelengths = _wavelengths(map(float, " ".join(lists).split()))
+    return Summary(instrument, operator, objective, acquired_at, wavelengths)
 
 
 def _digest(recording: Recording) -> int:
-    digest = blake2b(recording.metadata.encode(), digest_size=8)
-    digest.update(ascii(_bare(recording)).encode())
-    digest.update(array("d", recording.time_stamps))
-    return int.from_bytes(digest.digest(), signed=True)
+    whole = blake2b(recording.metadata.encode(), digest_size=8)
+    whole.update(ascii(_bare(recording)).encode())
+    whole.update(array("d", recording.time_stamps))
+    return int.from_bytes(whole.digest(), signed=True)
 
 
 def _bare(recording: Recording) -> list[Any]:
@@ -169,30 +175,28 @@ def _bare(recording: Recording) -> list[Any]:
     return [recording[:2], recording[3 : len(_RECORDING_COLUMNS)], *parts]
 
 
-def _insert_recordings(db: Connection, recordings: Sequence[tuple[int, int, Recording]]) -> None:
-    ids = bulk.new_ids(db, t.recordings, len(recordings))
-    track_ids = bulk.new_ids(db, t.tracks, sum(len(recording.tracks) for *_, recording in recordings))
-    rows, tracks, stamps = [], [], []
-    parts: dict[str, list[tuple[Any, ...]]] = defaultdict(list)
-    for id, (experiment, digest, recording) in zip(ids, recordings, strict=False):
-        rows.append((id, experiment, digest, *recording[: len(_RECORDING_COLUMNS)]))
-        own = {position: next(track_ids) for position in range(len(recording.tracks))}
-        tracks += [(own[position], id, position, *track) for position, track in enumerate(recording.tracks)]
-        for name, (_, kind) in _PARTS.items():
-            items = enumerate(getattr(recording, name))
-            if kind._fields[0] == "track":
-                parts[name] += [(id, position, own.get(item[0]), *item[1:]) for position, item in items]
-            else:
-                parts[name] += [(id, position, *item) for position, item in items]
+def _insert_recordings(db: Connection, found: Sequence[_Found]) -> None:
+    ids = bulk.Ids(db, t.recordings, len(found))
+    track_ids = bulk.Ids(db, t.tracks, sum(len(item.recording.tracks) for item in found))
+    rows, tracks, stamps = bulk.Inserts(t.recordings), bulk.Inserts(t.tracks), []
+    parts = {name: bulk.Inserts(table) for name, (table, _) in _PARTS.items()}
+    for experiment_id, whole, recording in found:
+        rows.add(recording, id=(id := ids.take()), experiment_id=experiment_id, digest=whole)
+        own: dict[int | None, int] = {}
+        for position, track in enumerate(recording.tracks):
+            own[position] = track_ids.take()
+            tracks.add(track, id=own[position], recording_id=id, position=position)
+        for name, inserts in parts.items():
+            for position, item in enumerate(getattr(recording, name)):
+                inserts.add(
+                    item, recording_id=id, position=position, track_id=own.get(getattr(item, "track", None))
+                )
         if recording.time_stamps:
             stamps.append(
                 (id, recording.acquired_at and recording.acquired_at.timestamp(), _stamps(recording))
             )
-    bulk.insert(db, t.recordings, ("id", "experiment_id", "digest", *_RECORDING_COLUMNS), rows)
-    bulk.insert(db, t.tracks, ("id", "recording_id", "position", *Track._fields), tracks)
-    for name, (table, kind) in _PARTS.items():
-        names = ["track_id" if field == "track" else field for field in kind._fields]
-        bulk.insert(db, table, ("recording_id", "position", *names), parts[name])
+    for inserts in (rows, tracks, *parts.values()):
+        inserts.write(db)
     if stamps:
         # A line scan has thousands, so the database unfolds them and works out their dates.
         db.exec_driver_sql(_STAMPS[db.dialect.name], stamps)
@@ -213,15 +217,22 @@ def memos_of(db: Connection, root_id: int, path: str) -> dict[str, str]:
     return dict(db.execute(query).all())
 
 
-def note(db: Connection, experiment_id: int, now: datetime, kind: str, detail: str | None = None) -> None:
-    db.execute(
-        insert(t.history).values(experiment_id=experiment_id, happened_at=now, kind=kind, detail=detail)
-    )
+def descriptions(db: Connection, experiment_id: int, paths: Sequence[str]) -> dict[str, Description]:
+    """Always from the stored form, which each database spells in its own way."""
+    sizes = (r.size_z, r.size_c, r.size_t, r.size_p, r.size_m)
+    by_path = defaultdict(list)
+    for part in bulk.slices(paths):
+        query = select(r.path, r.metadata, *sizes).where(r.experiment_id == experiment_id, r.path.in_(part))
+        for path, metadata, *counts in db.execute(query):
+            by_path[path].append(Description(digest(json.dumps(metadata, sort_keys=True)), math.prod(counts)))
+    return {
+        path: Description(digest(sorted(own)), sum(item.planes or 0 for item in own))
+        for path, own in by_path.items()
+    }
 
 
 def load_recordings(db: Connection, experiment_id: int, limit: int | None = None) -> list[Recording]:
     """An experiment's recordings as the reader gave them."""
-    r = t.recordings.c
     # Sorted here: for ORDER BY with LIMIT, PostgreSQL would walk all recordings in id order.
     chosen = sorted(db.scalars(select(r.id).where(r.experiment_id == experiment_id)))[:limit]
     query = select(t.recordings).order_by(r.id)

@@ -25,6 +25,7 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 log = structlog.get_logger()
+_DECISION_LOCK = 0x1A6E57E
 _TURNED_AWAY = re.compile("authentication|password|does not exist|pg_hba")  # a wrong URL, not an outage
 
 
@@ -222,6 +223,12 @@ def _postgresql(url: URL) -> Engine:
         connection.commit()
 
     return engine
+
+
+def lock(db: Connection) -> None:
+    """One decision at a time, since each looks at twins in other roots. SQLite has one writer anyway."""
+    if db.dialect.name == "postgresql":
+        db.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_DECISION_LOCK})")
 
 
 def clock(db: Connection) -> datetime:

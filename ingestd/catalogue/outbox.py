@@ -3,49 +3,43 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, insert, select, update
+from sqlalchemy import Connection, select, update
 
 from ingestd.catalogue import bulk
 from ingestd.catalogue import tables as t
-from ingestd.catalogue.types import Record
-from ingestd.text import storable
+from ingestd.lifecycle.facts import Alert
 
 a = t.alerts.c
 WAITING = a.delivered_at.is_(None) & a.silenced_at.is_(None)
 
 
-class Alert(NamedTuple):
-    root_id: int
+class Waiting(NamedTuple):
+    id: int
     experiment_id: int | None
     kind: str
-    details: dict[str, Any]
+    details: Mapping[str, Any]
+    root: str
+    root_path: str
 
 
-def about(path: str, instrument: str | None, operator: str | None) -> dict[str, Any]:
-    return {"path": storable(path), "instrument": instrument, "operator": operator}
+def post(db: Connection, alerts: Iterable[Alert]) -> None:
+    rows = bulk.Inserts(t.alerts)
+    for alert in alerts:
+        rows.add(alert, details=json.dumps(alert.details), attempts=0, reached="")
+    rows.write(db)
 
 
-def post(db: Connection, alerts: Sequence[Alert], now: datetime) -> None:
-    rows = [(*alert[:3], json.dumps(alert.details), now, 0, "") for alert in alerts]
-    bulk.insert(db, t.alerts, (*Alert._fields, "created_at", "attempts", "reached"), rows)
-
-
-def told_missing(db: Connection, experiment_id: int) -> bool:
-    last = db.scalar(select(a.kind).where(a.experiment_id == experiment_id).order_by(a.id.desc()).limit(1))
-    return bool(last == "missing")
-
-
-def waiting(db: Connection, root_ids: Collection[int], recipient: str, limit: int) -> Sequence[Record]:
+def waiting(db: Connection, root_ids: Collection[int], recipient: str, limit: int) -> list[Waiting]:
     """What has not reached this recipient yet, oldest first."""
-    query = select(t.alerts, t.roots.c.name.label("root"), t.roots.c.path.label("root_path")).join_from(
-        t.alerts, t.roots
+    query = select(a.id, a.experiment_id, a.kind, a.details, t.roots.c.name, t.roots.c.path)
+    query = query.join_from(t.alerts, t.roots).where(
+        WAITING, a.root_id.in_(root_ids), ~a.reached.contains(recipient)
     )
-    query = query.where(WAITING, a.root_id.in_(root_ids), ~a.reached.contains(recipient))
-    return db.execute(query.order_by(a.id).limit(limit)).all()
+    return list(map(Waiting._make, db.execute(query.order_by(a.id).limit(limit))))
 
 
 def attempted(
@@ -69,14 +63,5 @@ def settle(db: Connection, root_id: int, recipients: Collection[str]) -> None:
     db.execute(complete.values(delivered_at=datetime.now(UTC), error=None))
 
 
-def acknowledge(db: Connection, experiment_id: int, remark: str | None) -> None:
-    now, e = datetime.now(UTC), t.experiments.c
-    db.execute(
-        update(t.experiments).where(e.id == experiment_id).values(acknowledged_at=now, acknowledgement=remark)
-    )
-    db.execute(update(t.alerts).where(a.experiment_id == experiment_id, WAITING).values(silenced_at=now))
-    db.execute(
-        insert(t.history).values(
-            experiment_id=experiment_id, happened_at=now, kind="acknowledged", detail=remark
-        )
-    )
+def silence(db: Connection, experiment_ids: Collection[int], now: datetime) -> None:
+    db.execute(update(t.alerts).where(a.experiment_id.in_(experiment_ids), WAITING).values(silenced_at=now))

@@ -47,7 +47,10 @@ def sample(db: Connection, row: Record) -> Listing:
     chosen = [path for path, *place in recordings if place == list(recordings[0][1:])]
     paths = chosen[: 4 if recordings and recordings[0].view else 1]
     prefixes = tuple(f"{path}/" for path in paths)
-    files = map(FileStat._make, db.execute(select(*f[1:5]).where(f.experiment_id == row.id)))
+    files = map(
+        FileStat._make,
+        db.execute(select(f.path, f.size_bytes, f.mtime_ns, f.ctime_ns).where(f.experiment_id == row.id)),
+    )
     return Listing(
         row.path, row.format, row.is_folder, tuple(x for x in files if f"{x.path}/".startswith(prefixes))
     )

@@ -5,25 +5,27 @@ from __future__ import annotations
 import os
 from array import array
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, date, datetime, time, timedelta
 from itertools import groupby
 from typing import Any
 
 from sqlalchemy import Connection, func, select
 
-from ingestd.catalogue import outbox, roots
+from ingestd.catalogue import kept, outbox, roots
 from ingestd.catalogue import tables as t
 from ingestd.catalogue.database import clock
 from ingestd.catalogue.types import Record
-from ingestd.findings import Severity, advice_for
+from ingestd.findings import NO_RESCUE, Rescue, Severity, advice_for
+from ingestd.lifecycle import twins, wiping
+from ingestd.lifecycle.facts import TROUBLED, JobState
+from ingestd.lifecycle.roots import cannot_vouch
 from ingestd.model import State
 
 e, r = t.experiments.c, t.roots.c
 Data = dict[str, Any]
 
 PAGE = 50
-TROUBLED = (State.BROKEN.value, State.SUSPECT.value, State.MISSING.value)
 SUMMARY = select(
     *(
         e.id,
@@ -36,7 +38,7 @@ SUMMARY = select(
         e.operator,
         e.objective,
     ),
-    *(e.wavelengths_nm, e.acquired_at, e.changed_at, e.waiting_for, e.acknowledged_at),
+    *(e.wavelengths_nm, e.acquired_at, e.changed_at, e.waiting_for, e.acknowledged_at, e.acquisition_id),
 ).join_from(t.experiments, t.roots)
 
 
@@ -75,7 +77,7 @@ def health(db: Connection) -> Data:
     return {
         "roots": [
             {
-                name: row._mapping[name]
+                name: getattr(row, name)
                 for name in ("name", "path", "state", "reason", "unreadable", "mode", "storage", "scanned_at")
             }
             | {
@@ -88,31 +90,35 @@ def health(db: Connection) -> Data:
         ],
         "experiments": {state.value: sum(counts[state] for counts in by_root.values()) for state in State},
         "unacknowledged": dict.fromkeys(TROUBLED, 0) | dict(db.execute(troubled).all()),
-        "jobs": {state: jobs.get(state, 0) for state in ("queued", "running", "done", "failed", "cancelled")},
+        "jobs": {state: jobs.get(state, 0) for state in JobState},
         "alerts_waiting": alerts_waiting,
         "alerts_failing": alerts_failing,
     }
 
 
-def status(db: Connection, shown: int = 20) -> Data:
+def status(db: Connection, shown: int = 20, advise: bool = True) -> Data:
+    """Unless `advise`, no whole copy is looked for, which takes long for large runs."""
+
     def latest(state: str, *conditions: Any) -> list[Data]:
         ids = select(e.id).where(e.state == state, *conditions).order_by(e.id.desc()).limit(shown)
         return plain(db.execute(SUMMARY.where(e.id.in_(db.scalars(ids).all())).order_by(e.id.desc())))
 
     problems = [row for state in TROUBLED for row in latest(state, e.acknowledged_at.is_(None))][:shown]
-    found = _findings(db, [problem["id"] for problem in problems if problem["state"] != State.MISSING])
+    ids = [problem["id"] for problem in problems if problem["state"] != State.MISSING]
+    found = _findings(db, ids, kept.rescues(db, ids, datetime.now(UTC)) if advise else {})
     for problem in problems:
         problem["findings"] = [item for item in found[problem["id"]] if item["severity"] != Severity.NOTE][:3]
-    return health(db) | {"problems": problems, "arriving": latest(State.ARRIVING.value)}
+    return health(db) | {"problems": problems, "arriving": latest(State.ARRIVING)}
 
 
-def _findings(db: Connection, ids: Sequence[int]) -> dict[int, list[Data]]:
+def _findings(db: Connection, ids: Sequence[int], rescues: Mapping[int, Rescue]) -> dict[int, list[Data]]:
     f = t.findings.c
     found = defaultdict(list)
     query = select(f.experiment_id, f.code, f.severity, f.path, f.message, f.first_seen_at).order_by(f.id)
     rows = plain(db.execute(query.where(f.experiment_id.in_(ids), f.resolved_at.is_(None))))
     for row in sorted(rows, key=lambda row: list(Severity).index(row["severity"])):
-        found[row.pop("experiment_id")].append(row | {"advice": advice_for(row["code"])})
+        id = row.pop("experiment_id")
+        found[id].append(row | {"advice": advice_for(row["code"], rescues.get(id, NO_RESCUE))})
     return found
 
 
@@ -137,7 +143,7 @@ def experiment(db: Connection, id: int, shown: int | None) -> Data | None:
     """All about one experiment but its recordings. Long lists are cut at `shown`, troubles first."""
     more = (e.version, e.is_folder, e.first_seen_at, e.checked_at, e.gone_at, e.held_at, e.acknowledgement)
     query = SUMMARY.add_columns(
-        r.path.label("root_path"), *more, e.scrubbed_at, e.scrub_error, e.content_sha256
+        r.path.label("root_path"), r.storage, *more, e.scrubbed_at, e.scrub_error, e.content_sha256
     )
     if not (found := plain(db.execute(query.where(e.id == id)))):
         return None
@@ -151,15 +157,56 @@ def experiment(db: Connection, id: int, shown: int | None) -> Data | None:
 
     job = ("id", "kind", "state", "version", "attempts", "created_at", "finished_at", "output_path", "error")
     safe = t.safe_to_delete
-    return found[0] | {
-        "counts": {table.name: count(table) for table in (t.files, t.recordings, t.links)},
-        "findings": _findings(db, [id])[id],
-        "files": own(t.files, "path", "size_bytes", "sha256", "verified_at", order=[t.files.c.path]),
-        "links": own(t.links, "source", "target", "state", order=[t.links.c.state == "ok", t.links.c.id]),
-        "jobs": own(t.jobs, *job, order=[t.jobs.c.id.desc()]),
-        "history": own(t.history, "happened_at", "kind", "detail", order=[t.history.c.id.desc()]),
-        "safe_copy": next(iter(plain(db.execute(select(safe).where(safe.c.experiment_id == id)))), None),
-    }
+    safe_copy = next(iter(plain(db.execute(select(safe).where(safe.c.experiment_id == id)))), None)
+    rescue, not_safe = NO_RESCUE, None
+    if found[0]["state"] in TROUBLED or not (safe_copy or found[0]["storage"]):
+        now = datetime.now(UTC)
+        ((copy, others),) = kept.with_twins(db, [id], {}, now)
+        rescue = twins.rescue(copy, others) if found[0]["state"] in TROUBLED else NO_RESCUE
+        if copy.is_present and not (safe_copy or copy.root.storage):
+            not_safe = wiping.by_last_scan(copy, others, now).reason
+    checksum = ("path", "sha256", "size_bytes", "reason", "hashed_at")
+    return (
+        found[0]
+        | _twins(db, found[0], shown)
+        | {
+            "counts": {table.name: count(table) for table in (t.files, t.recordings, t.links)},
+            "findings": _findings(db, [id], {id: rescue})[id],
+            "whole_copy": rescue.path,
+            "files": own(t.files, "path", "size_bytes", "sha256", "verified_at", order=[t.files.c.path]),
+            "links": own(t.links, "source", "target", "state", order=[t.links.c.state == "ok", t.links.c.id]),
+            "jobs": own(t.jobs, *job, order=[t.jobs.c.id.desc()]),
+            "history": own(t.history, "happened_at", "kind", "detail", order=[t.history.c.id.desc()]),
+            "checksums": own(t.checksums, *checksum, order=[t.checksums.c.id.desc()]),
+            "safe_copy": safe_copy,
+            "not_safe_because": not_safe,
+        }
+    )
+
+
+def _twins(db: Connection, found: Data, shown: int | None) -> Data:
+    key = db.scalar(select(e.content_key).where(e.id == found["id"]))
+    others = (
+        (e.acquisition_id == found["acquisition_id"]) & e.acquisition_id.is_not(None) & (e.id != found["id"])
+    )
+    columns = (
+        e.id,
+        r.name.label("root"),
+        r.path.label("root_path"),
+        r.storage,
+        e.path,
+        e.state,
+        e.content_key,
+    )
+    rows = plain(
+        db.execute(
+            select(*columns).join_from(t.experiments, t.roots).where(others).order_by(e.id).limit(shown)
+        )
+    )
+    for row in rows:
+        theirs = row.pop("content_key")
+        row["same_content"] = theirs == key if theirs and key else None
+    return {"twins": rows, "twin_count": db.scalar(select(func.count()).where(others)) if rows else 0}
 
 
 def layout(db: Connection, id: int) -> Data:
@@ -206,7 +253,7 @@ def ids_under(db: Connection, root: str | None) -> Sequence[int]:
     query = (
         select(e.id)
         .join_from(t.experiments, t.roots)
-        .where(e.state != State.MISSING.value)
+        .where(e.state != State.MISSING)
         .order_by(r.name, e.path)
     )
     return db.scalars(query.where(r.name == root) if root else query).all()
@@ -231,6 +278,12 @@ def manifest_rows(db: Connection, ids: Sequence[int]) -> list[tuple[str, str, st
         (root, os.path.normpath(os.path.join(path if is_folder else os.path.dirname(path), file)), digest)
         for root, path, is_folder, file, digest in db.execute(query.order_by(r.name, e.path, t.files.c.path))
     ]
+
+
+def oldest_scan(db: Connection) -> datetime | None:
+    """How old the word of the view `safe_to_delete` can be."""
+    scans = (root.scanned_at for root in roots.all_of(db) if not cannot_vouch(root, datetime.now(UTC)))
+    return min(filter(None, scans), default=None)
 
 
 def ping(db: Connection) -> None:

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import ColumnElement, Connection, func, select
 
-from ingestd.catalogue import CatalogueError, roots
+from ingestd.catalogue import CatalogueError, bulk, roots
 from ingestd.catalogue import tables as t
 from ingestd.catalogue.queries import PAGE, SUMMARY, Data, plain
-from ingestd.catalogue.types import Record
+from ingestd.lifecycle.facts import Experiment
+from ingestd.text import folders_above
 
 e, r = t.experiments.c, t.roots.c
 
@@ -89,24 +90,32 @@ def search(db: Connection, wanted: Filter, page: int) -> Data:
     return {"total": total, "page": page, "pages": max(1, -(-total // PAGE)), "experiments": plain(rows)}
 
 
-def find(db: Connection, name: str) -> Record:
-    """The experiment that a person means by a path, by root/path, by the end of one, or by its id."""
-    real = Path(os.path.realpath(name))
-    places = []
+class Named(NamedTuple):
+    experiment: Experiment
+    inside: str | None  # the path within it, if that is what was named
+
+
+def resolve(db: Connection, name: str) -> Named:
+    """What a person means by a path, by root/path, by the end of one, or by an id."""
+    real, tail = Path(os.path.realpath(name)), name.rstrip("/")
+    attempts: list[tuple[ColumnElement[bool], str | None]] = []
     for root in roots.all_of(db):
-        if real.is_relative_to(root.path):
-            inside = real.relative_to(root.path)
-            places += [(root.id, str(path)) for path in (inside, *inside.parents)]
-        if name.startswith(f"{root.name}/"):
-            places.append((root.id, name.removeprefix(f"{root.name}/").rstrip("/")))
-    everything, tail = select(t.experiments), name.rstrip("/")
-    attempts = [(e.root_id == root_id) & (e.path == path) for root_id, path in places]
-    attempts += [e.path == tail, e.path.endswith(f"/{tail}", autoescape=True)]
-    attempts += [e.id == int(name)] if name.isdecimal() and len(name) < 18 else []
-    for condition in attempts:
-        rows = db.execute(everything.where(condition).limit(2)).all()
+        paths = [str(real.relative_to(root.path))] if real.is_relative_to(root.path) else []
+        paths += [tail.removeprefix(f"{root.name}/")] if tail.startswith(f"{root.name}/") else []
+        for path in paths:
+            for folder in (path, *folders_above(path)):
+                inside = None if folder == path else path.removeprefix(f"{folder}/")
+                attempts.append(((e.root_id == root.id) & (e.path == folder), inside))
+    attempts += [(e.path == tail, None), (e.path.endswith(f"/{tail}", autoescape=True), None)]
+    attempts += [(e.id == int(name), None)] if name.isdecimal() and len(name) < 18 else []
+    for condition, inside in attempts:
+        rows = db.execute(select(*bulk.fields_of(t.experiments, Experiment)).where(condition).limit(2)).all()
         if len(rows) > 1:
             raise CatalogueError(f"more than one experiment is called {name}; give its full path")
         if rows:
-            return rows[0]
+            return Named(Experiment(*rows[0]), inside)
     raise CatalogueError(f"{name} is not in the catalogue; `ingestd check` judges a path without it")
+
+
+def find(db: Connection, name: str) -> Experiment:
+    return resolve(db, name).experiment

@@ -17,11 +17,15 @@ from sqlalchemy import (
     Table,
     Text,
     UniqueConstraint,
+    false,
     text,
 )
 from sqlalchemy.dialects.postgresql import JSONB
 
-from ingestd.catalogue.types import Big, FilePath, Id, Label, Moment, Prose, Real
+from ingestd.catalogue.types import Big, Choice, FilePath, Id, Label, Moment, Prose, Real, Texts, VolumeText
+from ingestd.findings import Severity
+from ingestd.lifecycle.facts import JobState, Reason, RootState
+from ingestd.model import Role, State
 
 metadata = MetaData(
     naming_convention={
@@ -51,6 +55,10 @@ def _optional(kind: Any, *names: str) -> list[Column[Any]]:
     return [Column(name, kind) for name in names]
 
 
+def _flags(*names: str) -> list[Column[bool]]:
+    return [Column(name, Boolean, nullable=False, server_default=false()) for name in names]
+
+
 def _where(condition: str) -> dict[str, Any]:
     return {"sqlite_where": text(condition), "postgresql_where": text(condition)}
 
@@ -68,13 +76,27 @@ roots = Table(
     _id(),
     Column("name", FilePath, nullable=False, unique=True),
     Column("path", FilePath, nullable=False, unique=True),
-    *_required(Text, "state"),
+    *_required(Choice(RootState), "state"),
     *_optional(Prose, "reason", "unreadable"),
     *_required(Boolean, "storage"),
     *_optional(Text, "mode", "timezone"),
     *_optional(Moment, "scanned_at"),
-    *_optional(Text, "ignore_patterns", "mounts", "owner"),
+    *_optional(Texts, "ignore_patterns", "mounts", "unmounted"),
+    *_optional(FilePath, "origin"),
+    *_optional(VolumeText, "volume"),
+    *_optional(BigInteger, "inode"),
+    *_optional(Text, "owner"),
     *_optional(Moment, "lease_until"),
+)
+
+acquisitions = Table("acquisitions", metadata, _id(), *_required(Moment, "first_seen_at"))
+
+marks = Table(
+    "marks",
+    metadata,
+    Column("mark", BigInteger, primary_key=True, autoincrement=False),
+    *_required(Id, "acquisition_id"),
+    sqlite_with_rowid=False,
 )
 
 experiments = Table(
@@ -83,7 +105,8 @@ experiments = Table(
     _id(),
     _owner("root"),
     *_required(FilePath, "path"),
-    *_required(Text, "format", "state"),
+    *_required(Text, "format"),
+    *_required(Choice(State), "state"),
     *_required(Big, "size_bytes"),
     *_required(Boolean, "is_folder"),
     *_required(Integer, "version"),
@@ -92,8 +115,13 @@ experiments = Table(
     *_required(Moment, "first_seen_at", "changed_at"),
     *_optional(Moment, "checked_at", "gone_at", "held_at", "acknowledged_at", "scrubbed_at"),
     *_optional(Prose, "waiting_for", "acknowledgement", "scrub_error"),
-    *_optional(Text, "verdict", "content_sha256"),
-    *_optional(BigInteger, "stamp", "signature", "inodes"),
+    *_optional(Choice(State), "verdict", "told"),
+    *_optional(Text, "content_sha256", "content_key"),
+    *_optional(BigInteger, "stamp", "signature", "inodes", "shape", "trouble"),
+    *_optional(Id, "acquisition_id"),
+    Column("file_name", FilePath, nullable=False, server_default=""),
+    *_optional(Moment, "due_until", "told_at"),
+    *_flags("holds_more", "being_wiped", "rehash"),
     UniqueConstraint("root_id", "path"),
     Index(
         "ix_experiments_state", "state", "root_id", "size_bytes", "format", "wavelengths_nm", "acquired_at"
@@ -112,6 +140,17 @@ experiments = Table(
         **_where("content_sha256 IS NOT NULL"),
     ),
     Index("ix_experiments_gone", "root_id", "gone_at", **_where("gone_at IS NOT NULL")),
+    Index("ix_experiments_twins", "acquisition_id", "root_id", "gone_at", "file_name"),
+    Index("ix_experiments_equals", "content_key", "root_id", "gone_at", **_where("content_key IS NOT NULL")),
+    Index(
+        "ix_experiments_namesakes",
+        "acquisition_id",
+        "file_name",
+        "content_key",
+        **_where("content_key IS NOT NULL"),
+    ),
+    Index("ix_experiments_told", "acquisition_id", **_where("told_at IS NOT NULL")),
+    Index("ix_experiments_rehash", "root_id", **_where("rehash")),
 )
 
 files = Table(
@@ -122,7 +161,24 @@ files = Table(
     *_required(Big, "size_bytes", "mtime_ns", "ctime_ns"),
     *_optional(Text, "sha256", "found_sha256"),
     *_optional(Moment, "hashed_at", "verified_at"),
+    Column("role", Choice(Role), nullable=False, server_default="image"),
+    *_optional(BigInteger, "inode"),
+    *_flags("rewritten"),
+    *_optional(FilePath, "other_spelling"),
     sqlite_with_rowid=False,
+)
+
+checksums = Table(
+    "checksums",
+    metadata,
+    _id(),
+    _owner("experiment", index=True),
+    *_required(FilePath, "path"),
+    *_required(Text, "sha256"),
+    *_required(Big, "size_bytes"),
+    *_required(Choice(Reason), "reason"),
+    *_required(Moment, "hashed_at"),
+    *_optional(Big, "settings", "planes"),
 )
 
 recordings = Table(
@@ -141,6 +197,7 @@ recordings = Table(
     *_optional(Label, "time_point", "view"),
     *_required(BigInteger, "digest"),
     *_required(Json, "metadata"),
+    *_optional(BigInteger, "mark"),
     Index(None, "acquired_at"),
     Index(None, "instrument", "acquired_at"),
 )
@@ -213,7 +270,8 @@ findings = Table(
     metadata,
     _id(),
     _owner("experiment", index=True),
-    *_required(Text, "code", "severity"),
+    *_required(Text, "code"),
+    *_required(Choice(Severity), "severity"),
     *_required(Prose, "path", "message"),
     *_required(Moment, "first_seen_at"),
     *_optional(Moment, "resolved_at"),
@@ -235,13 +293,14 @@ jobs = Table(
     metadata,
     _id(),
     _owner("experiment", index=True),
-    *_required(Text, "kind", "state"),
+    *_required(Text, "kind"),
+    *_required(Choice(JobState), "state"),
     *_required(Integer, "version", "priority", "attempts"),
     *_required(Moment, "created_at", "not_before"),
     *_optional(Moment, "started_at", "finished_at", "lease_until"),
     *_optional(FilePath, "output_path"),
     *_optional(Prose, "error"),
-    *_optional(Text, "cancelled_by", "owner", "handle"),
+    *_optional(Text, "cancelled_by", "owner", "handle", "content_key"),
     *_optional(Prose, "log"),
     Index(
         "uq_jobs_live",
@@ -252,6 +311,7 @@ jobs = Table(
         **_where("state IN ('queued', 'running')"),
     ),
     Index(None, "state", "priority", "id"),
+    Index("ix_jobs_content", "content_key", "state", **_where("content_key IS NOT NULL")),
 )
 
 alerts = Table(
@@ -310,4 +370,5 @@ safe_to_delete = _view(
     copy_root=FilePath,
     copy_path=FilePath,
     copy_verified_at=Moment,
+    scanned_at=Moment,
 )

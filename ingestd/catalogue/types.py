@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import json
 import math
 from collections.abc import Callable
 from datetime import UTC, datetime
+from enum import StrEnum
 from typing import Any
 
 from sqlalchemy import BigInteger, DateTime, Dialect, Double, Integer, Row, Text, TypeDecorator
 
+from ingestd.model import Volume
 from ingestd.text import escape_path, storable, unescape_path
 
 Record = Row[*tuple[Any, ...]]
@@ -58,6 +61,42 @@ class Big(_Converting):
     impl = BigInteger
     cache_ok = True
     convert = staticmethod(lambda number: max(-(2**63), min(number, 2**63 - 1)))
+
+
+class Choice(_Converting):
+    """An enum, stored as its word."""
+
+    impl = Text
+    cache_ok = True
+    convert = staticmethod(str)
+
+    def __init__(self, kind: type[StrEnum]) -> None:
+        super().__init__()
+        self.kind = kind
+        self._members = {member.value: member for member in kind}
+
+    def process_result_value(self, value: Any, dialect: Dialect) -> Any:
+        return self._members.get(value)
+
+
+class Texts(_Converting):
+    """A few texts as a JSON list, and NULL for none."""
+
+    impl = Text
+    cache_ok = True
+    convert = staticmethod(lambda texts: json.dumps(texts) if texts else None)
+
+    def process_result_value(self, value: Any, dialect: Dialect) -> Any:
+        return tuple(json.loads(value or "[]"))
+
+
+class VolumeText(_Converting):
+    impl = Text
+    cache_ok = True
+    convert = staticmethod(lambda volume: json.dumps(volume._asdict()))
+
+    def process_result_value(self, value: Any, dialect: Dialect) -> Any:
+        return value and Volume(**json.loads(value))
 
 
 class Moment(TypeDecorator[datetime]):

@@ -11,7 +11,7 @@ from contextlib import suppress
 import typer
 
 from ingestd import __version__
-from ingestd.cli import admin, jobs, reports, service, standalone
+from ingestd.cli import admin, jobs, reports, service, standalone, wiping
 from ingestd.errors import Refusal
 from ingestd.text import one_line
 
@@ -44,8 +44,8 @@ def _add(group: typer.Typer, *commands: Callable[..., None], **named: Callable[.
 
 
 _add(app, service.run, service.scan, standalone.check, standalone.convert, service.work)
-_add(app, reports.status, reports.show, reports.sql, reports.safe_to_delete, reports.export)
-_add(app, admin.ack, admin.confirm, admin.scrub, admin.demo)
+_add(app, reports.status, reports.show, reports.sql, wiping.safe_to_delete, reports.export)
+_add(app, admin.ack, admin.accept, admin.confirm, admin.scrub, admin.demo)
 _jobs = _add(_group("List, retry and cancel jobs."), jobs.log, jobs.retry, jobs.cancel, list=jobs.list_jobs)
 app.add_typer(_jobs, name="jobs")
 app.add_typer(_add(_group("Try the alert URLs."), test=admin.test_alerts), name="alerts")

@@ -25,26 +25,61 @@ def ack(
     db: Db = None,
 ) -> None:
     """Silence a known case until it changes."""
-    from ingestd.catalogue import outbox, queries, search
+    from ingestd.catalogue import rulings, search
 
     with catalogue(settings(config, db)) as opened:
         for path in paths:
-            row = opened.read(search.find, path)
-            if row.verdict not in queries.TROUBLED:
-                raise Refusal(f"{path} is {row.state}, so there is nothing to acknowledge")
-            opened.write(outbox.acknowledge, row.id, note)
-            output.line(f"{row.path} is acknowledged as {row.verdict}, until that changes.")
+            for copy in opened.write(
+                rulings.acknowledge, opened.read(search.find, path).id, note, datetime.now(UTC)
+            ):
+                output.line(
+                    f"{copy.root.name}/{copy.experiment.path} is acknowledged as {copy.experiment.verdict}, "
+                    "until that changes."
+                )
+
+
+def accept(
+    paths: Annotated[list[str], typer.Argument(metavar="PATH...", help="Experiments, or files in them.")],
+    config: ConfigFile = None,
+    db: Db = None,
+) -> None:
+    """Take a file's new bytes as the right ones. Its earlier checksums stay on record."""
+    from ingestd.catalogue import roots, rulings, search
+    from ingestd.fixity.full_read import FullRead
+    from ingestd.lifecycle.facts import Context, RootState
+
+    chosen = settings(config, db)
+    with catalogue(chosen) as opened:
+        for path in paths:
+            known, inside = opened.read(search.resolve, path)
+            if opened.read(roots.get, known.root_id).state is RootState.ONLINE and not known.gone_at:
+                read = FullRead(opened, chosen, lambda size: None).of(known.id, before=None)
+                if read and read.error:
+                    raise Refusal(f"{path} cannot be read: {read.error}")
+            for file in opened.write(rulings.accept, known.id, inside, Context(datetime.now(UTC), chosen)):
+                output.line(f"{file.path} is accepted, with the SHA-256 {file.sha256}.")
 
 
 def confirm(
     root: Annotated[str, typer.Argument(metavar="ROOT")], config: ConfigFile = None, db: Db = None
 ) -> None:
-    """Confirm that what vanished at once, or all of an offline root, is truly gone."""
-    from ingestd.catalogue import absence
+    """Confirm that what is gone from a root is truly gone, or retire one that has left the config."""
+    from ingestd.catalogue import absences
+    from ingestd.config import origin
+    from ingestd.lifecycle.facts import RootState
+    from ingestd.system import mounts
 
-    with catalogue(settings(config, db)) as opened:
-        count = opened.write(absence.confirm, root_named(opened, root))
+    chosen = settings(config, db)
+    with catalogue(chosen) as opened:
+        named = root_named(opened, root)
+        listed = any(
+            one.name == named.name or str(mounts.resolve(one.path)[0]) == named.path for one in chosen.roots
+        )
+        unlisted_in = origin(config) if chosen.roots and not listed else None
+        after, count = opened.write(absences.confirm, named.id, unlisted_in, datetime.now(UTC))
     output.line(f"{count:,} experiments are marked missing. Any that comes back is checked again.")
+    if after.state is RootState.RETIRED:
+        output.line(f"{after.name} is retired. Its rows and checksums stay.")
 
 
 def scrub(
@@ -58,37 +93,41 @@ def scrub(
     db: Db = None,
 ) -> None:
     """Record each file's SHA-256, or check it again. Exit 1 on damage."""
-    from ingestd.catalogue import checksums, roots
-    from ingestd.config import Root
-    from ingestd.fixity.scrub import Scrubber
+    from ingestd.catalogue import readings, roots
+    from ingestd.fixity.scrub import Scrubber, complaint
+    from ingestd.lifecycle import evidence
+    from ingestd.lifecycle import roots as root_rules
+    from ingestd.lifecycle.facts import RootState
+    from ingestd.watch.health import glance
 
     chosen, now = settings(config, db), datetime.now(UTC)
-    before, done, whole, failures = now - timedelta(days=older_than), 0, 0, []
+    before, done, whole, failures = now - timedelta(days=older_than), 0, set(), []
     with catalogue(chosen) as opened, output.progress("Scrubbing") as progress:
-        rows = [root_named(opened, name) for name in names] if names else opened.read(roots.all_of)
-        total = sum(opened.read(checksums.bytes_due, row.id, before) for row in rows)
+        watched = [
+            root for root in opened.read(roots.all_of) if root.state in (RootState.ONLINE, RootState.OFFLINE)
+        ]
+        wanted = [root_named(opened, name) for name in names] if names else watched
+        total = sum(opened.read(readings.bytes_due, root.id, before, now) for root in wanted)
 
         def consumed(size: int) -> None:
             nonlocal done
             progress(done := done + size, total)
 
-        for row in rows:
-            if row.state == "offline" or not os.path.isdir(row.path):
-                failures.append(f"{row.name}: is offline, and was left out")
+        for root in wanted:
+            if root.state is not RootState.ONLINE or root_rules.problem(
+                root, glance(Path(root.path)).sight, False
+            ):
+                state = RootState.OFFLINE if root.state is RootState.ONLINE else root.state
+                failures.append(f"{root.name}: is {state}, and was left out")
                 continue
-            root = roots.Claimed(row.id, Root(path=Path(row.path), name=row.name, storage=row.storage))
-            for result in Scrubber(opened, root, chosen, consumed).run(now, before):
-                problem = result.error or (
-                    "has changed since it was judged, and was left out" * result.changed
-                )
-                problem = problem or (
-                    f"other bytes than at first in {', '.join(result.damaged)}" * bool(result.damaged)
-                )
-                failures += [f"{row.name}/{result.path}: {problem}"] if problem else []
-                whole += not problem
+            for read in Scrubber(opened, root.id, chosen, consumed).run(now, before):
+                problem = complaint(read)
+                failures += [f"{root.name}/{read.copy.experiment.path}: {problem}"] if problem else []
+                whole |= set() if problem else {read.copy.id}
+        whole -= opened.read(readings.with_finding, evidence.DIFFER)  # their twins were read later
     for failure in failures:
         output.line(failure)
-    output.line(f"{whole:,} experiments intact, {len(failures):,} problems; {human_size(done)} read.")
+    output.line(f"{len(whole):,} experiments intact, {len(failures):,} problems; {human_size(done)} read.")
     raise typer.Exit(bool(failures))
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -14,6 +14,7 @@ from ingestd.errors import Refusal
 if TYPE_CHECKING:
     from ingestd.catalogue.database import Catalogue
     from ingestd.config import Config
+    from ingestd.lifecycle.facts import Root
 
 ConfigFile = Annotated[
     Path | None,
@@ -54,7 +55,7 @@ def catalogue(config: Config, create: bool = False) -> Iterator[Catalogue]:
         yield opened
 
 
-def root_named(opened: Catalogue, name: str) -> Any:
+def root_named(opened: Catalogue, name: str) -> Root:
     from ingestd.catalogue import roots
 
     rows = opened.read(roots.all_of)

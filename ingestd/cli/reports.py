@@ -80,6 +80,12 @@ def show(path: Name, json: Json = False, config: ConfigFile = None, db: Db = Non
     }
     facts |= {"acquired": found["acquired_at"] and f"{found['acquired_at']:%Y-%m-%d %H:%M:%S} UTC"}
     facts |= {"acknowledged": found["acknowledged_at"] and (found["acknowledgement"] or "yes")}
+    facts |= {"acquisition": found["acquisition_id"], "whole copy": found["whole_copy"]}
+    if safe := found["safe_copy"]:
+        age = f"as of the scan of {safe['scanned_at']:%Y-%m-%d %H:%M} UTC"
+        facts["safe to delete"] = f"yes, {age}: a copy is at {safe['copy_root']}/{safe['copy_path']}"
+    elif found["not_safe_because"]:
+        facts["safe to delete"] = f"no: {found['not_safe_because']}"
     for name, value in facts.items():
         if value:
             output.line(f"  {name:16}{value}")
@@ -87,6 +93,21 @@ def show(path: Name, json: Json = False, config: ConfigFile = None, db: Db = Non
         output.line(f"{finding['severity']} ", f"{finding['code']}: {finding['path']}: {finding['message']}")
         if finding["severity"] != "note":
             output.line(f"  What to do: {finding['advice']}")
+    content = {True: "the same", False: "other", None: "not compared yet"}
+    _section(
+        ["twin", "state", "content", "path"],
+        [
+            (
+                x["id"],
+                x["state"],
+                content[x["same_content"]],
+                os.path.normpath(f"{x['root_path']}/{x['path']}"),
+            )
+            for x in found["twins"]
+        ],
+    )
+    if found["twin_count"] > len(found["twins"]):
+        output.line(f"And {found['twin_count'] - len(found['twins']):,} more; --json lists them all.")
     described = [
         (r.name, r.dimensions, r.dtype, r.voxel_x_um, ", ".join(c.name or "?" for c in r.channels))
         for r in recordings
@@ -140,31 +161,6 @@ def sql(
         adhoc.run(opened, sys.stdin.read() if query == "-" else query) as answer,
     ):
         _print(Layout.JSON if json else Layout.CSV if csv else layout, *answer)
-
-
-def safe_to_delete(
-    root: RootName = None, json: Json = False, config: ConfigFile = None, db: Db = None
-) -> None:
-    """List what has a whole, checksum-identical copy on storage. Nothing is deleted."""
-    from ingestd.catalogue import queries
-
-    with catalogue(settings(config, db)) as opened:
-        found = opened.read(queries.safe_to_delete, root and root_named(opened, root).name)
-    if json:
-        return output.as_json_list(found)
-    rows = [
-        (
-            row["root"],
-            row["path"],
-            human_size(row["size_bytes"]),
-            f"{row['copy_root']}/{row['copy_path']}",
-            row["copy_verified_at"],
-        )
-        for row in found
-    ]
-    output.table(["root", "experiment", "size", "copy", "copy verified (UTC)"], rows)
-    freed = human_size(sum(row["size_bytes"] for row in found))
-    return output.line(f"Deleting these {len(found):,} would free {freed}.")
 
 
 class Export(StrEnum):

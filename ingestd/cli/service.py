@@ -22,11 +22,12 @@ def _answer_signals_early() -> None:
 def run(folders: Folders = None, config: ConfigFile = None, db: Db = None, out: Output = None) -> None:
     """Run the daemon. Folders and defaults are enough."""
     _answer_signals_early()
+    from ingestd.config import origin
     from ingestd.daemon import Daemon
     from ingestd.system import logs
 
     logs.configure()
-    Daemon(lambda: settings(config, db, folders, out)).run()
+    Daemon(lambda: settings(config, db, folders, out), origin(config, folders)).run()
 
 
 def scan(
@@ -41,6 +42,7 @@ def scan(
     from ingestd.alerts.sender import AlertSender
     from ingestd.catalogue import CatalogueError, queries, roots
     from ingestd.catalogue.database import Catalogue
+    from ingestd.config import origin
     from ingestd.ingest import leases, once
     from ingestd.ingest.recorder import RootRecorder
     from ingestd.system import logs
@@ -49,7 +51,7 @@ def scan(
     chosen = settings(config, db, folders, out)
     targets = recipients(chosen)
     with closing(Catalogue(chosen.catalogue.url)) as catalogue:
-        chosen, claimed = leases.claim(chosen, catalogue)
+        chosen, claimed = leases.claim(chosen, catalogue, origin(config, folders))
         keeper = leases.Leases(catalogue, [root.id for root in claimed])
         keeper.start()
         catalogue.patience_s = 60

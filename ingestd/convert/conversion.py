@@ -18,15 +18,20 @@ import numpy as np
 
 from ingestd import __version__
 from ingestd.convert import ConvertError, command, staging
-from ingestd.convert.request import Request, Split
+from ingestd.convert.request import Request, Split, stamp_of
 from ingestd.convert.store import write_image, write_outline
 from ingestd.findings import Damage
 from ingestd.formats import FORMATS
 from ingestd.formats.base import Image, Source
+from ingestd.model import Listing
 from ingestd.text import human_size
 from ingestd.watch.finder import ExperimentFinder
 
 MAX_THREADS = 4  # each holds a shard, so this bounds the memory
+
+
+def _stamp(listing: Listing) -> int:
+    return stamp_of(listing.files, FORMATS[listing.format].roles({file.path for file in listing.files}))
 
 
 class Conversion:
@@ -48,19 +53,19 @@ class Conversion:
                 )
             request.destination.parent.mkdir(parents=True, exist_ok=True)
             staging.sweep(request.destination)
-            store, present = staging.choose(request.destination, request.identity, request.numbered)
-            if present:
+            if store := staging.find(request.destination, request):
                 self.log.append(f"{store} holds this version already")
                 return store
+            store = staging.choose(request)
             self._folder.mkdir()
             try:
                 with staging.held(self._folder) as built:
                     if request.command:
                         self._run_command(source, built, store)
                     elif (left := self._write(source, built, split_above)) is not None:
-                        return Split(left, source.listing.stamp, store)
-                    self._check_source(source.listing.stamp)
-                    staging.publish(built, store, request.identity)
+                        return Split(left, _stamp(source.listing), store)
+                    self._check_source(_stamp(source.listing))
+                    staging.publish(built, store, request)
             except BaseException:
                 shutil.rmtree(self._folder, ignore_errors=True)
                 raise
@@ -82,7 +87,7 @@ class Conversion:
                 index for index in range(split.images) if not (built / str(index) / "zarr.json").exists()
             ]:
                 raise ConvertError(f"{len(absent)} of {split.images} images were not written")
-            staging.publish(built, split.store, self._request.identity)
+            staging.publish(built, split.store, self._request)
         shutil.rmtree(self._folder, ignore_errors=True)
         return split.store
 
@@ -93,7 +98,12 @@ class Conversion:
             raise ConvertError(
                 f"the source {self._path} is gone, or cannot be read from {os.uname().nodename}"
             )
-        if listing.signature != request.signature or stamp not in (None, listing.stamp):
+        judged = (
+            listing.signature == request.signature
+            if request.stamp is None
+            else _stamp(listing) == request.stamp
+        )
+        if not (judged if stamp is None else _stamp(listing) == stamp):
             raise ConvertError(
                 f"the source changed {'during the conversion' if stamp else 'after it was judged'}"
             )
@@ -106,7 +116,7 @@ class Conversion:
         try:
             yield source
         except (Damage, OSError, ConvertError) as error:
-            self._check_source(source.listing.stamp)  # the likeliest cause of any of these
+            self._check_source(_stamp(source.listing))  # the likeliest cause of any of these
             if isinstance(error, Damage):
                 raise ConvertError(
                     f"the source cannot be converted: {error.code}: {error}", permanent=True
@@ -125,6 +135,8 @@ class Conversion:
         request = self._request
         return {
             "identity": request.identity,
+            **({"content": request.content_key} if request.content_key else {}),
+            **({"command": request.command} if request.command else {}),
             "software": f"ingestd {__version__}",
             "converted_at": datetime.now(UTC).isoformat(timespec="seconds"),
             "verified": request.verify and not request.command,

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
+from ingestd.model import FileStat, Role, digest
 from ingestd.watch.finder import Tree
 
 
@@ -21,10 +23,17 @@ class Request(NamedTuple):
     verify: bool = True
     numbered: bool = False  # whether another version at the destination makes this one `.v2`
     command: tuple[str, ...] = ()
+    content_key: str | None = None  # of the bytes that a job has read
+    stamp: int | None = None  # `stamp_of` the content when they were
 
     @property
     def identity(self) -> str:
         return f"{self.signature % 2**64:016x}-{self.version}"
+
+
+def stamp_of(files: Iterable[FileStat], roles: Mapping[str, Role]) -> int:
+    """Changes when any of the content is touched. What a viewer leaves beside it does not count."""
+    return digest(sorted(file for file in files if roles.get(file.path) is not Role.OTHER))
 
 
 class Split(NamedTuple):

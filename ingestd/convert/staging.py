@@ -11,10 +11,12 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from hashlib import sha256
-from itertools import count
+from itertools import count, islice, takewhile
 from pathlib import Path
+from typing import Any
 
 from ingestd.convert import ConvertError
+from ingestd.convert.request import Request
 from ingestd.formats.values import table
 
 SUFFIX = ".ome.zarr"
@@ -25,37 +27,70 @@ def marker(store: Path) -> Path:
     return store.with_name(f"{store.name}.ingestd.json")
 
 
-def _identity(store: Path) -> str | None:
-    for document, keys in ((store / "zarr.json", ("attributes", "ingestd")), (marker(store), ())):
+def _provenance(store: Path) -> dict[str, Any]:
+    for document, keys in ((store / "zarr.json", ("attributes", "ingestd")), (marker(store.resolve()), ())):
         with suppress(OSError, ValueError):
-            if identity := table(json.loads(document.read_bytes()), *keys).get("identity"):
-                return str(identity)
-    return None
+            if (found := table(json.loads(document.read_bytes()), *keys)).get("identity"):
+                return found
+    return {}
 
 
-def choose(wanted: Path, identity: str, numbered: bool) -> tuple[Path, bool]:
-    """The name to write to, and whether this very version is there already.
+def holds(store: Path, request: Request, vouched_for: bool = False) -> bool:
+    """Whether it was made of this content, in this way. `vouched_for`: the catalogue says so."""
+    if not store.exists() or not (found := _provenance(store)):
+        return False
+    if found.get("content") and request.content_key:
+        return (found["content"], found.get("command", [])) == (request.content_key, list(request.command))
+    if marker(store.resolve()).exists() != bool(request.command):
+        return False
+    # A store that was made with no checksum names its source's sizes and mtimes, and its version.
+    # A rebuilt catalogue counts the versions afresh.
+    signature, _, version = str(found["identity"]).partition("-")
+    same = request.identity.startswith(f"{signature}-") and str(request.version) in ("1", version)
+    return vouched_for or same
 
-    A finished store is never replaced: it may be all that is left of an earlier version.
-    """
-    for number in count(1):
-        store = (
-            wanted
-            if number == 1
-            else wanted.with_name(f"{wanted.name.removesuffix(SUFFIX)}.v{number}{SUFFIX}")
+
+def names(wanted: Path) -> Iterator[Path]:
+    yield wanted
+    yield from (
+        wanted.with_name(f"{wanted.name.removesuffix(SUFFIX)}.v{number}{SUFFIX}") for number in count(2)
+    )
+
+
+def find(wanted: Path, request: Request) -> Path | None:
+    """The latest of the stores under this name that holds the content."""
+    taken = list(takewhile(os.path.lexists, islice(names(wanted), 1, None))) if request.numbered else []
+    return next((store for store in reversed([wanted, *taken]) if holds(store, request)), None)
+
+
+def is_free(name: Path) -> bool:
+    """A link to a store that has been deleted is in nobody's way."""
+    if name.is_symlink():
+        return (
+            os.readlink(name).endswith(SUFFIX) and not os.path.isabs(os.readlink(name)) and not name.exists()
         )
-        if not os.path.lexists(store) or (
-            store.is_dir() and not store.is_symlink() and not any(store.iterdir())
-        ):
+    return not name.exists() or (name.is_dir() and not any(name.iterdir()))
+
+
+def clear(name: Path) -> None:
+    """Of a name that `is_free`."""
+    if name.is_symlink():
+        name.unlink()
+    elif name.is_dir():
+        name.rmdir()
+
+
+def choose(request: Request) -> Path:
+    """The name to write to. A finished store is never replaced: it may be all that is left of a version."""
+    for store in names(request.destination):
+        if is_free(store):
             break
-        if (found := _identity(store)) == identity:
-            return store, True
-        if found is None or not numbered:
-            whose = "was not written by ingestd" if found is None else "holds another experiment or version"
+        if not (found := _provenance(store)) or not request.numbered:
+            whose = "holds another experiment or version" if found else "was not written by ingestd"
             raise ConvertError(
                 f"{store} exists and {whose}; move it away, or choose another name", permanent=True
             )
-    return store, False
+    return store
 
 
 def _prefix(wanted: Path) -> str:
@@ -112,7 +147,9 @@ def _sync_one(path: str) -> None:
         os.close(descriptor)
 
 
-def publish(built: Path, store: Path, identity: str) -> None:
+def publish(built: Path, store: Path, request: Request) -> None:
+    if store.is_symlink() and is_free(store):
+        clear(store)
     # A folder cannot be renamed over anything but an empty folder, so only a file needs the check.
     try:
         if built.is_file() and os.path.lexists(store):
@@ -121,6 +158,6 @@ def publish(built: Path, store: Path, identity: str) -> None:
     except OSError:
         if not os.path.lexists(store):
             raise
-        if _identity(store) != identity:
+        if not holds(store, request):
             raise ConvertError(f"{store} appeared during the conversion, and was left alone") from None
     _sync_one(str(store.parent))

@@ -44,7 +44,8 @@ def inspect(source: Source) -> Inspection:
         for path in listing.symlinks
     ]
     found = condensed([*inspection.findings, *symlinks, *_abandoned(source)])
-    return inspection._replace(findings=found, memos=source.new_memos)
+    roles = FORMATS[listing.format].roles(source.files)
+    return inspection._replace(findings=found, memos=source.new_memos, roles=roles)
 
 
 def _abandoned(source: Source) -> Iterator[Finding]:

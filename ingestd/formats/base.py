@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, cast
 from ingestd.findings import Finding, Severity
 from ingestd.formats.opener import Opener
 from ingestd.formats.values import MAX_JSON_BYTES
-from ingestd.model import FileStat, Inspection, Listing, Recording
+from ingestd.model import FileStat, Inspection, Listing, Recording, Role
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -24,7 +24,7 @@ Region = tuple[slice, slice, slice, slice, slice]  # t, c, z, y, x; explicit bou
 Shape = tuple[int, int, int, int, int]
 Facts = dict[str, Any]
 
-MEMO_VERSION = 1  # raise it when a reader's facts change their form, so that old memos are not trusted
+MEMO_VERSION = 2  # raise it when a reader's facts change their form, so that old memos are not trusted
 
 
 class Format:
@@ -57,6 +57,15 @@ class Format:
 
     def scope(self, parts: Sequence[str]) -> int | None:
         """How many leading parts of a changed path name the experiment that it may be part of."""
+        return None
+
+    def roles(self, paths: Collection[str]) -> dict[str, Role]:
+        """Those of an experiment's files that are no images."""
+        return {}
+
+    @staticmethod
+    def mark(metadata: Mapping[str, Any], began: datetime | None) -> int | None:
+        """A recording's `mark`, from its metadata. It must not depend on a name or on a root's time zone."""
         return None
 
     @cached_property

@@ -7,22 +7,21 @@ from __future__ import annotations
 
 import time
 from collections import deque
+from collections.abc import Sequence
 from datetime import UTC, datetime
 
-from ingestd.catalogue import presence
-from ingestd.catalogue.verdicts import Verdict
-from ingestd.findings import TRANSIENT_CODES
 from ingestd.ingest.readers import AHEAD, Readers, lanes_for, loss
 from ingestd.ingest.recorder import RootRecorder
 from ingestd.ingest.tasks import Outcome, Task
 from ingestd.ingest.timers import Pending, Timers
-from ingestd.model import Inspection, Listing
+from ingestd.lifecycle import settling
+from ingestd.lifecycle.looks import Look
+from ingestd.model import FileStat, Sighting
 from ingestd.system.service import Service, pause
 from ingestd.system.workers import Lost
-from ingestd.watch.scanner import Absent, Changed, Report, RootScanner, Sighting
+from ingestd.watch.scanner import Absent, Changed, Report, RootScanner
 
 _REPORTS_AHEAD = 2
-_LONGEST_RETRY_SECONDS = 6 * 3600
 
 
 class RootIngester(Service):
@@ -35,22 +34,25 @@ class RootIngester(Service):
         self._scanner: RootScanner | None = None
         self._unwritten: list[Sighting] = []
         self._reading: dict[str, tuple[Pending, float]] = {}
-        self._problem: str | None = None
+        self._gone: dict[str, float] = {}  # absences that await a decision, and when to ask for it
+        self._on_disk: set[str] = set()
         self._hung = False
 
     @property
     def busy(self) -> bool:
         return bool(self._readers.outstanding)
 
+    @property
+    def _is_away(self) -> bool:
+        return self._hung or bool(self._scanner and self._scanner.problem)
+
     def _start(self) -> RootScanner:
         recorder, now = self._recorder, datetime.now(UTC)
-        for path, format, is_folder, stamp, changed_at in recorder.catalogue.read(
-            presence.undecided, recorder.id
-        ):
+        for path, format, is_folder, stamp, changed_at in recorder.undecided():
             # The stamp shows whether it has changed since, so the time that it has been quiet carries over.
             quiet = max(0.0, (now - changed_at).total_seconds())
             self._timers.touch(Pending(path, format, is_folder, stamp, time.monotonic() - quiet, fresh=False))
-        scanner = recorder.scanner(recorder.catalogue.read(presence.known, recorder.id), self._report)
+        scanner = recorder.scanner(recorder.expected(), self._report)
         scanner.start()
         recorder.log.info("watching", path=recorder.root.path)
         return scanner
@@ -79,17 +81,18 @@ class RootIngester(Service):
         self._judge(scanner)
         self._write_sightings()
         next_due = self._timers.ripen(time.monotonic())
-        if not (self._problem or self._hung):
+        if not self._is_away:
             self._hand_out(scanner)
+            self._settle_absences(scanner)
+            next_due = min([next_due, *self._gone.values()])
         return max(0, min(0.25 if self.busy else 2, self._watch.hang_seconds, next_due - time.monotonic()))
 
     def _check_for_hang(self, scanner: RootScanner) -> None:
         silent = time.monotonic() - max(scanner.beat, self._recorder.catalogue.waited_at)
         if (silent > self._watch.hang_seconds) != self._hung:
             self._hung, scanner.was_away = not self._hung, True
-            self._recorder.set_problem(
-                "does not answer: its file system hangs" if self._hung else self._problem
-            )
+            if self._hung:  # the scanner itself says when it is back
+                self._recorder.note_hang()
 
     def _take(self, report: Report) -> None:
         if isinstance(report, Changed):
@@ -97,17 +100,35 @@ class RootIngester(Service):
                 self._touch(seen, report.at, report.fresh)
             if len(self._unwritten) >= 1000:
                 self._write_sightings()
-        elif isinstance(report, Absent):
-            self._write_sightings()
-            for path in report.paths:
-                self._timers.drop(path)
-            self._recorder.note_absent(report, self._watch.rescan_seconds + 2 * self._watch.settle_seconds)
+            return
+        self._write_sightings()
+        if not isinstance(report, Absent):
+            self._recorder.note_scanned(report.blind)
+            return
+        for path in report.paths:
+            self._timers.drop(path)
+        if report.confirmed:
+            self._gone |= dict.fromkeys(report.paths, 0)
+            self._on_disk |= report.on_disk
         else:
-            self._problem = report.problem
-            self._recorder.note_status(report)
+            self._recorder.note_absent(report.paths)
+
+    def _settle_absences(self, scanner: RootScanner) -> None:
+        began = time.monotonic()
+        if not (paths := [path for path, due in self._gone.items() if due <= began]):
+            return
+        undecided = self._recorder.settle_absent(
+            paths, self._on_disk, scanner.glance.sight.empty, patient=True
+        )
+        for path in paths:
+            del self._gone[path]
+        now = self.beat = time.monotonic()
+        self._gone |= dict.fromkeys(undecided, now + max(self._watch.settle_seconds, 0.2, 10 * (now - began)))
+        self._on_disk.intersection_update(self._gone)
 
     def _touch(self, seen: Sighting, at: float, fresh: bool) -> None:
-        if self._timers.touch(Pending(*seen[:4], at, fresh)):
+        self._gone.pop(seen.path, None)
+        if self._timers.touch(Pending(seen.path, seen.format, seen.is_folder, seen.stamp, at, fresh)):
             self._unwritten.append(seen)
 
     def _write_sightings(self) -> None:
@@ -135,14 +156,14 @@ class RootIngester(Service):
             self._readers.submit(reversed(tasks), urgent=queue is self._timers.fresh)
 
     def _judge(self, scanner: RootScanner) -> None:
-        verdicts, foreign = [], []
+        looks, foreign = [], []
         for task, outcome in self._readers.collect():
             item, began = self._reading.pop(task.path)
             if self._timers.pending.get(task.path) is not item:
                 continue
             if isinstance(outcome, Lost):
-                seen = Sighting(task.path, task.format, task.is_folder, task.stamp or 0, 0, 0)
-                verdicts += self._verdict(item, seen, loss(task, outcome))
+                seen = Sighting(task.path, task.format, task.is_folder, task.stamp or 0, 0)
+                looks += self._with_patience(item, Look(seen, loss(task, outcome)), ())
             elif outcome.listing is None:
                 self._timers.drop(task.path)
                 scanner.doubted.append(task.path)
@@ -151,14 +172,16 @@ class RootIngester(Service):
                 self._timers.drop(task.path)
                 foreign.append(outcome.listing)
             elif outcome.part or outcome.inspection is None:
-                verdicts += self._still_changing(item, outcome, time.monotonic() - began)
+                looks += self._still_changing(item, outcome, time.monotonic() - began)
             else:
-                verdicts += self._verdict(item, outcome.listing, outcome.inspection)
-        if verdicts or foreign:
+                look = Look.of(outcome.listing, outcome.inspection)
+                looks += self._with_patience(item, look, outcome.listing.temporary)
+        if looks or foreign:
             self._write_sightings()
-            self._recorder.record([*verdicts, *self._recorder.pass_over(foreign)])
+            displaced = self._recorder.record([*looks, *self._recorder.pass_over(foreign)]).displaced
+            self._gone |= dict.fromkeys(displaced, time.monotonic() + scanner.confirm_seconds)
 
-    def _still_changing(self, item: Pending, outcome: Outcome, took: float) -> list[Verdict]:
+    def _still_changing(self, item: Pending, outcome: Outcome, took: float) -> list[Look]:
         listing, now, settle = outcome.listing, time.monotonic(), self._watch.settle_seconds
         assert listing
         self._touch(Sighting.of(listing), now, fresh=True)
@@ -168,33 +191,23 @@ class RootIngester(Service):
         # Looking at a big folder must not take all of a reader's time.
         self._timers.defer(item, max(due, now + max(0.05, min(3 * took, 60) if outcome.part else 0)))
         if outcome.part and outcome.inspection and outcome.inspection.complete:
-            return [Verdict(outcome.part, outcome.inspection, "it is still being written", partial=True)]
+            return [
+                Look.of(outcome.part, outcome.inspection, "it is still being written")._replace(partial=True)
+            ]
         return []
 
-    def _verdict(self, item: Pending, listing: Listing | Sighting, inspection: Inspection) -> list[Verdict]:
-        now, watch = time.monotonic(), self._watch
-        transient = any(finding.code in TRANSIENT_CODES for finding in inspection.findings)
-        if item.stamp not in (None, listing.stamp) or (transient and (self._hung or self._problem)):
-            self._timers.defer(item, max(now + 0.05, item.changed_at + watch.settle_seconds))
+    def _with_patience(self, item: Pending, look: Look, temporary: Sequence[FileStat]) -> list[Look]:
+        """The look as it is to be stored, if at all. Sets the timer for the next."""
+        now, transient = time.monotonic(), settling.is_transient(look.inspection)
+        if item.stamp not in (None, look.seen.stamp) or (transient and self._is_away):
+            self._timers.defer(item, max(now + 0.05, item.changed_at + self._watch.settle_seconds))
             return []
-        unfinished = [
-            f"{finding.path}: {finding.message}" for finding in inspection.findings if finding.unfinished
-        ]
-        if isinstance(listing, Listing):
-            unfinished += [f"{file.path}: is a temporary file" for file in listing.temporary]
-        deadline = item.changed_at + max(watch.grace_seconds, inspection.patience_s)
-        waiting = bool(unfinished) and now < deadline
-        item.files = None
-        if transient:
-            item.tries += 1
-            retry_at = now + min(
-                max(watch.settle_seconds, 0.25) * 2 ** min(item.tries, 20), _LONGEST_RETRY_SECONDS
-            )
-            if any(finding.code == "file_unreadable" for finding in inspection.findings):
-                retry_at = min(retry_at, now + watch.rescan_seconds)
-            self._timers.defer(item, min(retry_at, deadline) if waiting else retry_at)
-        elif waiting:
-            self._timers.defer(item, deadline)
-        else:
+        item.files, item.tries = None, item.tries + transient
+        waiting_for, again_in_s = settling.patience(
+            look.inspection, temporary, now - item.changed_at, item.tries, self._watch
+        )
+        if again_in_s is None:
             self._timers.drop(item.path)
-        return [Verdict(listing, inspection, unfinished[0].removeprefix(".: ") if waiting else None)]
+        else:
+            self._timers.defer(item, now + again_in_s)
+        return [look._replace(waiting_for=waiting_for)]

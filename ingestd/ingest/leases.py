@@ -8,6 +8,7 @@ from ingestd.catalogue import roots
 from ingestd.catalogue.database import Catalogue
 from ingestd.config import Config, ConfigError
 from ingestd.formats import FORMATS
+from ingestd.lifecycle.roots import LEASE
 from ingestd.system import mounts
 from ingestd.system.service import Service
 
@@ -47,7 +48,7 @@ def absent_root(config: Config, index: int) -> ConfigError:
     )
 
 
-def claim(config: Config, catalogue: Catalogue) -> tuple[Config, list[roots.Claimed]]:
+def claim(config: Config, catalogue: Catalogue, origin: str | None) -> tuple[Config, list[roots.Claimed]]:
     """A root that is absent is a typing error if the catalogue has never seen it, and otherwise offline."""
     if not config.roots:
         raise ConfigError(
@@ -60,7 +61,7 @@ def claim(config: Config, catalogue: Catalogue) -> tuple[Config, list[roots.Clai
     for index in absent:
         if str(config.roots[index].path) not in seen:
             raise absent_root(config, index)
-    return config, catalogue.write(roots.claim, config.roots)
+    return config, catalogue.write(roots.claim, config.roots, origin)
 
 
 class Leases(Service):
@@ -71,4 +72,4 @@ class Leases(Service):
 
     def step(self) -> float:
         self.lost = self.lost or not self._catalogue.write(roots.renew, self._ids)
-        return roots.LEASE.total_seconds() / 4
+        return LEASE.total_seconds() / 4

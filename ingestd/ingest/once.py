@@ -2,66 +2,82 @@
 
 from __future__ import annotations
 
-import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 
-from ingestd.catalogue import presence
-from ingestd.catalogue.verdicts import Verdict
 from ingestd.ingest.readers import lanes_for, look_at_all, loss
 from ingestd.ingest.recorder import RootRecorder
-from ingestd.model import State
+from ingestd.lifecycle.looks import Look
+from ingestd.model import Sighting, State
 from ingestd.system.workers import Lost
-from ingestd.watch.scanner import Absent, Changed, Report, Sighting
+from ingestd.watch.scanner import Absent, Changed, Report
 
 Progress = Callable[[int, int], None]  # done, in all
 
 
 class _Pass:
     def __init__(self, recorder: RootRecorder, recheck: bool) -> None:
-        self.recorder, self.began = recorder, time.monotonic()
+        self._recorder = recorder
         self.sightings: list[Sighting] = []
-        known = recorder.catalogue.read(presence.known, recorder.id)
-        again = (
-            known
-            if recheck
-            else [item.path for item in recorder.catalogue.read(presence.undecided, recorder.id)]
-        )
+        self._gone: list[str] = []
+        self._on_disk: set[str] = set()
+        known = recorder.expected()
+        again = list(known) if recheck else [item.path for item in recorder.undecided()]
+        self._stamps = {
+            path: known.get(path) for path in again
+        }  # of what is read whether or not it has changed
+        self._is_first, recorder.has_memos = not known, bool(known) and not recheck
         known |= dict.fromkeys(again)
-        recorder.has_memos = bool(known) and not recheck
-        self.scanner = recorder.scanner(known, self._take)
+        self._scanner = recorder.scanner(known, self._take)
+
+    def look(self) -> None:
+        self._scanner.look_once()
+        # What has changed must not be named as the whole copy of something that is judged before it.
+        changed = [seen for seen in self.sightings if self._stamps.get(seen.path) != seen.stamp]
+        self._recorder.note_arriving([] if self._is_first else changed, only_known=True)
 
     def _take(self, report: Report) -> None:
         if isinstance(report, Changed):
             self.sightings += report.sightings
-        elif isinstance(report, Absent):
-            self.recorder.note_absent(report, time.monotonic() - self.began)
+        elif not isinstance(report, Absent):
+            self._recorder.note_scanned(report.blind)
+        elif report.confirmed:
+            self._gone += report.paths
+            self._on_disk |= report.on_disk
         else:
-            self.recorder.note_status(report)
+            self._recorder.note_absent(report.paths)
 
     def judge(self, advance: Callable[[int], None]) -> Counter[State]:
-        recorder, watch = self.recorder, self.recorder.config.watch
+        recorder, watch = self._recorder, self._recorder.config.watch
         states: Counter[State] = Counter()
-        stamps = {seen.path: seen for seen in self.sightings}
-        tasks = (recorder.task(*seen[:3]) for seen in self.sightings)
+        by_path = {seen.path: seen for seen in self.sightings}
+        tasks = (recorder.task(seen.path, seen.format, seen.is_folder) for seen in self.sightings)
         for batch in look_at_all(
-            tasks, lanes_for(watch.workers, self.scanner.slow), watch.reader_timeout_seconds
+            tasks, lanes_for(watch.workers, self._scanner.slow), watch.reader_timeout_seconds
         ):
-            verdicts, foreign, changing = [], [], []
+            looks, foreign, changing = [], [], []
             for task, outcome in batch:
                 if isinstance(outcome, Lost):
-                    verdicts.append(Verdict(stamps[task.path], loss(task, outcome)))
+                    looks.append(Look(by_path[task.path], loss(task, outcome)))
                 elif outcome.listing and outcome.inspection:
-                    verdicts.append(Verdict(outcome.listing, outcome.inspection))
+                    looks.append(Look.of(outcome.listing, outcome.inspection))
                 elif outcome.listing and outcome.foreign:
                     foreign.append(outcome.listing)
                 elif outcome.listing:
                     changing.append(Sighting.of(outcome.listing))
             recorder.note_arriving(changing)
-            states.update(recorder.record([*verdicts, *recorder.pass_over(foreign)], log_whole=False))
+            recorded = recorder.record([*looks, *recorder.pass_over(foreign)], log_whole=False)
+            self._gone += recorded.displaced
+            states.update(recorded.verdicts.values())
             states[State.ARRIVING] += len(changing)
             advance(len(batch))
         return states
+
+    def settle_absences(self) -> None:
+        self._scanner.confirm()
+        self._recorder.settle_absent(
+            self._gone, self._on_disk, self._scanner.glance.sight.empty, patient=False
+        )
 
 
 def scan(recorders: Sequence[RootRecorder], recheck: bool, progress: Progress) -> Counter[State]:
@@ -69,7 +85,7 @@ def scan(recorders: Sequence[RootRecorder], recheck: bool, progress: Progress) -
     # All roots are listed before any is judged, so that a move between them is seen as one.
     passes = [_Pass(recorder, recheck) for recorder in recorders]
     for one in passes:
-        one.scanner.look_once()
+        one.look()
     total, done = sum(len(one.sightings) for one in passes), 0
 
     def advance(count: int) -> None:
@@ -79,5 +95,5 @@ def scan(recorders: Sequence[RootRecorder], recheck: bool, progress: Progress) -
 
     states = sum((one.judge(advance) for one in passes), Counter[State]())
     for one in passes:
-        one.scanner.confirm()
+        one.settle_absences()
     return states

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from datetime import UTC, datetime
+from functools import partial
 from typing import TypeVar
 
 import structlog
 
-from ingestd.catalogue import absence, bulk, contents, presence, roots, verdicts
+from ingestd.catalogue import absences, arrivals, bulk, contents, presence, roots
 from ingestd.catalogue.database import Catalogue, Rejected
-from ingestd.catalogue.verdicts import Verdict
 from ingestd.config import Config
-from ingestd.findings import NOTE, Finding
+from ingestd.findings import NOTE, TRANSIENT_CODES, Finding
 from ingestd.formats import FORMATS
 from ingestd.ingest.tasks import Task
-from ingestd.model import Inspection, Listing, State
+from ingestd.lifecycle import roots as root_rules
+from ingestd.lifecycle.facts import Context, Root
+from ingestd.lifecycle.looks import Look
+from ingestd.model import Inspection, Listing, RootSight, Sighting, State
 from ingestd.watch.finder import Tree
-from ingestd.watch.health import Health
-from ingestd.watch.scanner import Absent, Expected, Report, RootScanner, Sighting, Status
+from ingestd.watch.scanner import Report, RootScanner
 
 Item = TypeVar("Item")
 
@@ -25,99 +28,124 @@ Item = TypeVar("Item")
 class RootRecorder:
     def __init__(self, catalogue: Catalogue, root: roots.Claimed, config: Config) -> None:
         self.catalogue, self.id, self.root, self.config = catalogue, root.id, root.settings, config
-        output = config.convert.output
-        self.tree = Tree(self.root.path, self.root.ignore, self.root.tiff, (str(output),) if output else ())
+        self.tree = Tree.of(self.root, config.convert.output)
         self.log = structlog.get_logger().bind(root=self.root.name)
         self.has_memos = True
 
+    @property
+    def _context(self) -> Context:
+        return Context(datetime.now(UTC), self.config)
+
     def scanner(self, known: dict[str, int | None], report: Callable[[Report], None]) -> RootScanner:
-        health = Health(self.root.path, self.catalogue.read(roots.mounts_of, self.id))
-        read = self.catalogue.read
-        expected = Expected(
-            lambda: read(presence.expects_data, self.id), lambda: read(presence.known, self.id)
-        )
-        return RootScanner(self.root, self.tree, self.config.watch, known, health, report, expected)
+        return RootScanner(self.root, self.tree, self.config.watch, known, self, report)
+
+    def expected(self) -> dict[str, int | None]:
+        return self.catalogue.read(presence.known, self.id)
+
+    def undecided(self) -> list[presence.Undecided]:
+        return self.catalogue.read(presence.undecided, self.id, TRANSIENT_CODES)
 
     def task(self, path: str, format: str, is_folder: bool) -> Task:
         memos = self.catalogue.read(contents.memos_of, self.id, path) if is_folder and self.has_memos else {}
         return Task(self.tree, path, format, is_folder, self.root.timezone, memos=memos)
 
-    def set_problem(self, problem: str | None) -> None:
-        if self.catalogue.write(roots.set_state, self.id, problem):
-            (self.log.error if problem else self.log.info)(
-                f"root {'offline' if problem else 'online'}", reason=problem
+    # The root
+
+    def problem(self, sight: RootSight, mode: str) -> str | None:
+        root = self.catalogue.read(roots.get, self.id)
+        as_ever = sight.volume == root.volume and not sight.empty  # then the answer does not matter
+        expects_data = as_ever or self.catalogue.read(presence.expects_data, self.id)
+
+        def rule(root: Root) -> root_rules.Changed:
+            return root_rules.sighted(root._replace(mode=mode), sight, expects_data, datetime.now(UTC))
+
+        if rule(root).root != root:
+            root = self._change_root(rule)
+        return root_rules.stops_work(root)
+
+    def note_hang(self) -> None:
+        self._change_root(lambda root: root_rules.offline(root, root_rules.HANGS, datetime.now(UTC)))
+
+    def note_scanned(self, blind: Sequence[str]) -> None:
+        self._change_root(lambda root: root_rules.scanned(root, blind, datetime.now(UTC)))
+        if blind:
+            self.log.warning("parts of the root cannot be listed", parts="; ".join(blind))
+
+    def _change_root(self, rule: Callable[[Root], root_rules.Changed]) -> Root:
+        root, alert = self.catalogue.write(roots.change, self.id, rule)
+        if alert and alert.kind == root.state:
+            (self.log.error if root.reason else self.log.info)(f"root {root.state}", reason=root.reason)
+        return root
+
+    # What goes
+
+    def note_absent(self, paths: Sequence[str]) -> None:
+        self.catalogue.write(absences.notice, self.id, paths, datetime.now(UTC))
+
+    def settle_absent(
+        self, paths: Sequence[str], on_disk: Collection[str], root_is_empty: bool, patient: bool
+    ) -> list[str]:
+        """Decide on what has stayed absent. Return what may yet turn up elsewhere, if `patient`."""
+        lost, undecided = [], []
+        for part in bulk.slices(paths, 200):
+            left = self.catalogue.write(absences.explain, self.id, part, on_disk, patient, self._context)
+            lost += left.lost
+            undecided += left.undecided
+        if lost:
+            missing, held = self.catalogue.write(
+                absences.declare_lost, self.id, lost, root_is_empty, self._context
             )
-
-    def note_status(self, status: Status) -> None:
-        self.set_problem(status.problem)
-        self.catalogue.write(
-            roots.describe, self.id, status.mode, status.mounts, status.blind, status.scanned
-        )
-        if status.scanned and status.blind:
-            self.log.warning("parts of the root cannot be listed", parts="; ".join(status.blind))
-
-    def note_absent(self, absent: Absent, window_s: float) -> None:
-        if not absent.confirmed:
-            self.catalogue.write(absence.note_absent, self.id, absent.paths)
-            return
-        missing, held = self.catalogue.write(
-            absence.settle, self.id, absent.paths, absent.unwatched, absent.unmounted, window_s
-        )
-        if missing or held:
             self.log.warning("experiments are gone", missing=missing, held_for_confirmation=held)
+        return undecided
 
-    def note_arriving(self, sightings: Sequence[Sighting]) -> None:
+    # What comes
+
+    def note_arriving(self, sightings: Sequence[Sighting], only_known: bool = False) -> None:
+        def write(some: Sequence[Sighting], only_known: bool) -> None:
+            self.catalogue.write(arrivals.record_sightings, self.id, some, datetime.now(UTC), only_known)
+
         # A file that has only our suffix gets no row until its content has been seen.
-        ours = [seen for seen in sightings if not FORMATS[seen.format].sniffed]
-        for part in bulk.slices(ours, 1000):
-            self._in_halves(part, lambda some: self.catalogue.write(presence.arriving, self.id, some))
+        for sniffed in (False, True):
+            chosen = [seen for seen in sightings if FORMATS[seen.format].sniffed is sniffed]
+            for part in bulk.slices(chosen, 1000):
+                self._in_halves(part, partial(write, only_known=only_known or sniffed))
 
-    def pass_over(self, foreign: Sequence[Listing]) -> list[Verdict]:
-        """Those that were ours once are not foreign but broken, and come back as verdicts."""
-        ruined = [
-            listing for listing in foreign if self.catalogue.read(presence.was_judged, self.id, listing.path)
-        ]
-        if others := [listing for listing in foreign if listing not in ruined]:
-            self.catalogue.write(presence.pass_over, self.id, others)
+    def pass_over(self, foreign: Sequence[Listing]) -> list[Look]:
+        """Those that were ours once are not foreign but broken, and come back as looks."""
+        ruined = [item for item in foreign if self.catalogue.read(presence.was_judged, self.id, item.path)]
+        if others := [Sighting.of(listing) for listing in foreign if listing not in ruined]:
+            self.catalogue.write(presence.pass_over, self.id, others, datetime.now(UTC))
         message = "no longer starts as the LSM file that it was"
         return [
-            Verdict(
-                listing,
-                Inspection(
-                    listing.format, [Finding.of("file_not_recognised", listing.files[0].path, message)]
-                ),
+            Look.of(
+                item,
+                Inspection(item.format, [Finding.of("file_not_recognised", item.files[0].path, message)]),
             )
-            for listing in ruined
+            for item in ruined
         ]
 
-    def record(self, batch: Sequence[Verdict], log_whole: bool = True) -> list[State]:
-        judged: dict[str, State] = {}
+    def record(self, batch: Sequence[Look], log_whole: bool = True) -> arrivals.Recorded:
+        recorded = arrivals.Recorded({}, [])
 
-        def write(some: Sequence[Verdict]) -> None:
-            judged.update(self.catalogue.write(verdicts.record, self.id, some, self.priority))
+        def write(some: Sequence[Look]) -> None:
+            verdicts, displaced = self.catalogue.write(arrivals.record_looks, self.id, some, self._context)
+            recorded.verdicts.update(verdicts)
+            recorded.displaced.extend(displaced)
 
         for part in bulk.slices(batch):
-            for verdict, error in self._in_halves(part, write):
+            for look, error in self._in_halves(part, write):
                 finding = Finding.of("reader_crashed", ".", f"what was read cannot be stored: {error}")
                 self._in_halves(
-                    [
-                        verdict._replace(
-                            inspection=Inspection(verdict.listing.format, [finding], complete=False)
-                        )
-                    ],
-                    write,
+                    [look._replace(inspection=Inspection(look.seen.format, [finding], complete=False))], write
                 )
-        for listing, inspection, *_ in batch:
-            if (state := judged.get(listing.path)) and (log_whole or state is not State.OK):
+        for look in batch:
+            if (state := recorded.verdicts.get(look.seen.path)) and (log_whole or state is not State.OK):
                 codes = ", ".join(
-                    dict.fromkeys(f.code for f in inspection.findings if f.severity is not NOTE)
+                    dict.fromkeys(f.code for f in look.inspection.findings if f.severity is not NOTE)
                 )
                 say = self.log.info if state is State.OK else self.log.warning
-                say(f"experiment {state}", path=listing.path, **({"findings": codes} if codes else {}))
-        return list(judged.values())
-
-    def priority(self, format: str) -> int | None:
-        return self.config.convert.priority_for(self.root.name, format)
+                say(f"experiment {state}", path=look.seen.path, **({"findings": codes} if codes else {}))
+        return recorded
 
     def _in_halves(
         self, items: Sequence[Item], write: Callable[[Sequence[Item]], None]

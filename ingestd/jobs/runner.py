@@ -17,11 +17,14 @@ import structlog
 
 from ingestd.catalogue import CatalogueError, queue, roots
 from ingestd.catalogue.database import Catalogue
-from ingestd.config import ConfigError, Convert
+from ingestd.config import Config, ConfigError, Convert
 from ingestd.convert import staging
 from ingestd.convert.request import Request
+from ingestd.jobs import preparation
 from ingestd.jobs.local import Local
 from ingestd.jobs.tasks import Executor, Result
+from ingestd.lifecycle.facts import JobState
+from ingestd.lifecycle.jobs import Ending
 from ingestd.system import mounts
 from ingestd.system.service import Service, Stopped, stop_with
 from ingestd.watch.finder import Tree
@@ -42,7 +45,7 @@ def destination(output: Path, root: str, path: str) -> Path:
 
 @dataclass
 class _Attempt:
-    job: queue.Job
+    assigned: queue.Assignment
     request: Request
     handle: str | None
     stopping: threading.Event
@@ -58,14 +61,15 @@ class _Attempt:
 
     def save_handle(self, handle: str) -> None:
         self.handle = handle
-        self.catalogue.write(queue.set_handle, self.job.id, handle)
+        self.catalogue.write(queue.set_handle, self.assigned.id, handle)
 
 
 class Runner(Service):
     def __init__(
-        self, catalogue: Catalogue, settings: Convert, root_ids: Collection[int] | None, drain: bool = False
+        self, catalogue: Catalogue, config: Config, root_ids: Collection[int] | None, drain: bool = False
     ) -> None:
         super().__init__("jobs")
+        settings = config.convert
         if settings.output is None:
             raise ConfigError(
                 "convert.output: is not set, so jobs have nowhere to write; set it, or pass --output"
@@ -77,7 +81,7 @@ class Runner(Service):
                     f"convert.output: {output} holds the root {root.path}; give it a folder of its own"
                 )
         self._catalogue, self._settings, self._output = catalogue, settings, output
-        self._root_ids, self._drain = root_ids, drain
+        self._config, self._root_ids, self._drain = config, root_ids, drain
         self._slots, self._executor = self._executors(settings, output)
         self._attempts: dict[int, _Attempt] = {}
         self._waiting: threads_queue.SimpleQueue[_Attempt | None] = threads_queue.SimpleQueue()
@@ -120,37 +124,41 @@ class Runner(Service):
         return min(1, lease / 4)
 
     def _adopt_orphans(self) -> None:
-        for id, owner in self._catalogue.read(queue.orphans, self._root_ids):
+        for id in self._catalogue.read(queue.orphans, self._root_ids):
             if id in self._attempts or not (
-                job := self._catalogue.write(queue.adopt, id, owner, self._settings.lease_seconds)
+                assigned := self._catalogue.write(queue.adopt, id, self._settings.lease_seconds)
             ):
                 continue
-            if job.handle and self._settings.executor == "slurm":
+            if assigned.job.handle and self._settings.executor == "slurm":
                 log.info("job taken up again", job=id)
-                self._begin(job)
+                self._begin(assigned)
             else:
-                self._end(self._attempt(job), Result(error="its worker died, or lost its lease", lost=True))
+                self._end(
+                    self._attempt(assigned), Result(error="its worker died, or lost its lease", lost=True)
+                )
 
-    def _attempt(self, job: queue.Job) -> _Attempt:
+    def _attempt(self, assigned: queue.Assignment) -> _Attempt:
+        id, job, known, root = assigned
         request = Request(
-            tree=Tree(Path(job.root_path), job.ignore, tiff=True, excluded=(str(self._output),)),
-            path=job.path,
-            format=job.format,
-            is_folder=job.is_folder,
-            signature=job.signature,
-            destination=destination(self._output, job.root, job.path),
-            token=f"{job.id}-{job.attempts}-{job.started_at.timestamp() * 1000:.0f}",
-            timezone=job.timezone,
+            tree=Tree(Path(root.path), root.ignore_patterns, tiff=True, excluded=(str(self._output),)),
+            path=known.path,
+            format=known.format,
+            is_folder=known.is_folder,
+            signature=known.signature or 0,
+            destination=destination(self._output, root.name, known.path),
+            token=f"{id}-{job.attempts}-{(job.started_at or job.created_at).timestamp() * 1000:.0f}",
+            timezone=root.timezone,
             version=job.version,
             verify=self._settings.verify,
             numbered=True,
-            command=self._settings.rule_for(job.root, job.format).command,
+            command=self._settings.rule_for(root.name, known.format).command,
+            content_key=job.content_key,
         )
-        return _Attempt(job, request, job.handle, self.stopping, self._catalogue)
+        return _Attempt(assigned, request, job.handle, self.stopping, self._catalogue)
 
-    def _begin(self, job: queue.Job) -> None:
-        self._attempts[job.id] = self._attempt(job)
-        self._waiting.put(self._attempts[job.id])
+    def _begin(self, assigned: queue.Assignment) -> None:
+        self._attempts[assigned.id] = self._attempt(assigned)
+        self._waiting.put(self._attempts[assigned.id])
         self._threads = [thread for thread in self._threads if thread.is_alive()]
         if len(self._threads) < len(self._attempts):
             self._threads.append(threading.Thread(target=self._serve, name="job", daemon=True))
@@ -172,55 +180,52 @@ class Runner(Service):
         executor.rest()
 
     def _run(self, executor: Executor, attempt: _Attempt) -> None:
-        log.info(
-            "job started",
-            job=attempt.job.id,
-            root=attempt.job.root,
-            path=attempt.job.path,
-            attempt=attempt.job.attempts,
-        )
+        id, job, known, root = attempt.assigned
+        log.info("job started", job=id, root=root.name, path=known.path, attempt=job.attempts)
         try:
             try:
-                result = executor.execute(attempt)
+                result = self._execute(executor, attempt)
+            except CatalogueError:
+                raise
             except Exception as error:  # it must cost one attempt, and not this thread
                 result = Result(error=f"the executor failed: {error!r}")
             self._end(attempt, result)
         except CatalogueError as error:
-            log.error(
-                "the end of a job was not stored; its lease will run out", job=attempt.job.id, reason=error
-            )
+            log.error("the end of a job was not stored; its lease will run out", job=id, reason=error)
         finally:
             attempt.ended.set()
             self.woken.set()
 
+    def _execute(self, executor: Executor, attempt: _Attempt) -> Result | None:
+        if not attempt.handle:
+            ready = preparation.prepare(
+                self._catalogue, self._config, self._output, attempt.assigned, attempt.request, attempt.wanted
+            )
+            if not isinstance(ready, Request):
+                return ready
+            attempt.request = ready
+        return executor.execute(attempt)
+
     def _end(self, attempt: _Attempt, result: Result | None) -> None:
-        job, settings = attempt.job, self._settings
+        id = attempt.assigned.id
         runs_on = result is None and attempt.handle and not attempt.cancelled
         if not runs_on and not (result and result.output):
             with suppress(OSError):
                 staging.sweep(attempt.request.destination)
         if result is None and not attempt.cancelled:
-            self._catalogue.write(queue.release, job.id)
+            self._catalogue.write(queue.release, id)
             return
         result = result or Result(error="cancelled")
-        retry_in: float | None = (
-            0 if result.lost else min(settings.retry_seconds * 4 ** min(job.attempts - 1, 20), 6 * 3600)
+        ending = Ending(
+            str(result.output) if result.output else None, result.error, result.permanent, result.lost
         )
-        if result.permanent or job.attempts >= settings.max_attempts:
-            retry_in = None
-        output = str(result.output) if result.output else None
-        state = self._catalogue.write(
-            queue.finish, job.id, output, result.error, result.log[-_LOG_CHARACTERS:], retry_in
-        )
-        self.endings[state or "cancelled"] += 1
-        if state == "done":
-            log.info("job done", job=job.id, output=output)
+        state = self._catalogue.write(queue.finish, id, ending, result.log[-_LOG_CHARACTERS:], self._settings)
+        self.endings[state or JobState.CANCELLED] += 1
+        if state is JobState.DONE:
+            log.info("job done", job=id, output=ending.output)
         else:
-            log.warning(
-                f"job {'will be tried again' if state == 'queued' else state or 'cancelled'}",
-                job=job.id,
-                reason=result.error,
-            )
+            fate = "will be tried again" if state is JobState.QUEUED else state or JobState.CANCELLED
+            log.warning(f"job {fate}", job=id, reason=result.error)
 
     def close(self) -> None:
         self.stopping.set()

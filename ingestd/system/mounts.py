@@ -17,6 +17,8 @@ class Mount(NamedTuple):
     id: int
     point: str
     kind: str
+    source: str
+    top: str  # the folder of that file system which is mounted
 
     @property
     def is_share(self) -> bool:
@@ -30,7 +32,10 @@ def table() -> list[Mount]:
     except OSError:
         return []
     rows = (line.split(" ") for line in lines)
-    return [Mount(int(row[0]), _unescaped(row[4]), row[row.index("-", 6) + 1]) for row in rows]
+    return [
+        Mount(int(row[0]), *map(_unescaped, (row[4], *row[row.index("-", 6) + 1 :][:2], row[3])))
+        for row in rows
+    ]
 
 
 def _unescaped(point: str) -> str:
@@ -39,7 +44,7 @@ def _unescaped(point: str) -> str:
 
 def serving(path: Path) -> list[Mount]:
     """The mount that holds `path`, then those inside it."""
-    holder, inside = Mount(0, "/", "unknown"), []
+    holder, inside = Mount(0, "/", "unknown", "", "/"), []
     for mount in table():
         if f"{path}/".startswith(f"{mount.point.rstrip('/')}/"):
             holder = mount if len(mount.point) >= len(holder.point) else holder

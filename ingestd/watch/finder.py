@@ -7,13 +7,16 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from ingestd.formats import FORMATS
 from ingestd.formats.base import Format
-from ingestd.model import FileStat, Listing
+from ingestd.model import FileStat, Listing, stamps
 from ingestd.watch.ignore import Ignore, is_litter, is_temporary
 from ingestd.watch.walk import Folder, Stat, Walker
+
+if TYPE_CHECKING:
+    from ingestd.config import Root
 
 
 class Tree(NamedTuple):
@@ -23,6 +26,10 @@ class Tree(NamedTuple):
     ignore: tuple[str, ...] = ()
     tiff: bool = False
     excluded: tuple[str, ...] = ()  # absolute folders, such as our own output
+
+    @classmethod
+    def of(cls, root: Root, output: Path | None) -> Tree:
+        return cls(root.path, root.ignore, root.tiff, (str(output),) if output else ())
 
 
 @dataclass
@@ -161,7 +168,7 @@ class ExperimentFinder:
             see(path)
             if format.companions(name):
                 accompanied.append((path, format))
-            elif known(path) != hash(stat):  # `Listing.stamp`, without building one for each unchanged file
+            elif [known(path)] != stamps([stat]):  # `Listing.stamp`, with none built for an unchanged file
                 yield Listing(path, format.name, False, (FileStat(name, *stat),))
         for listing in walker.map(lambda item: self._file(walker, coverage, *item), accompanied):
             yield from self._changed(coverage, listing)
@@ -170,9 +177,9 @@ class ExperimentFinder:
             coverage.blind[(prefix + name).rstrip("/") or "."] = reason
 
     def _all_known(self, coverage: Coverage, prefix: str, files: Mapping[str, Stat]) -> bool:
-        """The usual case in a rescan, decided with no Python for each file."""
+        """The usual case in a rescan, decided for the whole folder at once."""
         paths = list(map(prefix.__add__, files))
-        if list(map(coverage.known.get, paths)) != list(map(hash, files.values())):
+        if list(map(coverage.known.get, paths)) != stamps(files.values()):
             return False
         names = "/".join(files).lower()
         if any(suffix in names for suffix in self._accompanied):  # a sidecar may have come
@@ -195,6 +202,7 @@ class ExperimentFinder:
             formats = dict.fromkeys(claimed, format) | formats
         owners: dict[str, str | None] = {}
         members: dict[str, list[Folder]] = {}
+        crowded: set[str | None] = set()  # those with more inside them than they own
         for folder in folders:
             parent, _, name = folder.path.rpartition("/")
             owner = owners.get(parent)
@@ -203,6 +211,8 @@ class ExperimentFinder:
             if folder.path in formats and not (owner and formats[owner].exclusive):
                 owner = folder.path
             owners[folder.path] = owner
+            if owner != owners.get(parent):
+                crowded.add(owners.get(parent))
             if owner is None:
                 yield from self._lone_files(walker, coverage, folder)
                 continue
@@ -219,8 +229,11 @@ class ExperimentFinder:
                 unreadable=folder.unreadable,
             )
             yield from self._lone_files(walker, coverage, apart)
+            if own or folder.holds_more:
+                crowded.add(owner)
         for owner, parts in members.items():
-            yield from self._changed(coverage, self._folder_listing(owner, formats[owner], parts))
+            listing = self._folder_listing(owner, formats[owner], parts)
+            yield from self._changed(coverage, listing._replace(holds_more=owner in crowded))
 
     def _claims_first(self, name: str) -> bool:
         format = self.format_of(name)

@@ -10,6 +10,11 @@ _LITTER = {
     *("@eadir", "@recycle", "@recently-snapshot", "#recycle", "#snapshot", "~snapshot", "$recycle.bin"),
     *("recycler", "system volume information", "lost+found", "__macosx", "thumbs.db", "desktop.ini"),
 }
+_LITTER_WITH_A_DOT = re.compile(
+    r"\._.*|\..*\.bfmemo|\.(ds_store|appledouble|spotlight-v100|fseventsd|trashes|trash-\d+|temporaryitems"
+    r"|snapshots?|zfs|@__thumb|directory)",
+    re.IGNORECASE | re.DOTALL,
+)
 _DATA_WITH_A_DOT = {".zattrs", ".zarray", ".zgroup", ".zmetadata"}
 _TEMPORARY = re.compile(
     r"\.[^_].*\.\w{6}|.*\.(part|partial|filepart|tmp|temp|crdownload)|~\$.*", re.IGNORECASE | re.DOTALL
@@ -23,6 +28,11 @@ def is_temporary(name: str) -> bool:
 
 def is_litter(name: str) -> bool:
     return name.lower() in _LITTER or (name[0] == "." and name not in _DATA_WITH_A_DOT)
+
+
+def is_system_litter(name: str) -> bool:
+    """Known to be made by a system, and to hold nobody's work. Any other hidden file may."""
+    return name.lower() in _LITTER or _LITTER_WITH_A_DOT.fullmatch(name) is not None
 
 
 class Ignore:

@@ -6,16 +6,17 @@ import math
 import os
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import structlog
 
 from ingestd.config import Root, Watch
-from ingestd.model import Listing
+from ingestd.model import RootSight, Sighting
 from ingestd.system.service import Service, Stopped
+from ingestd.text import folders_above
 from ingestd.watch.finder import Coverage, ExperimentFinder, Tree, is_under
-from ingestd.watch.health import Health
+from ingestd.watch.health import Glance, glance
 
 if TYPE_CHECKING:
     from ingestd.watch.events import Events
@@ -23,21 +24,6 @@ if TYPE_CHECKING:
 _PROBE_SECONDS = 2
 _WATCHING_SECONDS = 600  # setting up the watches of a big tree gives no sign of life
 _REPORT_EVERY = 1000
-
-
-class Sighting(NamedTuple):
-    path: str
-    format: str
-    is_folder: bool
-    stamp: int
-    signature: int
-    size: int
-
-    @classmethod
-    def of(cls, listing: Listing) -> Sighting:
-        return cls(
-            listing.path, listing.format, listing.is_folder, listing.stamp, listing.signature, listing.size
-        )
 
 
 class Changed(NamedTuple):
@@ -49,26 +35,26 @@ class Changed(NamedTuple):
 class Absent(NamedTuple):
     paths: list[str]
     confirmed: bool  # still absent a while later, so no rename is under way
-    unmounted: bool = False
-    unwatched: frozenset[str] = frozenset()  # still on disk, but ignored or part of another experiment
+    on_disk: frozenset[str] = frozenset()  # still there, but ignored or part of another experiment
 
 
-class Status(NamedTuple):
-    problem: str | None
-    mode: str
-    mounts: frozenset[str]
+class Scanned(NamedTuple):
+    """A full scan has ended."""
+
     blind: tuple[str, ...]  # "path: reason" of what could not be listed
-    scanned: bool = False  # a full scan has just ended
 
 
-Report = Changed | Absent | Status
+Report = Changed | Absent | Scanned
 
 
-class Expected(NamedTuple):
-    """Asks the catalogue what should be under the root."""
+class Records(Protocol):
+    """The scanner's two questions to the catalogue."""
 
-    any: Callable[[], bool]
-    all: Callable[[], Iterable[str]]
+    def problem(self, sight: RootSight, mode: str) -> str | None:
+        """Why nothing under the root can be judged now."""
+
+    def expected(self) -> Mapping[str, int | None]:
+        """What should be under the root."""
 
 
 class RootScanner(Service):
@@ -80,13 +66,14 @@ class RootScanner(Service):
         tree: Tree,
         watch: Watch,
         known: dict[str, int | None],
-        health: Health,
+        records: Records,
         report: Callable[[Report], None],
-        expected: Expected,
     ) -> None:
         super().__init__(f"scan {root.name}")
-        self._root, self._watch, self._known, self._health = root, watch, known, health
-        self._report, self._expected = report, expected
+        self._root, self._watch, self._known = root, watch, known
+        self._records, self._report = records, report
+        self.glance = Glance(RootSight())
+        self.problem: str | None = None
         self.was_away = False  # also set by whoever saw this thread hang
         self._log = structlog.get_logger().bind(root=root.name)
         self.finder = ExperimentFinder(tree, self._tick)
@@ -94,8 +81,6 @@ class RootScanner(Service):
         self._absent: dict[str, float] = {}
         self._events: Events | None = None
         self._watched: object = None
-        self._status: Status | None = None
-        self._blind: tuple[str, ...] = ()
         self._scan_at = self._rest_until = 0.0
         self._fresh = False  # whether the first scan is over
         self._again = False  # whether a scan has met news that calls for another
@@ -131,33 +116,27 @@ class RootScanner(Service):
             self.scan(scopes)
         if scopes and not scheduled:
             self._rest_until = time.monotonic() + min(5, max(0.05, 2 * (time.monotonic() - began)))
-        confirm_at = min(self._absent.values(), default=math.inf) + self._confirm_seconds
+        confirm_at = min(self._absent.values(), default=math.inf) + self.confirm_seconds
         return max(0.02, min(_PROBE_SECONDS, min(self._scan_at, confirm_at) - time.monotonic()))
 
     @property
-    def _confirm_seconds(self) -> float:
+    def confirm_seconds(self) -> float:
         return 2 * self._watch.settle_seconds + 0.2
 
     @property
     def slow(self) -> bool:
-        return self._health.on_share or self.finder.slow
+        return self.glance.on_share or self.finder.slow
 
-    def _is_online(self, scanned: bool = False) -> bool:
-        problem = self._health.problem(self._known)
-        if self._health.vacant and not self._expected.any():  # someone has confirmed that all is gone
-            self._known.clear()
-            problem = self._health.problem(self._known)
-        if self.was_away and not problem:  # what a person has called gone meanwhile is news when it is back
-            for path in self._known.keys() - self._expected.all():
-                self._known[path], self._scan_at = None, 0
-        self.was_away = bool(problem)
-        status = Status(
-            problem, "events" if self._events else "poll", frozenset(self._health.points), self._blind
-        )
-        if status != self._status or scanned:
-            self._status = status
-            self._report(status._replace(scanned=scanned and not problem))
-        return problem is None
+    def _is_online(self) -> bool:
+        self.glance = glance(self._root.path)
+        self.problem = self._records.problem(self.glance.sight, "events" if self._events else "poll")
+        if self.was_away and not self.problem:
+            # What a person has called gone meanwhile is news when it is back. What was absent is open.
+            expected = self._records.expected()
+            self._known |= {path: None for path in self._known.keys() | expected if not expected.get(path)}
+            self._scan_at = 0
+        self.was_away = bool(self.problem)
+        return self.problem is None
 
     def _scopes(self, hints: dict[str, bool], now: float) -> list[str]:
         while self.doubted:
@@ -166,7 +145,7 @@ class RootScanner(Service):
                 self._known[path] = None
             hints[path] = self.finder.format_of(path) is None
         for path, since in self._absent.items():
-            if now >= since + self._confirm_seconds:
+            if now >= since + self.confirm_seconds:
                 hints[path] = self.finder.format_of(path) is None
         if "." in hints or len(hints) > 20_000:
             return ["."]
@@ -183,11 +162,11 @@ class RootScanner(Service):
 
     def _hints(self, now: float) -> dict[str, bool] | None:
         """None calls for a full scan."""
-        if self._root.mode == "poll" or (self._root.mode == "auto" and self._health.on_share):
+        if self._root.mode == "poll" or (self._root.mode == "auto" and self.glance.on_share):
             self.close()
-            remounted, self._watched = self._watched != self._health.identity, self._health.identity
+            remounted, self._watched = self._watched != self.glance.identity, self.glance.identity
             return None if remounted else {}
-        remounted = self._watched != self._health.identity
+        remounted = self._watched != self.glance.identity
         fault = self._events and (self._events.fault or (remounted and "the root was mounted anew"))
         if self._events and not fault:
             return self._events.take()
@@ -198,7 +177,7 @@ class RootScanner(Service):
         if fault:
             self._log.warning("watching afresh", reason=fault)
         self.close()
-        self._watched = self._health.identity
+        self._watched = self.glance.identity
         self.beat = time.monotonic() + _WATCHING_SECONDS
         try:
             self._events = Events(self._root.path, self.woken.set)
@@ -235,14 +214,13 @@ class RootScanner(Service):
             self._report(Changed(batch, fresh, time.monotonic()))
         if whole:
             self._fresh = True
-            self._blind = tuple(f"{path}: {reason}" for path, reason in sorted(coverage.blind.items())[:20])
             if coverage.symlinks:
                 self._log.warning(
                     "symbolic links out of the root are not followed", paths=coverage.symlinks[:5]
                 )
         unseen = self._known.keys() - coverage.seen if whole else self._known_under(scopes) - coverage.seen
         # A folder that cannot be listed can also hide what makes its parent an experiment.
-        above_blind = {parent for path in coverage.blind for parent in (*_parents(path), ".")}
+        above_blind = {parent for path in coverage.blind for parent in folders_above(path)}
         gone = [path for path in unseen if path not in above_blind and not is_under(path, coverage.blind)]
         for path in unseen.difference(gone):
             self._absent.pop(path, None)
@@ -250,7 +228,8 @@ class RootScanner(Service):
         if (gone or whole) and self._is_online():
             self._note_absent(gone)
             if whole:
-                self._is_online(scanned=True)
+                blind = sorted(coverage.blind.items())[:20]
+                self._report(Scanned(tuple(f"{path}: {reason}" for path, reason in blind)))
         return coverage.seen
 
     def _known_under(self, scopes: Sequence[str]) -> set[str]:
@@ -260,12 +239,12 @@ class RootScanner(Service):
                 prefixes = tuple(f"{folder}/" for folder in folders)
                 found.update(path for path in self._known if path.startswith(prefixes))
             else:
-                found.update(path for path in self._known if not folders.isdisjoint(_parents(path)))
+                found.update(path for path in self._known if not folders.isdisjoint(folders_above(path)))
         return found
 
     def _note_absent(self, gone: list[str]) -> None:
         now = time.monotonic()
-        due = [path for path in gone if now >= self._absent.get(path, now) + self._confirm_seconds]
+        due = [path for path in gone if now >= self._absent.get(path, now) + self.confirm_seconds]
         if new := [path for path in gone if path not in self._absent]:
             self._absent |= dict.fromkeys(new, now)
             self._known |= dict.fromkeys(new)  # so that a return is a change
@@ -278,22 +257,13 @@ class RootScanner(Service):
         for path in paths:
             del self._known[path], self._absent[path]
         if paths:
-            unmounted = [
-                folder for folder in self._health.lost if any(is_under(path, [folder]) for path in paths)
-            ]
-            self._health.forget(unmounted)
-            self._report(Absent(paths, True, bool(unmounted), frozenset(filter(self._is_unwatched, paths))))
+            self._report(Absent(paths, True, frozenset(filter(self._is_on_disk, paths))))
 
-    def _is_unwatched(self, path: str) -> bool:
+    def _is_on_disk(self, path: str) -> bool:
         there = os.path.lexists if self.finder.ignores(path) else os.path.isfile
         return there(self._root.path / path)
 
 
-def _parents(path: str) -> Iterable[str]:
-    while path := path.rpartition("/")[0]:
-        yield path
-
-
 def _outermost(scopes: Iterable[str]) -> list[str]:
     unique = set(scopes)
-    return sorted(scope for scope in unique if unique.isdisjoint(_parents(scope)))
+    return sorted(scope for scope in unique if unique.isdisjoint(folders_above(scope)))

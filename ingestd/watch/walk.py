@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from ingestd.formats import FORMATS
-from ingestd.watch.ignore import Ignore, is_litter, is_temporary
+from ingestd.watch.ignore import Ignore, is_litter, is_system_litter, is_temporary
 
 THREADS = 32
 _FOLDERS_AT_ONCE = 64
@@ -38,6 +38,7 @@ class Folder:
     unreadable: dict[str, str] = field(default_factory=dict)  # by name, "" for the folder: why
     symlinks: list[str] = field(default_factory=list)
     folders: list[str] = field(default_factory=list)
+    holds_more: bool = False  # entries that are left out, and are no system's litter
     descriptor: int | None = None
     wanted: list[Entry] = field(default_factory=list)
 
@@ -114,20 +115,24 @@ class Walker:
 
     def _choose(self, folder: Folder, entries: dict[str, Entry]) -> None:
         below = f"{folder.path}/".removeprefix(self._prefix)
-        if self._ignore:
-            entries = {
-                name: entry for name, entry in entries.items() if not self._ignore.matches(below + name)
-            }
+        left_out = {name for name in entries if self._ignore.matches(below + name)} if self._ignore else set()
+        if left_out:
+            entries = {name: entry for name, entry in entries.items() if name not in left_out}
         held, suffixes, wanted = folder.held, self._suffixes, folder.wanted
         for name, entry in entries.items():
             if entry.is_dir(follow_symlinks=False):
                 if self.enters(f"{folder.path}/{name}"):
                     folder.folders.append(f"{folder.path}/{name}")
+                else:
+                    left_out.add(name)
             elif held:
                 if not is_litter(name) or is_temporary(name):
                     wanted.append(entry)
+                else:
+                    left_out.add(name)
             elif name.lower().endswith(suffixes) and not name.startswith((".", "~$")):
                 wanted.append(entry)
+        folder.holds_more = held and not all(map(is_system_litter, left_out))
 
     def enters(self, path: str) -> bool:
         name = path.rpartition("/")[2]

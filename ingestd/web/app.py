@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable
-from datetime import date, datetime
+from datetime import UTC, date, datetime
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlencode
@@ -47,6 +47,11 @@ def _shown(value: Any) -> Any:
     return "" if value is None else value
 
 
+def _ago(moment: datetime) -> str:
+    minutes = max(0, round((datetime.now(UTC) - moment).total_seconds() / 60))
+    return f"{minutes // 60} h {minutes % 60} min ago" if minutes >= 60 else f"{minutes} min ago"
+
+
 def _json(data: Any, status: int = 200) -> Response:
     return Response(json.dumps(jsonable(data)), status, media_type="application/json")
 
@@ -82,7 +87,7 @@ class Pages:
             lstrip_blocks=True,
             auto_reload=False,
         )
-        self._templates.filters |= {"size": human_size, "number": "{:,}".format}
+        self._templates.filters |= {"size": human_size, "number": "{:,}".format, "ago": _ago}
         self._templates.globals |= {"version": __version__}
 
     def _html(self, request: Request, template: str, status: int = 200, **data: Any) -> Response:
@@ -101,7 +106,10 @@ class Pages:
         return request.url.path.startswith("/api/")
 
     def front(self, request: Request) -> Response:
-        status, days = self._read(queries.status), self._read(queries.bytes_per_day)
+        status, days = (
+            self._read(queries.status, advise=self._wants_json(request)),
+            self._read(queries.bytes_per_day),
+        )
         if self._wants_json(request):
             return _json(status | {"bytes_per_day": {str(day): size for day, size in days}})
         return self._html(request, "front.html", days=charts.bars(days), **status)
@@ -149,10 +157,11 @@ class Pages:
         page, root = _page_number(request), storable(request.query_params.get("root", ""))
         chosen = [tally for name, tally in self._safe.get().items() if root in ("", name)]
         ids = [id for own, _ in chosen for id in own]
-        # The count may be a little old, but each experiment that is listed is safe now.
+        # The count may be a little old, but each experiment that is listed is safe by the last scan.
         shown = self._read(queries.safe_to_delete, None, ids[(page - 1) * queries.PAGE : page * queries.PAGE])
         found: Data = {"total": len(ids), "size_bytes": sum(size for _, size in chosen), "experiments": shown}
         found |= {"page": page, "pages": max(1, -(-len(ids) // queries.PAGE))}
+        found |= {"scanned_at": self._read(queries.oldest_scan)}
         return _json(found) if self._wants_json(request) else self._html(request, "safe.html", **found)
 
     def style(self, _request: Request) -> Response:

@@ -35,7 +35,7 @@ def exposition(health: dict[str, Any], stalled: Sequence[str]) -> bytes:
         "root_online",
         "1 while the root can be read",
         ["root"],
-        ((r["name"], r["state"] == "online") for r in roots),
+        ((r["name"], r["state"] == "online") for r in roots if r["state"] != "retired"),
     )
     gauge(
         "root_watched",

@@ -44,7 +44,8 @@ def both(tmp_path_factory, postgres):
 def comparable(site, query):
     rows = site.run("sql", query, "--json").json()
     timeless = (
-        {k: v for k, v in row.items() if not re.search("id$|first_seen|verified|scrubbed", k)} for row in rows
+        {k: v for k, v in row.items() if not re.search("id$|first_seen|verified|scrubbed|scanned", k)}
+        for row in rows
     )
     plain = (
         {

@@ -6,7 +6,7 @@ import shutil
 import pytest
 import tifffile
 
-from ingestd.catalogue import absence, tables
+from ingestd.catalogue import tables
 from ingestd.samples import lsm_tiff, visor
 from ingestd.samples.luxendo import Run, write_image, write_links
 from ingestd.samples.pictures import noise
@@ -232,7 +232,8 @@ def test_a_copy_and_a_later_deletion_are_a_move_unless_the_copy_is_damaged(site,
     zero_from(copy, 0 if spoilt else 1)
     shutil.copystat(original, copy)
     site.scan()
-    site.catalogue.write(absence.settle, 1, ["a.lsm"], (), False, 300)
+    original.unlink()
+    site.scan()
     if spoilt:
         assert (site.states()["b.lsm"], site.alerts()) == ("broken", ["broken", "missing"])
     else:

@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 from contextlib import closing, contextmanager, redirect_stderr, redirect_stdout
+from datetime import timedelta
 from itertools import count
 from typing import NamedTuple
 
@@ -32,8 +33,9 @@ def toml(value):
 
 
 def lsm(path, shape=(1, 2, 3, 64, 64), **options):
-    """A whole file that is unlike any other, in its mtime too."""
+    """A whole file that is unlike any other, in its start time and mtime too."""
     seed = next(_seeds)
+    options.setdefault("started", Lsm.started + timedelta(seconds=seed))
     Lsm(noise(shape, "uint8", seed), **options).write(path)
     os.utime(path, (1_700_000_000 + seed,) * 2)
     return path

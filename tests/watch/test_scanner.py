@@ -11,8 +11,7 @@ from watchdog.observers import Observer
 from ingestd.config import Root, Watch
 from ingestd.watch import scanner
 from ingestd.watch.finder import Tree
-from ingestd.watch.health import Health
-from ingestd.watch.scanner import Changed, Expected, RootScanner
+from ingestd.watch.scanner import Changed, RootScanner
 from tests.support.waiting import until
 
 
@@ -22,15 +21,14 @@ class Watched:
     def __init__(self, root):
         self.root, self.reports = root, []
         watch = Watch(rescan_seconds=3600)
-        self.scanner = RootScanner(
-            Root(path=root),
-            Tree(root),
-            watch,
-            {},
-            Health(root, []),
-            self.reports.append,
-            Expected(bool, list),
-        )
+        self.scanner = RootScanner(Root(path=root), Tree(root), watch, {}, self, self.reports.append)
+
+    def problem(self, sight, mode):
+        self.mode = mode
+        return sight.error
+
+    def expected(self):
+        return {}
 
     def sees(self, name):
         self.scanner.step()
@@ -100,7 +98,7 @@ def test_with_no_watches_left_it_polls_and_names_the_sysctl(watched, monkeypatch
     monkeypatch.setattr(Observer, "start", refuse)
     assert watched.finds_new("a.lsm")
     assert "fs.inotify.max_user_watches" in str(watched.logs[0]["reason"])
-    assert watched.reports[-1].mode == "poll"
+    assert watched.mode == "poll"
 
 
 def test_news_is_reported_in_the_middle_of_a_long_first_scan(watched, monkeypatch):

@@ -9,6 +9,7 @@ from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
 from ingestd.formats.base import Source
+from ingestd.formats.lsm import Lsm
 from ingestd.formats.lsm.blocks import MAX_ITEMS, Blocks
 from ingestd.formats.lsm.header import SCAN_TYPES, Header
 from ingestd.formats.values import integer, label, number, positive, tables, to_json
@@ -47,6 +48,7 @@ def describe(
     facts = {key: value for key, value in header._asdict().items() if not key.endswith("_at")}
     if header.scan_type < len(SCAN_TYPES):
         facts["scan_type_name"] = SCAN_TYPES[header.scan_type]
+    metadata = {"header": facts, "scan_information": scan, "characteristics": traits, **blocks.others}
     return Recording(
         path=path,
         name=label(scan.get("name")) or label(traits.get("Name")) or path.rpartition(".")[0],
@@ -86,9 +88,8 @@ def describe(
         stage_positions=_stage_positions(header, blocks),
         time_stamps=array("d", [stamp - zero for stamp in blocks.stamps]),
         events=[Event(number(seconds - zero), kind, label(text)) for seconds, kind, text in blocks.events],
-        metadata=to_json(
-            {"header": facts, "scan_information": scan, "characteristics": traits, **blocks.others}
-        ),
+        metadata=to_json(metadata),
+        mark=Lsm.mark(metadata, None),
     )
 
 

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
+from datetime import datetime
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 from ingestd.findings import Damage
 from ingestd.formats import tiff
 from ingestd.formats.base import Format, Reader
 from ingestd.formats.binary import ByteReader
+from ingestd.model import digest
 
 INFO_TAGS, COMMENT_TAGS = (tiff.LSM_INFO, 0x9BC4), (34413, 0x9BC5)
 CODE = b"LI"
@@ -31,6 +34,10 @@ class LsmTiff(Format):
         finally:
             os.close(descriptor)
         return any(tag in first.tags for tag in INFO_TAGS)
+
+    @staticmethod
+    def mark(metadata: Mapping[str, Any], began: datetime | None) -> int | None:
+        return digest(("lsm-tiff", began.timestamp())) if began else None
 
     @cached_property
     def reader(self) -> Reader:

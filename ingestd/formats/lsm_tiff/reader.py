@@ -11,7 +11,7 @@ from ingestd.findings import WARNING, Damage, Finding
 from ingestd.formats import tiff
 from ingestd.formats.base import Image, Region, Source
 from ingestd.formats.binary import ZERO_RUN_BYTES, ByteReader, c_string, has_zero_run
-from ingestd.formats.lsm_tiff import CODE, COMMENT_TAGS, INFO_TAGS
+from ingestd.formats.lsm_tiff import CODE, COMMENT_TAGS, INFO_TAGS, LsmTiff
 from ingestd.formats.lsm_tiff.block import SOURCES, TIME_SERIES, X_IS_TIME, Y_IS_TIME, parse_block
 from ingestd.formats.values import label, positive, to_json
 from ingestd.model import Channel, Illumination, Inspection, Recording, Track
@@ -140,6 +140,7 @@ def _describe(
         channels=[_channel(block, index, colour) for index, colour in enumerate(colours)],
         time_stamps=[0.0] if taken else [],
         metadata=to_json({**texts, "block": block}),
+        mark=LsmTiff.mark({}, taken),
     )
     return recording, block
 

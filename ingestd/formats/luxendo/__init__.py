@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from datetime import datetime
+from typing import Any
 
 from ingestd.formats.base import Format
+from ingestd.formats.values import label, table, tables
+from ingestd.model import Role, digest
 
 SUFFIX = ".lux.h5"
 _STAGES = ("raw", "processed")
@@ -62,6 +66,37 @@ class Luxendo(Format):
         if stages:
             return stages[-1]
         return len(parts) - 1 if parts and parts[-1].lower().endswith((SUFFIX, ".json")) else None
+
+    def roles(self, paths: Collection[str]) -> dict[str, Role]:
+        images = {path for path in paths if _holds_images(path)}
+        described = {sidecar for path in images if is_lux(path) for sidecar in sidecars(path)}
+        return {
+            path: Role.METADATA if path in described or is_main(path) else Role.OTHER
+            for path in paths
+            if path not in images
+        }
+
+    @staticmethod
+    def mark(metadata: Mapping[str, Any], began: datetime | None) -> int | None:
+        """`began` is the first plane's stamp: in UTC, or on the wall clock if it was written with no zone."""
+        info, microscope = (
+            table(metadata, "processingInformation"),
+            table(metadata, "metaData", "microscopeInfo"),
+        )
+        when = began and began.replace(tzinfo=None).isoformat(), label(microscope.get("timeStamp"))
+        ids = label(info.get("image_id")), *when
+        if not any(ids):
+            return None
+        place = [label(info.get(key)) for key in ("time_point", "channel", "stack", "objective", "camera")]
+        serials = [label(item.get("serial_number")) for item in tables(info.get("acquisition"))[:1]]
+        return digest(("luxendo", ids, place, serials, label(microscope.get("serialNumber"))))
+
+
+def _holds_images(path: str) -> bool:
+    """Under `raw`, any HDF5 file may be what an image links to. Elsewhere those are a viewer's."""
+    if is_lux(path):
+        return not is_main(path)
+    return path.lower().startswith("raw/") and path.lower().endswith(".h5")
 
 
 def _upwards(folder: str, top: str) -> Iterator[tuple[str, str]]:

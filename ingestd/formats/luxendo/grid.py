@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from datetime import UTC, datetime
 from itertools import pairwise
 from statistics import median
 
 from ingestd.findings import NOTE, Finding, some
 from ingestd.formats.luxendo.files import Cell
+from ingestd.model import Pace
 from ingestd.text import natural
 
 MAX_TIME_POINTS = 100_000
@@ -75,3 +78,15 @@ def interval(cells: Sequence[Cell]) -> float:
     ]
     planned = max((cell.interval_s or 0 for cell in cells), default=0)
     return min(max(planned, median(measured) if measured else 0), MAX_INTERVAL_S)
+
+
+def pace(cells: Sequence[Cell]) -> Pace | None:
+    """None once the plan is fulfilled. With no plan in the metadata, another time point can always come."""
+    steps = _steps(cells)
+    images = Counter(steps[cell.time_point] for cell in cells)
+    last, planned = max(images), max(cell.repeats or 0 for cell in cells)
+    fulfilled = 0 < planned <= last - min(images) + 1 and images[last] >= images[last - 1]
+    if fulfilled or not (seconds := interval(cells)):
+        return None
+    taken = max(cell.taken or 0 for cell in cells)
+    return Pace(seconds, datetime.fromtimestamp(taken, UTC) if 0 < taken < 2**37 else None)

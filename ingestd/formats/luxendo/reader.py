@@ -54,7 +54,15 @@ def inspect(source: Source) -> Inspection:
         if run and all(known["objects"] is not None for path, known in facts.items() if is_lux(path)):
             findings += grid.check_grid(run, covered=not uncovered)
         patience = 3 * grid.interval(run) if uncovered else 0
-    return Inspection("luxendo", findings, recordings, resolver.links, frozenset(kept), patience_s=patience)
+    return Inspection(
+        "luxendo",
+        findings,
+        recordings,
+        resolver.links,
+        frozenset(kept),
+        patience_s=patience,
+        pace=grid.pace(run) if run and source.listing.is_folder else None,
+    )
 
 
 def _companions(path: str) -> tuple[str, ...]:

@@ -9,6 +9,7 @@ from datetime import datetime
 from typing import Any
 
 from ingestd.formats.base import Source
+from ingestd.formats.luxendo import Luxendo
 from ingestd.formats.values import flag, items, label, moment, number, positive, table, tables, to_json
 from ingestd.model import Channel, Illumination, Laser, Recording, StagePosition, Track
 
@@ -65,7 +66,14 @@ def describe(
         stage_positions=[_stage(item) for item in acquisitions if item.get("stage_positions")],
         time_stamps=array("d", [(stamp - start).total_seconds() for stamp in stamps] if start else []),
         metadata=to_json(_without_stamps(document, info, acquisitions) | {"affine": composed_affine(info)}),
+        mark=Luxendo.mark(document, _as_written(first, start) if stamps else None),
     )
+
+
+def _as_written(acquisition: Settings, start: datetime | None) -> datetime | None:
+    """A stamp with no zone stays on its wall clock, since the roots of two copies may name other zones."""
+    first = next(filter(None, map(moment, items(acquisition.get("time_stamps")))), None)
+    return first if first and not first.tzinfo else start
 
 
 def _moments(source: Source, texts: list[Any]) -> list[datetime]:

@@ -2,9 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Sequence
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from datetime import datetime
+from typing import Any
 
 from ingestd.formats.base import Format
+from ingestd.formats.values import items, label, number, table, tables
+from ingestd.model import Role, digest
+
+_IN_IMAGE = r"visor_[^/]+_images/[^/]+\.zarr/(.*/)?"
+_PIXELS = re.compile(_IN_IMAGE + r"(c|(c\.)?[\d.]+|slide\.tar)", re.IGNORECASE)
+_METADATA = re.compile(
+    _IN_IMAGE + r"(zarr\.json|\.z\w+)|info\.json|visor_[^/]+_images/selected\.json|visor_\w+_transforms/.+",
+    re.IGNORECASE,
+)
 
 
 class Visor(Format):
@@ -19,3 +31,18 @@ class Visor(Format):
 
     def scope(self, parts: Sequence[str]) -> int | None:
         return next((index + 1 for index, part in enumerate(parts) if self.may_own(part, ())), None)
+
+    def roles(self, paths: Collection[str]) -> dict[str, Role]:
+        return {
+            path: Role.METADATA if _METADATA.fullmatch(path) else Role.OTHER
+            for path in paths
+            if not _PIXELS.fullmatch(path)
+        }
+
+    @staticmethod
+    def mark(metadata: Mapping[str, Any], began: datetime | None) -> int | None:
+        # Channels and stacks are added as a slice is scanned, so only the first of each counts.
+        visor = table(metadata, "attributes", "visor") or table(metadata, "attributes")
+        channel, stack = (next(iter(tables(visor.get(key))), {}) for key in ("channels", "visor_stacks"))
+        facts = [label(channel.get(key)) for key in ("created_time", "hardware_id", "slice_index")]
+        return digest(("visor", facts, list(map(number, items(stack.get("position")))))) if facts[0] else None

@@ -7,6 +7,7 @@ from typing import Any
 
 from ingestd.formats.base import Source
 from ingestd.formats.values import flag, integer, items, label, moment, number, positive, tables, to_json
+from ingestd.formats.visor import Visor
 from ingestd.formats.visor.sample import Settings, ZarrImage
 from ingestd.model import Channel, Illumination, Laser, Recording, StagePosition, Track
 
@@ -27,6 +28,7 @@ def describe(source: Source, image: ZarrImage, facts: Settings) -> Recording:
     def first(key: str) -> str | None:
         return next(filter(None, (label(channel.get(key)) for channel in channels)), None)
 
+    metadata = {**facts, "attributes": image.attributes, "levels": [level.shape for level in image.levels]}
     return Recording(
         path=image.path,
         name=image.path.rpartition("/")[2][: -len(".zarr")],
@@ -57,9 +59,8 @@ def describe(source: Source, image: ZarrImage, facts: Settings) -> Recording:
         channels=[_channel(track, channel, dtype) for track, channel in enumerate(channels)],
         stage_positions=[_stage(stack, channels) for stack in indexed(image.visor.get("visor_stacks"))],
         time_stamps=[(time - min(times)).total_seconds() for time in times],
-        metadata=to_json(
-            {**facts, "attributes": image.attributes, "levels": [level.shape for level in image.levels]}
-        ),
+        metadata=to_json(metadata),
+        mark=Visor.mark(metadata, None),
     )
 
 

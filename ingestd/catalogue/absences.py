@@ -1,0 +1,153 @@
+"""Storing what the life cycle makes of experiments that are gone."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from datetime import datetime
+from typing import NamedTuple
+
+from sqlalchemy import Connection, delete, func, select
+
+from ingestd.catalogue import bulk, outbox, roots, twins
+from ingestd.catalogue import tables as t
+from ingestd.catalogue.contents import Contents
+from ingestd.catalogue.copies import Copies
+from ingestd.catalogue.database import clock
+from ingestd.lifecycle import departures, looks, verdicts
+from ingestd.lifecycle import roots as root_rules
+from ingestd.lifecycle import twins as twin_rules
+from ingestd.lifecycle.departures import Absence, Census, Fate
+from ingestd.lifecycle.facts import Context, Copy, Root
+from ingestd.model import State
+from ingestd.text import folders_above
+
+e = t.experiments.c
+
+_AT_ONCE = 200
+
+
+class Open(NamedTuple):
+    """The absences that are not explained."""
+
+    lost: list[str]
+    undecided: list[str]
+
+
+class Losses(NamedTuple):
+    missing: int = 0
+    held: int = 0
+
+
+def notice(db: Connection, root_id: int, paths: Sequence[str], now: datetime) -> None:
+    store = Copies.for_deciding(db, now)
+    store.put_rows([(row, looks.gone(row, now)) for row in store.rows_at(root_id, paths)])
+
+
+def explain(
+    db: Connection,
+    root_id: int,
+    paths: Sequence[str],
+    on_disk: Collection[str],
+    patient: bool,
+    context: Context,
+) -> Open:
+    """Settle what has moved or is kept elsewhere. If `patient`, what may yet turn up is left undecided."""
+    store, now, left = Copies.for_deciding(db, context.now), context.now, Open([], [])
+    db.execute(
+        delete(t.passed_over).where(t.passed_over.c.root_id == root_id, t.passed_over.c.path.in_(paths))
+    )
+    gone = store.load(
+        row for row in store.rows_at(root_id, paths) if row.gone_at and row.state != State.MISSING
+    )
+    twins.preload(store, gone)
+    watched = [root for root in store.roots.values() if roots.is_watched(root, clock(db))] if patient else []
+    awaited = select(e.size_bytes).where(
+        e.state == State.ARRIVING,
+        e.gone_at.is_(None),
+        e.size_bytes.in_({c.experiment.size_bytes for c in gone}),
+    )
+    sizes = set(db.scalars(awaited.distinct())) if patient else set()
+    for copy in filter(None, map(store.get, [copy.id for copy in gone])):
+        known, others = copy.experiment, twins.of(store, copy)
+        may_turn_up = patient and departures.may_turn_up(known, watched, known.size_bytes in sizes, context)
+        above = _folder_above(store, copy) if known.path in on_disk else None
+        fate, to = departures.departure(
+            copy, Absence(known.path in on_disk, may_turn_up), above, others, context
+        )
+        if fate in (Fate.LOST, Fate.UNDECIDED):
+            (left.lost if fate is Fate.LOST else left.undecided).append(known.path)
+        elif fate is Fate.MOVED and to:
+            Contents(db).rename(copy.id, departures.new_names(copy, to))
+            store.drop(to)
+            store.put(departures.merged(copy, to, context))
+        elif fate in (Fate.FORGOTTEN, Fate.ABSORBED):
+            store.drop(copy)
+            store.put(*([departures.absorbed(copy, to)] if to else []))
+        else:
+            _put(store, copy, departures.kept(copy, to, now), others, context)
+    store.flush()
+    return left
+
+
+def _folder_above(store: Copies, copy: Copy) -> Copy | None:
+    rows = [
+        row for row in store.rows_at(copy.root.id, folders_above(copy.experiment.path)) if not row.gone_at
+    ]
+    return next(iter(store.load(sorted(rows, key=lambda row: -len(row.path))[:1])), None)
+
+
+def _put(store: Copies, before: Copy, after: Copy, others: Sequence[Copy], context: Context) -> None:
+    troubled = any(twin.problems for twin in others)  # one of them may have relied on this one's alert
+    store.put(*(verdicts.conclude(before, after, others, context, looked=False) if troubled else [after]))
+
+
+def declare_lost(
+    db: Connection, root_id: int, paths: Sequence[str], root_is_empty: bool, context: Context
+) -> Losses:
+    store, now = Copies.for_deciding(db, context.now), context.now
+    root = store.roots[root_id]
+    rows = [row for row in store.rows_at(root_id, paths) if row.gone_at and row.state != State.MISSING]
+    if not rows:
+        return Losses()
+    if root_is_empty:
+        roots.save(db, root, root_rules.offline(root, root_rules.EMPTY, now))
+        return Losses()
+    counted = select(func.count()).where(e.root_id == root_id, e.state != State.MISSING)
+    lately = counted.where(e.gone_at.is_not(None), e.held_at.between(now - departures.ONE_EVENT, now))
+    census = Census(db.scalar(counted.where(e.held_at.is_(None))) or 0, bool(db.scalar(lately)))
+    if departures.are_held(rows, root, census):
+        if not census.held_lately:
+            sample = store.load(rows[:_AT_ONCE] if root.storage else [])
+            on_pc = [bool(twin_rules.rescue(copy, twins.of(store, copy)).path) for copy in sample]
+            outbox.post(db, [departures.hold_alert(root, rows, on_pc, now)])
+        store.put_rows((row, departures.held(row, now)) for row in rows)
+        return Losses(held=len(rows))
+    for copy in filter(None, map(store.get, [row.id for row in rows])):
+        others = twins.of(store, copy)
+        _put(store, copy, departures.lost(copy, others, now), others, context)
+    store.flush()
+    return Losses(missing=len(rows))
+
+
+class Confirmed(NamedTuple):
+    root: Root
+    missing: int
+
+
+def confirm(db: Connection, root_id: int, origin: str | None, now: datetime) -> Confirmed:
+    """`origin` names a config that does not list the root."""
+    store, count = Copies.for_deciding(db, now), 0
+    stored = store.roots[root_id]
+    root = stored if roots.is_watched(stored, clock(db)) else root_rules.unlisted(stored, origin)
+    rows = [
+        row
+        for row in store.rows(e.root_id == root_id, e.state != State.MISSING)
+        if departures.is_confirmed(row, root)
+    ]
+    for part in bulk.slices(rows, _AT_ONCE):
+        store.put(*(departures.missing(copy, now, departures.CONFIRMED) for copy in store.load(part)))
+        store.flush()
+        count += len(part)
+    root = root_rules.confirmed(root)
+    roots.save(db, stored, root_rules.Changed(root))
+    return Confirmed(root, count)

@@ -1,0 +1,127 @@
+"""Storing what the life cycle makes of sightings and quick checks. All of it commits together."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from datetime import datetime
+from typing import NamedTuple
+
+from sqlalchemy import Connection
+
+from ingestd.catalogue import twins
+from ingestd.catalogue.contents import Contents
+from ingestd.catalogue.copies import Copies
+from ingestd.lifecycle import departures, looks, verdicts
+from ingestd.lifecycle.facts import Context, Copy
+from ingestd.lifecycle.looks import Identity, Look
+from ingestd.model import Sighting, State
+
+
+class Recorded(NamedTuple):
+    verdicts: dict[str, State]
+    displaced: list[str]  # the new paths of experiments whose names were taken; they are absent from now on
+
+
+def record_sightings(
+    db: Connection, root_id: int, sightings: Sequence[Sighting], now: datetime, only_known: bool = False
+) -> None:
+    store, new = Copies.for_deciding(db, now), {seen.path: seen for seen in sightings}
+    rows = list(store.rows_at(root_id, list(new)))
+    store.put_rows([(row, looks.sighted(row, new.pop(row.path), now)) for row in rows])
+    if not only_known:
+        store.ids.expected = len(new)
+        store.put_rows((None, looks.newcomer(store.ids.take(), root_id, seen, now)) for seen in new.values())
+
+
+def record_looks(db: Connection, root_id: int, batch: Sequence[Look], context: Context) -> Recorded:
+    return _Batch(db, root_id, batch, context).record()
+
+
+class _Batch:
+    def __init__(self, db: Connection, root_id: int, batch: Sequence[Look], context: Context) -> None:
+        self._looks, self._context, self._now = batch, context, context.now
+        self._store = store = Copies.for_deciding(db, context.now)
+        self._root, self._contents = store.roots[root_id], Contents(db)
+        known = store.load(store.rows_at(root_id, [look.seen.path for look in batch]))
+        self._known = {copy.experiment.path: copy for copy in known}
+        store.ids.expected = len(batch) - len(known)
+        marks = {item.mark for look in batch for item in look.inspection.recordings if item.mark is not None}
+        self._marks = twins.Marks(db, marks.union(*(copy.marks for copy in known)), context.now)
+        self._recorded = Recorded({}, [])
+
+    def record(self) -> Recorded:
+        # All identities come first, so that files which have swapped names find each other's rows.
+        met_before = set(self._marks.owners.values())
+        identified = [(copy, look) for look in self._looks if (copy := self._identified(look))]
+        new = [(copy, look) for copy, look in identified if not copy.experiment.verdict]
+        vanished = twins.Vanished(
+            self._store,
+            {look.signature for _, look in new},
+            met_before.intersection(copy.experiment.acquisition_id for copy, _ in new),
+        )
+        vanished.take(*self._known.values())
+        for first, look in identified:
+            # A twin's verdict may have changed it since.
+            copy = self._store.get(first.id) if first.experiment.verdict else first
+            assert copy
+            self._take(copy.with_(acquisition_id=first.experiment.acquisition_id), look, vanished)
+        self._store.flush()
+        self._marks.flush()
+        self._contents.flush()
+        return self._recorded
+
+    def _newcomer(self, look: Look) -> Copy:
+        return Copy(self._root, looks.newcomer(self._store.ids.take(), self._root.id, look.seen, self._now))
+
+    def _identified(self, look: Look) -> Copy | None:
+        """The experiment that this is a look at, with its acquisition. None if that is not clear yet."""
+        copy = self._known.get(look.seen.path) or self._newcomer(look)
+        identity = looks.identity(copy, look, self._marks.owners)
+        if identity is Identity.REPLACING:
+            self._store.put(looks.put_off(copy, look))
+            return None
+        if identity is Identity.DOUBTFUL:
+            return copy
+        if identity is Identity.OTHER:
+            copy = self._displace(copy, look) if copy.experiment.verdict else copy.with_(acquisition_id=None)
+        marks = looks.marks_seen(copy, look)
+        return copy.with_(acquisition_id=self._marks.enrol(copy.experiment.acquisition_id, marks))
+
+    def _displace(self, old: Copy, look: Look) -> Copy:
+        self._store.put(gone := looks.displaced(old, self._now))
+        self._store.flush()
+        self._recorded.displaced.append(gone.experiment.path)
+        self._store.put(new := self._newcomer(look).with_(checked_at=self._now))
+        self._store.flush()
+        self._contents.hand_over(old.id, new.id, look.inspection.kept)
+        return self._store.several([new.id])[0]
+
+    def _take(self, copy: Copy, look: Look, vanished: twins.Vanished) -> None:
+        store, found = self._store, look.inspection
+        if vanished and not copy.experiment.verdict and found.complete and not look.partial:
+            copy = self._predecessor(copy, look, vanished) or copy
+        first = copy.experiment.checked_at is None
+        summary = self._contents.add(copy.id, look, first) if found.complete else None
+        others = twins.of(store, copy) if copy.experiment.verdict and looks.lost_content(copy, look) else []
+        after = looks.looked(copy, look, summary, others, self._now)
+        if look.waiting_for:
+            store.put(after)
+            return
+        if verdicts.concerns_twins(copy, after):
+            others = twins.of(store, after)
+        group = verdicts.conclude(copy, after, others, self._context, looked=True)
+        store.put(*group)
+        self._recorded.verdicts[look.seen.path] = group[0].experiment.state
+
+    def _predecessor(self, copy: Copy, look: Look, vanished: twins.Vanished) -> Copy | None:
+        known = copy.experiment
+        if not (candidates := vanished.like(look.signature, known.acquisition_id, known.file_name)):
+            return None
+        new = looks.looked(copy, look, None, (), self._now)
+        if (old := departures.predecessor(new, candidates)) is None:
+            return None
+        vanished.take(old)
+        self._store.drop(copy)
+        self._contents.rename(old.id, departures.new_names(old, new))
+        moved = departures.relocated(old, new, self._now)
+        return moved.with_(acquisition_id=old.experiment.acquisition_id or known.acquisition_id)

@@ -1,0 +1,98 @@
+"""Which experiments are due for a full read, and storing what the life cycle makes of one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Sequence
+from datetime import datetime
+
+from sqlalchemy import ColumnElement, Connection, exists, func, select, text
+
+from ingestd.catalogue import contents, twins
+from ingestd.catalogue import tables as t
+from ingestd.catalogue.copies import Copies
+from ingestd.lifecycle import checksums, jobs, verdicts
+from ingestd.lifecycle.checksums import Reading
+from ingestd.lifecycle.facts import WHOLE, Context, Copy
+from ingestd.model import State
+
+e = t.experiments.c
+
+_AT_ONCE = 50
+_READABLE = e.gone_at.is_(None) & (
+    e.state.in_(WHOLE) | ((e.state == State.BROKEN) & exists().where(t.checksums.c.experiment_id == e.id))
+)
+
+
+def _stale(before: datetime, now: datetime) -> list[ColumnElement[bool]]:
+    """A time that lies in the future was stored under a wrong clock, and delays nothing."""
+    return [e.scrubbed_at < before, e.scrubbed_at > now]
+
+
+def due(
+    db: Connection,
+    root_id: int,
+    quiet_since: datetime,
+    before: datetime,
+    now: datetime,
+    skip: Collection[int],
+) -> Sequence[int]:
+    """The next few: those that were touched, then those never read, then those last read before `before`."""
+    query = select(e.id).where(e.root_id == root_id, _READABLE, e.id.not_in(skip)).limit(_AT_ONCE)
+    never = query.where(e.scrubbed_at.is_(None), (e.changed_at <= quiet_since) | (e.changed_at > now))
+    again = (query.where(stale).order_by(e.scrubbed_at) for stale in _stale(before, now))
+    return touched(db, root_id, skip) or next(
+        filter(None, (db.scalars(q).all() for q in (never, *again))), []
+    )
+
+
+def touched(db: Connection, root_id: int, skip: Collection[int]) -> Sequence[int]:
+    query = select(e.id).where(e.root_id == root_id, text("rehash"), e.id.not_in(skip))
+    return db.scalars(query.where(e.gone_at.is_(None), e.state == e.verdict).limit(_AT_ONCE)).all()
+
+
+def bytes_due(db: Connection, root_id: int, before: datetime, now: datetime) -> int:
+    query = select(func.sum(e.size_bytes)).where(e.root_id == root_id, _READABLE)
+    early, late = _stale(before, now)
+    return int(db.scalar(query.where(e.scrubbed_at.is_(None) | early | late)) or 0)
+
+
+def load(db: Connection, id: int, now: datetime) -> Copy | None:
+    return Copies(db, now).get(id)
+
+
+def record(db: Connection, id: int, readings: Sequence[Reading], last: bool, context: Context) -> Copy | None:
+    """Store some files of a full read; `last` says that it has reached its end."""
+    store, now = Copies.for_deciding(db, context.now), context.now
+    if (copy := store.get(id)) is None:
+        return None
+    described = contents.descriptions(db, id, [item.stat.path for item in readings if item.sha256])
+    others = twins.of(store, copy) if checksums.is_news(copy, readings) else None
+    after = checksums.read(copy, readings, described, others or (), now)
+    if last:
+        after = _with_acquisition(db, jobs.keyed(checksums.finished(after, now)), now)
+    if others is not None or verdicts.concerns_twins(copy, after) or (last and twins.has_rival(store, after)):
+        others = twins.of(store, after)
+    store.put(*(group := verdicts.conclude(copy, after, others or (), context, looked=False)))
+    store.flush()
+    return group[0]
+
+
+def _with_acquisition(db: Connection, copy: Copy, now: datetime) -> Copy:
+    if not (own := checksums.marks_by_content(copy)):
+        return copy
+    marks = twins.Marks(db, own, now)
+    copy = copy.with_(acquisition_id=marks.enrol(None, own))
+    marks.flush()
+    return copy
+
+
+def change(db: Connection, id: int, rule: Callable[[Copy], Copy], now: datetime) -> None:
+    store = Copies.for_deciding(db, now)
+    if copy := store.get(id):
+        store.put(rule(copy))
+        store.flush()
+
+
+def with_finding(db: Connection, code: str) -> set[int]:
+    f = t.findings.c
+    return set(db.scalars(select(f.experiment_id).where(f.code == code, f.resolved_at.is_(None))))

@@ -1,0 +1,138 @@
+"""Finding an experiment's acquisition and its twins, at a cost that does not grow with their number."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from datetime import datetime
+from itertools import chain
+
+from sqlalchemy import ColumnElement, CompoundSelect, Connection, bindparam, func, select, union_all
+
+from ingestd.catalogue import bulk
+from ingestd.catalogue import tables as t
+from ingestd.catalogue.copies import Copies
+from ingestd.lifecycle import looks
+from ingestd.lifecycle.facts import Copy
+
+e = t.experiments.c
+
+ALL_UP_TO = 12  # with more twins than this, a few of each kind stand for the rest
+_OF_EACH_KIND = 3
+
+
+class Marks:
+    """The acquisition that each mark belongs to."""
+
+    def __init__(self, db: Connection, marks: Collection[int], now: datetime) -> None:
+        self._db, self._now, self.owners = db, now, dict[int, int]()
+        for part in bulk.slices(list(marks)):
+            self.owners.update(db.execute(select(t.marks).where(t.marks.c.mark.in_(part))).all())
+        self._ids = bulk.Ids(db, t.acquisitions, min(len(marks) - len(self.owners), 20))
+        self._acquisitions, self._marks = bulk.Inserts(t.acquisitions), bulk.Inserts(t.marks)
+
+    def enrol(self, own: int | None, marks: Collection[int]) -> int | None:
+        """The acquisition of an experiment with these marks, which from now on are all known as its."""
+        if not marks:
+            return own
+        if (id := own or looks.acquisition(marks, self.owners)) is None:
+            self._acquisitions.add(id=(id := self._ids.take()), first_seen_at=self._now)
+        for mark in marks:
+            if mark not in self.owners:
+                self.owners[mark] = id
+                self._marks.add(mark=mark, acquisition_id=id)
+        return id
+
+    def flush(self) -> None:
+        self._acquisitions.write(self._db)
+        self._marks.write(self._db)
+
+
+def _few(*conditions: ColumnElement[bool]) -> CompoundSelect[tuple[int]]:
+    parts = (select(e.id).where(one, e.id != bindparam("own")).limit(_OF_EACH_KIND) for one in conditions)
+    return union_all(*(select(part.subquery()) for part in parts))
+
+
+# Each is one range of an index. A parameter that is NULL matches nothing.
+_TWIN = e.acquisition_id == bindparam("acquisition")
+_NAMESAKE = _TWIN & (e.file_name == bindparam("name"))
+_EQUAL, _LOOKALIKE = e.content_key == bindparam("content"), e.signature == bindparam("looks")
+_RIVALS = (
+    _NAMESAKE & (e.content_key < bindparam("content")),
+    _NAMESAKE & (e.content_key > bindparam("content")),
+)
+_IN_ROOT = (e.root_id == bindparam("root")) & e.gone_at.is_(None)
+
+_ALL = select(e.id).where(_TWIN | _EQUAL | _LOOKALIKE, e.id != bindparam("own")).limit(ALL_UP_TO + 1)
+_ANY_RIVAL = _few(*_RIVALS)
+_SOME_TROUBLED = _few(*_RIVALS, _TWIN & e.told_at.is_not(None))
+_SOME_IN_ROOT = _few(*(kind & _IN_ROOT for kind in (_TWIN, _NAMESAKE, _EQUAL, _LOOKALIKE)))
+
+
+def _like(copy: Copy) -> dict[str, object]:
+    known = copy.experiment
+    return {
+        "own": copy.id,
+        "acquisition": known.acquisition_id,
+        "name": known.file_name,
+        "content": known.content_key,
+        "looks": known.signature if known.size_bytes and not copy.marks else None,
+    }
+
+
+def has_rival(store: Copies, copy: Copy) -> bool:
+    """Whether a twin of its name has other content."""
+    store.flush()
+    return bool(store.db.scalars(_ANY_RIVAL, _like(copy)).all())
+
+
+def of(store: Copies, copy: Copy) -> list[Copy]:
+    """Its twins, present or not."""
+    store.flush()
+    ids = set(store.db.scalars(_ALL, like := _like(copy)))
+    if len(ids) > ALL_UP_TO:
+        ids = set(store.db.scalars(_SOME_TROUBLED, like))
+        for root_id in store.roots:
+            ids.update(store.db.scalars(_SOME_IN_ROOT, like | {"root": root_id}))
+    return store.several(sorted(ids))
+
+
+def preload(store: Copies, copies: Sequence[Copy]) -> None:
+    """Spares `of` most of its queries."""
+    acquisitions = {copy.experiment.acquisition_id for copy in copies} - {None}
+    counted = select(e.acquisition_id).where(e.acquisition_id.in_(acquisitions)).group_by(e.acquisition_id)
+    small = store.db.scalars(counted.having(func.count().between(2, ALL_UP_TO + 1))).all()
+    store.several(store.db.scalars(select(e.id).where(e.acquisition_id.in_(small))).all())
+
+
+class Vanished:
+    """The experiments that have gone, and that one of some newcomers may be."""
+
+    def __init__(self, store: Copies, signatures: Collection[int], acquisitions: Collection[int]) -> None:
+        self._store = store
+        self._ids: dict[object, list[int]] = defaultdict(list)
+        store.flush()
+        gone = select(e.id, e.signature, e.acquisition_id, e.file_name).where(
+            e.gone_at.is_not(None), e.verdict.is_not(None)
+        )
+        rows = set(store.db.execute(gone.where(e.signature.in_(signatures))))
+        if acquisitions:
+            rows.update(store.db.execute(gone.where(e.acquisition_id.in_(acquisitions))))
+        for row in sorted(rows, key=lambda row: -row.id):
+            self._ids[row.signature].append(row.id)
+            self._ids[row.signature, row.file_name].append(row.id)
+            self._ids[row.acquisition_id, row.file_name].append(row.id)
+        self._taken: set[int] = set()
+
+    def __bool__(self) -> bool:
+        return bool(self._ids)
+
+    def like(self, signature: int, acquisition_id: int | None, file_name: str) -> list[Copy]:
+        keys = [(signature, file_name), signature, *([(acquisition_id, file_name)] if acquisition_id else [])]
+        free = ([id for id in self._ids.get(key, ()) if id not in self._taken][:ALL_UP_TO] for key in keys)
+        return [
+            copy for copy in self._store.several(list(dict.fromkeys(chain(*free)))) if not copy.is_present
+        ]
+
+    def take(self, *copies: Copy) -> None:
+        self._taken.update(copy.id for copy in copies)

@@ -1,0 +1,64 @@
+"""What comes before any conversion: the content's checksum, and the store that may exist of it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+
+from ingestd.catalogue import queue
+from ingestd.catalogue.database import Catalogue
+from ingestd.config import Config
+from ingestd.convert import sharing
+from ingestd.convert.request import Request, stamp_of
+from ingestd.fixity.full_read import FullRead
+from ingestd.jobs.tasks import Result
+from ingestd.lifecycle import checksums
+
+
+class _Unwanted(Exception):
+    pass
+
+
+def prepare(
+    catalogue: Catalogue,
+    config: Config,
+    output: Path,
+    assigned: queue.Assignment,
+    request: Request,
+    wanted: Callable[[], bool],
+) -> Request | Result | None:
+    """What to convert, or the job's result if there is nothing to. None to give the job up for now."""
+
+    def consumed(size: int) -> None:
+        if not wanted():
+            raise _Unwanted
+
+    try:
+        read = FullRead(catalogue, config, consumed).of(assigned.experiment.id, before=None)
+    except _Unwanted:
+        return None
+    if read and read.error:
+        return Result(error=f"the source cannot be read: {read.error}")
+    if read is None or read.changed or checksums.content_key(read.copy) is None:
+        return Result(error="the source changed after it was judged")
+    if (reserved := catalogue.write(queue.reserve, assigned.id, read.copy)) is None:
+        return None
+    stamp = stamp_of(read.stats, {file.path: file.role for file in read.copy.files})
+    request = request._replace(content_key=reserved.content_key, stamp=stamp)
+    try:
+        if store := sharing.existing(output, request, reserved.stores):
+            return _shared(request, store)
+        sharing.announce(output, request)
+    except OSError as error:
+        return Result(error=f"the output cannot be written: {error}")
+    return request
+
+
+def _shared(request: Request, store: Path) -> Result:
+    said = f"{store} holds this content already"
+    try:
+        if name := sharing.link(request, store):
+            said += f", and {name} is now a link to it"
+    except OSError as error:  # some shares have no links, and the store is there all the same
+        said += f"; no link to it could be made: {error.strerror}"
+    return Result(store, log=said)

@@ -1,0 +1,317 @@
+"""What a file's bytes say. `_reason` is the table; no checksum is ever changed or dropped."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from datetime import datetime
+from hashlib import blake2b, sha256
+from typing import NamedTuple
+
+from ingestd.errors import Refusal
+from ingestd.findings import WARNING, Finding, condensed
+from ingestd.lifecycle import evidence
+from ingestd.lifecycle.facts import Checksum, Copy, File, Reason
+from ingestd.lifecycle.looks import UNREAD
+from ingestd.model import FileStat, Role, digest
+from ingestd.text import storable
+
+
+class Reading(NamedTuple):
+    """One file, as a full read met it."""
+
+    stat: FileStat
+    inode: int
+    sha256: str | None  # None if it was read lately enough
+
+
+class Description(NamedTuple):
+    """What the recordings in one file say."""
+
+    settings: int | None = None
+    planes: int | None = None
+
+
+def to_read(copy: Copy, before: datetime | None, now: datetime) -> list[File]:
+    """The files that were not read since `before`, or with None not since they were touched.
+
+    Metadata goes first: it is excused by images that have no checksum yet.
+    """
+    unsound = evidence.is_unsound(copy)
+
+    def is_due(file: File) -> bool:
+        # A first checksum of a broken experiment's file would make its repair look like damage.
+        if unsound and (file.sha256 is None or (file.rewritten and file.role is not Role.IMAGE)):
+            return False
+        return file.verified_at is None or (before is not None and not before <= file.verified_at <= now)
+
+    return sorted(filter(is_due, copy.files), key=lambda file: (file.role is not Role.METADATA, file.path))
+
+
+class _Case(NamedTuple):
+    """A file with other bytes than it ought to have, and what may explain that."""
+
+    file: File
+    new: Checksum
+    right: Checksum
+    history: Sequence[Checksum]
+    damaged: bool  # a reader finds fault with it
+    run_grew: bool
+    on_storage: bool
+    accepted_on_twin: bool
+    settles_dispute: bool  # it differed from a twin, and now has that one's bytes
+
+
+def _reason(case: _Case) -> Reason:
+    file, new, right, last = case.file, case.new, case.right, case.history[-1]
+    same_size = new.size_bytes == right.size_bytes
+    if case.accepted_on_twin:
+        return Reason.ACCEPTED
+    if right.reason is Reason.OVERWRITTEN and (undone := _before_overwriting(case.history, new.sha256)):
+        return undone.reason
+    if _is_repair(case):
+        return Reason.REPAIRED
+    if last.reason is Reason.MISMATCH and (file.role is not Role.OTHER or new.sha256 == last.sha256):
+        return Reason.MISMATCH  # until the right bytes return, or a person accepts these
+    if same_size and not file.rewritten:
+        return Reason.MISMATCH
+    if file.role is Role.OTHER:
+        return Reason.EDITED
+    if _is_rot(case):
+        return Reason.MISMATCH
+    if _is_growth(case):
+        return Reason.GREW
+    return Reason.OVERWRITTEN if case.on_storage else Reason.EDITED
+
+
+def _is_repair(case: _Case) -> bool:
+    return case.settles_dispute or (case.right.reason is Reason.DOUBTED and not case.damaged)
+
+
+def _is_rot(case: _Case) -> bool:
+    """The same size and metadata, under any mtime: a restore or a clock change must not excuse it."""
+    same = case.new.size_bytes == case.right.size_bytes and case.file.role is Role.IMAGE
+    return same and (case.damaged or case.new.settings == case.right.settings)
+
+
+def _is_growth(case: _Case) -> bool:
+    new, right = case.new, case.right
+    if case.file.role is Role.METADATA:
+        return case.run_grew
+    return new.size_bytes > right.size_bytes and (new.planes or 1) > (right.planes or 0)
+
+
+def _before_overwriting(history: Sequence[Checksum], found: str) -> Checksum | None:
+    kept = evidence.reference([item for item in history if item.reason is not Reason.OVERWRITTEN])
+    return kept if kept and kept.sha256 == found else None
+
+
+def is_news(copy: Copy, readings: Sequence[Reading]) -> bool:
+    """Whether `read` needs the twins: some file has other bytes than it had."""
+    histories = evidence.histories(copy)
+    return any(
+        item.sha256 and (history := histories.get(item.stat.path)) and history[-1].sha256 != item.sha256
+        for item in readings
+    )
+
+
+def read(
+    copy: Copy,
+    readings: Sequence[Reading],
+    descriptions: Mapping[str, Description],
+    others: Sequence[Copy],
+    now: datetime,
+) -> Copy:
+    """Take in some files of a full read. `others` are its twins."""
+    files, histories = {file.path: file for file in copy.files}, evidence.histories(copy)
+    faulted, disputed = (
+        {item.path for item in evidence.damage(copy)},
+        evidence.paths_with(copy, evidence.DIFFER),
+    )
+    incomplete = any(problem.code not in evidence.FROM_MEMORY for problem in copy.problems)
+    run_grew = any(file.role is Role.IMAGE and file.sha256 is None for file in copy.files)
+    accepted = {item.sha256 for twin in others for item in twin.checksums if item.reason is Reason.ACCEPTED}
+    theirs = {file.sha256 for twin in others for file in twin.files}
+    added = []
+    for stat, inode, found in readings:
+        file = files.get(stat.path)
+        if file is None or (file.size_bytes, file.mtime_ns) != (stat.size, stat.mtime_ns):
+            continue  # it has been looked at again since
+        judged = file.ctime_ns == stat.ctime_ns
+        if found is None:
+            files[file.path] = file._replace(inode=inode) if judged else file._replace(verified_at=None)
+            continue
+        name, history = storable(file.path), histories[file.path]
+        # Where something is missing from a run, its metadata may be what is still to be mended.
+        damaged = not judged or name in faulted or (incomplete and file.role is Role.METADATA)
+        described = descriptions.get(file.path, Description())
+        new = Checksum(None, file.path, found, stat.size, Reason.FIRST, now, *described)
+        reason: Reason | None
+        if (right := evidence.reference(history)) is None:
+            reason = Reason.DOUBTED if damaged else Reason.FIRST
+        elif found == right.sha256:
+            reason = Reason.FIRST if right.reason is Reason.DOUBTED and not damaged else right.reason
+        else:
+            settles = name in disputed and found in theirs
+            reason = _reason(
+                _Case(
+                    file,
+                    new,
+                    right,
+                    history,
+                    damaged,
+                    run_grew,
+                    copy.root.storage,
+                    found in accepted,
+                    settles,
+                )
+            )
+        if not history or (history[-1].sha256, history[-1].reason) != (found, reason):
+            history.append(new._replace(reason=reason))
+            added.append(history[-1])
+        file = file._replace(verified_at=now if judged else None, inode=inode, rewritten=False)
+        files[file.path] = evidence.with_history(file, history)
+    return with_findings(copy._replace(files=tuple(files.values()), checksums=(*copy.checksums, *added)))
+
+
+def with_findings(copy: Copy) -> Copy:
+    """Its findings, with those that follow from its checksums as they are now."""
+    others = [item for item in copy.findings if item.code not in (evidence.MISMATCH, evidence.EDITED)]
+    found = condensed(_findings(copy)) if copy.checksums else ()
+    if not found and len(others) == len(copy.findings):
+        return copy
+    return copy._replace(findings=(*found, *others)).with_(content_sha256=None, being_wiped=False)
+
+
+def _findings(copy: Copy) -> Iterator[Finding]:
+    histories = evidence.histories(copy)
+    for file in copy.files:
+        history = histories.get(file.path, [])
+        if (right := evidence.reference(history)) is None:
+            continue
+        if file.found_sha256:
+            since = next(item.hashed_at for item in history if item.sha256 == right.sha256)
+            message = f"had the SHA-256 {right.sha256} on {since:%Y-%m-%d}, and now has {file.found_sha256}"
+            severity = WARNING if file.role is Role.OTHER else None
+            yield Finding.of(evidence.MISMATCH, storable(file.path), message, severity)
+        elif right.reason is Reason.OVERWRITTEN:
+            earlier = evidence.reference([item for item in history if item.sha256 != right.sha256]) or right
+            message = f"had the SHA-256 {earlier.sha256}, and was edited to {right.sha256}"
+            yield Finding.of(evidence.EDITED, storable(file.path), message)
+
+
+def finished(copy: Copy, now: datetime) -> Copy:
+    """A full read has reached its end. Other content than this version's is the next version."""
+    if not copy.is_judged:
+        return copy
+    # It is as old as its oldest reading; but a broken one's files can stay unread, and must not keep it due.
+    verified = (
+        [] if evidence.is_unsound(copy) else [file.verified_at for file in copy.files if file.verified_at]
+    )
+    return summed(copy.with_(scrubbed_at=min(verified, default=now), scrub_error=None, rehash=False))
+
+
+def summed(copy: Copy) -> Copy:
+    known = copy.experiment
+    if key := content_key(copy):
+        copy = copy.with_(content_key=key, version=known.version + (known.content_key not in (None, key)))
+    if not (copy.files and all(map(is_intact, copy.files))):
+        return copy.with_(content_sha256=None, inodes=None)
+    ordered = sorted(copy.files, key=lambda file: file.path)
+    places = "".join(f"{file.inode} {file.ctime_ns // 1000} " for file in ordered)
+    inodes = int.from_bytes(blake2b(places.encode(), digest_size=7).digest())
+    names = [file.path if known.is_folder else None for file in copy.files]
+    return copy.with_(content_sha256=_sum(copy.files, names), inodes=inodes)
+
+
+def is_intact(file: File) -> bool:
+    return bool(file.sha256 and file.verified_at and not file.found_sha256)
+
+
+def content_key(copy: Copy) -> str | None:
+    """Equal for equal content, and None unless all of it had its right bytes when it was last read."""
+    content, is_folder = copy.content, copy.experiment.is_folder
+    if not (content and all(file.sha256 and not file.found_sha256 for file in content)):
+        return None
+    return _sum(content, [evidence.name_in(file, True) if is_folder else None for file in content])
+
+
+def marks_by_content(copy: Copy) -> set[int]:
+    """Where the instrument wrote nothing to know an acquisition by, its first content stands in."""
+    known = copy.experiment
+    return {digest(known.content_key)} if known.content_key and not known.acquisition_id else set()
+
+
+def _sum(files: Sequence[File], names: Sequence[str | None]) -> str | None:
+    """A lone file is the same under any name; in a folder, the names are part of the content."""
+    if list(names) == [None]:
+        return files[0].sha256
+    lines = (
+        f"{file.sha256}  {name}" if name else str(file.sha256)
+        for file, name in zip(files, names, strict=True)
+    )
+    return sha256(b"\n".join(sorted(line.encode(errors="surrogateescape") for line in lines))).hexdigest()
+
+
+def doubted(copy: Copy, path: str | None) -> Copy:
+    """A full read found this file, or with None all of them, not as it was last seen."""
+    files = tuple(
+        file._replace(verified_at=None) if path in (None, file.path) else file for file in copy.files
+    )
+    return copy._replace(files=files).with_(**UNREAD)
+
+
+def failed(copy: Copy, reason: str, now: datetime) -> Copy:
+    """A copy that cannot be read back is no safe copy."""
+    if copy.experiment.scrub_error is None:
+        copy = copy.alerting(now, "scrub_failed", reason=storable(reason))
+    return copy.with_(content_sha256=None, scrub_error=reason)
+
+
+def questioned(copy: Copy) -> list[File]:
+    """The files whose bytes a person can `accept`."""
+    codes = (evidence.MISMATCH, evidence.EDITED, evidence.DIFFER)
+    named, histories = {item.path for item in copy.findings if item.code in codes}, evidence.histories(copy)
+    return [
+        file
+        for file in copy.files
+        if (history := histories.get(file.path))
+        if storable(file.path) in named or history[-1].reason in (Reason.MISMATCH, Reason.OVERWRITTEN)
+    ]
+
+
+def chosen(copy: Copy, inside: str | None) -> list[str]:
+    """The files that a person means to accept, by naming the experiment or a path `inside` it."""
+    paths = [
+        file.path for file in questioned(copy) if inside is None or f"{file.path}/".startswith(f"{inside}/")
+    ]
+    if not paths:
+        place = f"{copy.place}/{inside}" if inside else copy.place
+        raise Refusal(f"no checksum of {storable(place)} is in question, so there is nothing to accept")
+    return paths
+
+
+def accepted(copy: Copy, paths: Collection[str], now: datetime) -> Copy:
+    """A person says that the bytes which these files were last found to have are the right ones."""
+    histories, files, added = evidence.histories(copy), [], []
+    for file in copy.files:
+        if file.path in paths:
+            if file.verified_at is None or not copy.is_judged:
+                raise Refusal(
+                    f"{copy.place} has changed since it was last read; try again after its next scrub"
+                )
+            added.append(histories[file.path][-1]._replace(id=None, reason=Reason.ACCEPTED, hashed_at=now))
+            file = evidence.with_history(file, [*histories[file.path], added[-1]])
+        files.append(file)
+    copy = copy._replace(files=tuple(files), checksums=(*copy.checksums, *added))
+    detail = ", ".join(f"{item.path} as {item.sha256}" for item in added[:5])
+    return summed(with_findings(copy)).noting(now, "accepted", detail)
+
+
+def same_questions(twin: Copy, copy: Copy, paths: Collection[str]) -> list[str]:
+    """The twin's files that are faulted for the very bytes which were accepted in `copy`."""
+    digests, histories = {file.sha256 for file in copy.files if file.path in paths}, evidence.histories(twin)
+    return [
+        file.path
+        for file in (questioned(twin) if twin.is_judged else ())
+        if file.verified_at and histories[file.path][-1].sha256 in digests
+    ]

@@ -1,0 +1,64 @@
+"""Reading the facts: what an experiment's findings and checksums say about each of its files."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+from ingestd.findings import ERROR, TRANSIENT_CODES, Finding
+from ingestd.lifecycle.facts import Checksum, Copy, File, Reason
+from ingestd.model import Role, digest
+from ingestd.text import composed
+
+MISMATCH, EDITED, DIFFER, REMOVED = "checksum_mismatch", "content_edited", "copies_differ", "image_removed"
+FROM_MEMORY = frozenset({MISMATCH, EDITED, DIFFER, REMOVED})  # no reader can see these, or clear them
+
+# These name a file, and say nothing against its bytes.
+_ABOUT_OTHERS = frozenset({"raw_file_unlisted", "metadata_missing", "symlink_not_followed"})
+_NOT_DAMAGE = FROM_MEMORY | TRANSIENT_CODES | _ABOUT_OTHERS
+
+
+def damage(copy: Copy) -> list[Finding]:
+    """What a reader has found wrong in the bytes of some file."""
+    return [problem for problem in copy.problems if problem.code not in _NOT_DAMAGE]
+
+
+def is_unsound(copy: Copy) -> bool:
+    """Whether a reader calls it broken. Then new bytes may be damage in any file, whichever is named."""
+    return any(item.severity is ERROR and item.code not in FROM_MEMORY for item in copy.findings)
+
+
+def paths_with(copy: Copy, code: str) -> set[str]:
+    return {finding.path for finding in copy.findings if finding.code == code}
+
+
+def histories(copy: Copy) -> dict[str, list[Checksum]]:
+    by_path: dict[str, list[Checksum]] = defaultdict(list)
+    for checksum in copy.checksums:
+        by_path[checksum.path].append(checksum)
+    return by_path
+
+
+def reference(history: Sequence[Checksum]) -> Checksum | None:
+    """The bytes that a file ought to have."""
+    return next((item for item in reversed(history) if item.reason is not Reason.MISMATCH), None)
+
+
+def with_history(file: File, history: Sequence[Checksum]) -> File:
+    """The file, with the checksums that its history gives it."""
+    right = reference(history)
+    found = history[-1].sha256 if right and history[-1].reason is Reason.MISMATCH else None
+    if right is None or right.size_bytes != file.size_bytes:
+        return file._replace(sha256=None, hashed_at=None, found_sha256=found)
+    since = next(item.hashed_at for item in history if item.sha256 == right.sha256)
+    return file._replace(sha256=right.sha256, hashed_at=since, found_sha256=found)
+
+
+def name_in(file: File, is_folder: bool) -> str:
+    """What a file is to its experiment: a lone file is the same under any name, and so is its sidecar."""
+    return composed(file.path) if is_folder else file.role.value
+
+
+def shape_of(files: Iterable[File], is_folder: bool) -> int:
+    content = (file for file in files if file.role is not Role.OTHER)
+    return digest(sorted((name_in(file, is_folder), file.size_bytes) for file in content))

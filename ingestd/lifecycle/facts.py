@@ -1,0 +1,271 @@
+"""What is known. Each record's fields are the columns of its table, which `docs/catalogue.md` explains."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from datetime import datetime
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+from ingestd.config import Config
+from ingestd.findings import NOTE, Finding
+from ingestd.model import FileStat, Role, State, Volume
+from ingestd.text import composed, storable
+
+WHOLE = (State.OK, State.SUSPECT)
+TROUBLED = (State.BROKEN, State.SUSPECT, State.MISSING)
+
+
+class Context(NamedTuple):
+    now: datetime
+    config: Config
+
+
+class RootState(StrEnum):
+    ONLINE = "online"
+    OFFLINE = "offline"
+    UNWATCHED = "unwatched"  # it has left the config
+    RETIRED = "retired"  # and a person has confirmed that
+
+
+class Root(NamedTuple):
+    id: int
+    name: str
+    path: str
+    state: RootState = RootState.ONLINE
+    storage: bool = False
+    reason: str | None = None
+    unreadable: str | None = None
+    mode: str | None = None
+    timezone: str | None = None
+    scanned_at: datetime | None = None
+    ignore_patterns: tuple[str, ...] = ()
+    origin: str | None = None  # the config that lists it
+    volume: Volume | None = None  # its usual one
+    inode: int | None = None
+    mounts: tuple[str, ...] = ()  # those that belong inside it
+    unmounted: tuple[str, ...] = ()  # of these, the absent ones
+    owner: str | None = None
+    lease_until: datetime | None = None
+
+
+class Summary(NamedTuple):
+    """What an experiment's recordings say, at a glance."""
+
+    instrument: str | None = None
+    operator: str | None = None
+    objective: str | None = None
+    acquired_at: datetime | None = None
+    wavelengths_nm: str | None = None
+
+
+class Experiment(NamedTuple):
+    id: int
+    root_id: int
+    path: str
+    format: str
+    is_folder: bool
+    first_seen_at: datetime
+    changed_at: datetime
+    file_name: str  # a lone file's own; empty for a folder, which may be called anything
+    state: State = State.ARRIVING
+    verdict: State | None = None  # the last one
+    version: int = 0
+    size_bytes: int = 0
+    acquisition_id: int | None = None
+    waiting_for: str | None = None
+    checked_at: datetime | None = None
+    gone_at: datetime | None = None
+    held_at: datetime | None = None
+    due_until: datetime | None = None  # till then another time point may come
+
+    stamp: int | None = None  # sizes, mtimes and ctimes
+    signature: int | None = None  # sizes and mtimes
+    shape: int | None = None  # the content's names and sizes, as of this version
+    holds_more: bool = False
+    being_wiped: bool = False  # it has lost only what a whole twin has
+
+    content_key: str | None = None  # this version's content, once every byte has been read
+    content_sha256: str | None = None  # all files, while each is known to have its right bytes
+    inodes: int | None = None
+    scrubbed_at: datetime | None = None
+    scrub_error: str | None = None
+    rehash: bool = False  # a file that has a checksum has been touched
+
+    trouble: int | None = None  # what is wrong, in a form that is equal for one damage in two copies
+    told: State | None = None  # the state that people last heard of, until they hear that it is over
+    told_at: datetime | None = None  # when they heard of the present trouble
+    acknowledged_at: datetime | None = None
+    acknowledgement: str | None = None
+
+    instrument: str | None = None
+    operator: str | None = None
+    objective: str | None = None
+    acquired_at: datetime | None = None
+    wavelengths_nm: str | None = None
+
+    @property
+    def when_displaced(self) -> str:
+        """What its path gains when another acquisition takes that, since a path names one row."""
+        return f" (replaced, {self.id})"
+
+    @property
+    def real_path(self) -> str:
+        return self.path.removesuffix(self.when_displaced)
+
+
+class File(NamedTuple):
+    path: str
+    size_bytes: int
+    mtime_ns: int
+    ctime_ns: int
+    role: Role
+    sha256: str | None = None  # the bytes that are held to be right, if they have this size
+    hashed_at: datetime | None = None
+    found_sha256: str | None = None  # the wrong ones that it has instead
+    verified_at: datetime | None = None  # None from any touch until the next full read
+    inode: int | None = None
+    rewritten: bool = False  # its size or mtime has moved since the last full read
+
+    @property
+    def stat(self) -> FileStat:
+        return FileStat(self.path, self.size_bytes, self.mtime_ns, self.ctime_ns)
+
+
+class Image(NamedTuple):
+    """A recording, as far as the rules care."""
+
+    path: str
+    kind: str
+    mark: int | None
+
+
+class Reason(StrEnum):
+    """Why a file has these bytes."""
+
+    FIRST = "first"
+    DOUBTED = "doubted"  # its first, but it looked damaged, so a repair may replace them
+    REPAIRED = "repaired"
+    GREW = "grew"
+    EDITED = "edited"
+    OVERWRITTEN = "overwritten"  # edited on storage
+    ACCEPTED = "accepted"
+    MISMATCH = "mismatch"  # the only ones that are not held to be right
+
+
+class Checksum(NamedTuple):
+    id: int | None  # None until it is stored
+    path: str
+    sha256: str
+    size_bytes: int
+    reason: Reason
+    hashed_at: datetime
+    settings: int | None = None  # a digest of the metadata in the file
+    planes: int | None = None
+
+
+class JobState(StrEnum):
+    QUEUED = "queued"
+    RUNNING = "running"
+    DONE = "done"
+    FAILED = "failed"
+    CANCELLED = "cancelled"
+
+
+class Job(NamedTuple):
+    id: int | None
+    version: int
+    priority: int
+    created_at: datetime
+    not_before: datetime
+    kind: str = "convert"
+    state: JobState = JobState.QUEUED
+    attempts: int = 0
+    started_at: datetime | None = None
+    finished_at: datetime | None = None
+    content_key: str | None = None
+    output_path: str | None = None
+    error: str | None = None
+    cancelled_by: str | None = None
+    owner: str | None = None
+    lease_until: datetime | None = None
+    handle: str | None = None  # how an executor finds it again after a restart
+
+
+class Entry(NamedTuple):
+    """A line of history."""
+
+    happened_at: datetime
+    kind: str
+    detail: str | None
+
+
+class Alert(NamedTuple):
+    root_id: int
+    experiment_id: int | None
+    kind: str
+    created_at: datetime
+    details: Mapping[str, Any]
+
+
+class Copy(NamedTuple):
+    """One experiment, with all that is known of it."""
+
+    root: Root
+    experiment: Experiment
+    files: tuple[File, ...] = ()
+    images: tuple[Image, ...] = ()
+    checksums: tuple[Checksum, ...] = ()  # the oldest first
+    findings: tuple[Finding, ...] = ()  # the open ones
+    jobs: tuple[Job, ...] = ()
+    history: tuple[Entry, ...] = ()  # only what a decision adds
+    alerts: tuple[Alert, ...] = ()  # likewise
+
+    @property
+    def id(self) -> int:
+        return self.experiment.id
+
+    @property
+    def place(self) -> str:
+        path = self.experiment.real_path
+        return self.root.path if path == "." else f"{self.root.path.rstrip('/')}/{path}"
+
+    @property
+    def name(self) -> str:
+        return composed(self.place.rpartition("/")[2])
+
+    @property
+    def content(self) -> list[File]:
+        return [file for file in self.files if file.role is not Role.OTHER]
+
+    @property
+    def marks(self) -> set[int]:
+        return {image.mark for image in self.images if image.mark is not None}
+
+    @property
+    def problems(self) -> list[Finding]:
+        return [finding for finding in self.findings if finding.severity is not NOTE]
+
+    @property
+    def is_present(self) -> bool:
+        return self.experiment.gone_at is None
+
+    @property
+    def is_judged(self) -> bool:
+        """Whether its verdict is about the files as they were last seen."""
+        return self.is_present and self.experiment.state is self.experiment.verdict
+
+    def with_(self, **columns: Any) -> Copy:
+        return self._replace(experiment=self.experiment._replace(**columns))
+
+    def noting(self, now: datetime, kind: str, detail: str | None = None) -> Copy:
+        return self._replace(history=(*self.history, Entry(now, kind, detail)))
+
+    def alerting(self, now: datetime, kind: str, **details: Any) -> Copy:
+        known = self.experiment
+        about = {
+            "path": storable(known.real_path),
+            "instrument": known.instrument,
+            "operator": known.operator,
+        }
+        return self._replace(alerts=(*self.alerts, Alert(self.root.id, self.id, kind, now, about | details)))

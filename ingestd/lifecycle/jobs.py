@@ -1,0 +1,149 @@
+"""A job's life. It belongs to whoever holds its lease, and converts one content at most once.
+
+queued ──claim──► running ──► done | failed
+   ▲                 │
+   └── retry, release, or a twin is at work            any live job ──► cancelled
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from datetime import datetime, timedelta
+from typing import NamedTuple
+
+from ingestd.config import Convert
+from ingestd.errors import Refusal
+from ingestd.lifecycle.facts import WHOLE, Context, Copy, Job, JobState
+from ingestd.text import storable
+
+LIVE = (JobState.QUEUED, JobState.RUNNING)
+_US = "ingestd"
+_LONGEST_RETRY_SECONDS = 6 * 3600
+
+
+class Ending(NamedTuple):
+    output: str | None = None
+    error: str | None = None
+    permanent: bool = False
+    lost: bool = False  # the worker died, which says nothing of the job, so it runs again at once
+
+
+def planned(copy: Copy, context: Context) -> Copy:
+    """One job for the version of a whole experiment, and none for any other."""
+    known, now = copy.experiment, context.now
+    if known.verdict not in WHOLE:
+        return cancelled_by_us(copy, lambda job: True, f"the experiment is {known.verdict}", now)
+    copy = cancelled_by_us(
+        copy, lambda job: job.version != known.version, "superseded by a newer version", now
+    )
+    priority = context.config.convert.priority_for(copy.root.name, known.format)
+    standing = any(job.version == known.version and job.cancelled_by != _US for job in copy.jobs)
+    if standing or priority is None or known.being_wiped:
+        return copy
+    return copy._replace(jobs=(*copy.jobs, Job(None, known.version, priority, now, now)))
+
+
+def cancelled_by_us(copy: Copy, which: Callable[[Job], bool], why: str, now: datetime) -> Copy:
+    if not copy.jobs:
+        return copy
+    jobs = (
+        job._replace(state=JobState.CANCELLED, cancelled_by=_US, error=why, finished_at=now)
+        if job.state in LIVE and which(job)
+        else job
+        for job in copy.jobs
+    )
+    return copy._replace(jobs=tuple(jobs))
+
+
+def keyed(copy: Copy) -> Copy:
+    """A store that was made with no checksum is of its version's content, once that is known."""
+    known = copy.experiment
+    jobs = (
+        job._replace(content_key=known.content_key)
+        if (job.state, job.version, job.content_key) == (JobState.DONE, known.version, None)
+        else job
+        for job in copy.jobs
+    )
+    return copy._replace(jobs=tuple(jobs))
+
+
+def leased(job: Job, owner: str, lease_s: float, now: datetime) -> Job:
+    return job._replace(owner=owner, lease_until=now + timedelta(seconds=lease_s))
+
+
+def claimed(job: Job, owner: str, lease_s: float, now: datetime) -> Job:
+    job = job._replace(state=JobState.RUNNING, attempts=job.attempts + 1, started_at=now)
+    return leased(job._replace(handle=None, content_key=None), owner, lease_s, now)
+
+
+def is_orphan(job: Job, owner_is_dead: bool, now: datetime) -> bool:
+    """Nobody tends it. One that was cancelled while it ran elsewhere must still be stopped."""
+    tended = job.state is JobState.RUNNING or (job.state is JobState.CANCELLED and job.handle is not None)
+    return tended and (owner_is_dead or has_run_out(job.lease_until, now))
+
+
+def has_run_out(lease_until: datetime | None, now: datetime) -> bool:
+    """No lease is as long as a day, so one that seems to be was taken under a wrong clock."""
+    return lease_until is None or not now <= lease_until < now + timedelta(days=1)
+
+
+def reserved(job: Job, content_key: str, twin_at_work: bool, now: datetime) -> Job:
+    """Its content is known. If another job is converting that, this one waits for the store."""
+    return released(job, now) if twin_at_work else job._replace(content_key=content_key)
+
+
+def released(job: Job, now: datetime) -> Job:
+    """Given up through no fault of its own. One with a handle runs on, and awaits adoption."""
+    job = job._replace(lease_until=now - timedelta(seconds=1))
+    if job.state is not JobState.RUNNING or job.handle:
+        return job
+    return job._replace(state=JobState.QUEUED, attempts=job.attempts - 1, owner=None, not_before=now)
+
+
+def ended(job: Job, ending: Ending, settings: Convert, now: datetime) -> Job:
+    job = job._replace(handle=None)
+    if job.state is not JobState.RUNNING:
+        return job
+    job = job._replace(output_path=ending.output, error=ending.error, owner=None)
+    if ending.error is None:
+        return job._replace(state=JobState.DONE, finished_at=now)
+    if ending.permanent or job.attempts >= settings.max_attempts:
+        return job._replace(state=JobState.FAILED, finished_at=now)
+    delay = min(settings.retry_seconds * 4 ** min(job.attempts - 1, 20), _LONGEST_RETRY_SECONDS)
+    return job._replace(
+        state=JobState.QUEUED, not_before=now + timedelta(seconds=0 if ending.lost else delay)
+    )
+
+
+def reported(copy: Copy, job: Job, twin_failed: bool, now: datetime) -> Copy:
+    """The experiment, with this job's end. `twin_failed` says that people have heard of this content."""
+    if job.state is JobState.DONE:
+        return copy.noting(now, "converted", job.output_path)
+    if job.state is not JobState.FAILED:
+        return copy
+    copy = copy.noting(now, "conversion failed", job.error)
+    if twin_failed:
+        return copy
+    return copy.alerting(
+        now, "job_failed", job=job.id, attempts=job.attempts, reason=storable(job.error or "")
+    )
+
+
+def retried(job: Job, copy: Copy, priority: int | None, now: datetime) -> Job:
+    known = copy.experiment
+    if job.version != known.version or known.verdict not in WHOLE:
+        why = "has changed since" if job.version != known.version else f"is {known.verdict}"
+        raise Refusal(f"job {job.id} cannot run again: its experiment {why}")
+    for other in copy.jobs:
+        if other.state is JobState.RUNNING or (other.state is JobState.QUEUED and other.id != job.id):
+            raise Refusal(f"job {other.id} is already at work on that experiment")
+    again = Job(
+        job.id, job.version, job.priority if priority is None else priority, job.created_at, now, job.kind
+    )
+    return again._replace(started_at=job.started_at, output_path=job.output_path)
+
+
+def cancelled(job: Job, now: datetime) -> Job:
+    if job.state not in LIVE:
+        raise Refusal(f"job {job.id} is {job.state} already")
+    return job._replace(state=JobState.CANCELLED, cancelled_by="operator", finished_at=now)

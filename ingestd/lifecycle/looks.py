@@ -1,0 +1,286 @@
+"""What follows from a changed stamp, and from a reader's quick check."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from datetime import datetime, timedelta
+from enum import Enum, auto
+from typing import Any, NamedTuple
+
+from ingestd.findings import MAX_FINDINGS_PER_CODE, Finding
+from ingestd.lifecycle import evidence, twins
+from ingestd.lifecycle.facts import WHOLE, Copy, Experiment, File, Image, Summary
+from ingestd.lifecycle.settling import is_transient
+from ingestd.model import FileStat, Inspection, Listing, Pace, Role, Sighting, State, signature_of
+from ingestd.text import folders_above, storable
+
+MISSED_INTERVALS = 3  # after so many, a time lapse has stopped
+_CLOCK_ERROR = timedelta(hours=26)  # of an instrument with the wrong zone, and more
+
+UNREAD: dict[str, Any] = dict.fromkeys(("scrubbed_at", "content_sha256", "inodes"))
+
+
+class Look(NamedTuple):
+    seen: Sighting
+    inspection: Inspection
+    files: tuple[FileStat, ...] = ()
+    holds_more: bool = False
+    waiting_for: str | None = None  # if set, what was found is stored and the verdict is put off
+    partial: bool = False  # the reader saw only the files that have settled
+
+    @classmethod
+    def of(cls, listing: Listing, inspection: Inspection, waiting_for: str | None = None) -> Look:
+        more = listing.holds_more or bool(listing.temporary or listing.symlinks)
+        return cls(Sighting.of(listing), inspection, listing.files, more, waiting_for)
+
+    @property
+    def only_adds(self) -> bool:
+        """What is absent is judged once, with the verdict, against all that was there."""
+        return self.partial or self.waiting_for is not None
+
+    def keeps(self, path: str) -> bool:
+        """Whether the earlier recordings of a path that gave no new ones still stand."""
+        return self.only_adds or path in self.inspection.kept
+
+    @property
+    def signature(self) -> int:
+        return signature_of(self.files, self.seen.is_folder)
+
+
+def file_name(path: str, is_folder: bool) -> str:
+    return "" if is_folder else path.rpartition("/")[2]
+
+
+def newcomer(id: int, root_id: int, seen: Sighting, now: datetime) -> Experiment:
+    name = file_name(seen.path, seen.is_folder)
+    return Experiment(
+        id,
+        root_id,
+        seen.path,
+        seen.format,
+        seen.is_folder,
+        now,
+        now,
+        name,
+        size_bytes=seen.size,
+        stamp=seen.stamp,
+    )
+
+
+def sighted(known: Experiment, seen: Sighting, now: datetime) -> Experiment:
+    """It is not as it was judged, so until the next verdict it vouches for nothing."""
+    if known.stamp != seen.stamp:
+        known = known._replace(stamp=seen.stamp, **UNREAD)
+    return known._replace(
+        state=State.ARRIVING, size_bytes=seen.size, changed_at=now, gone_at=None, held_at=None
+    )
+
+
+def gone(known: Experiment, now: datetime) -> Experiment:
+    """A first sign: it vouches for nothing, and may turn up elsewhere. One that was missing still is."""
+    state = State.MISSING if known.verdict is State.MISSING else known.state
+    return known._replace(state=state, gone_at=known.gone_at or now)
+
+
+# Which acquisition it is
+
+
+class Identity(Enum):
+    SAME = auto()
+    DOUBTFUL = auto()  # the same, but with images that must not be taken for its own
+    REPLACING = auto()  # another is being written over it; what was there must not be forgotten yet
+    OTHER = auto()
+
+
+def _images(copy: Copy, look: Look, keeps: Callable[[str], bool]) -> tuple[Image, ...]:
+    if not look.inspection.complete:
+        return copy.images
+    read = [Image(item.path, item.kind, item.mark) for item in look.inspection.recordings]
+    paths = {image.path for image in read}
+    return (*(old for old in copy.images if old.path not in paths and keeps(old.path)), *read)
+
+
+def marks_seen(copy: Copy, look: Look) -> dict[int, str]:
+    """The marks of the images that this look has met, and where."""
+    images = _images(copy, look, look.inspection.kept.__contains__)
+    return {image.mark: image.path for image in images if image.mark is not None}
+
+
+def identity(copy: Copy, look: Look, owners: Mapping[int, int]) -> Identity:
+    """`owners` gives the acquisition of each mark that has been met before."""
+    known = copy.experiment
+    if known.acquisition_id is None or not (marks := marks_seen(copy, look)):
+        return Identity.SAME
+    had = copy.marks
+    if known.acquisition_id in map(owners.get, marks):
+        marked = {image.path for image in copy.images if image.mark is not None}
+        overwritten = any(path in marked for mark, path in marks.items() if mark not in had)
+        if overwritten and look.waiting_for and known.verdict:
+            return Identity.REPLACING
+        mixed = overwritten or any(
+            owners.get(mark) != known.acquisition_id for mark in had.intersection(marks)
+        )
+        return Identity.DOUBTFUL if mixed else Identity.SAME
+    # Rot can hit the start time too. It keeps size and mtime, and the checksum will tell.
+    unmoved = look.signature == known.signature or had.issuperset(marks)
+    if unmoved and copy.checksums and owners.keys().isdisjoint(marks):
+        return Identity.DOUBTFUL
+    return Identity.REPLACING if look.partial and known.verdict else Identity.OTHER
+
+
+def acquisition(marks: Iterable[int], owners: Mapping[int, int]) -> int | None:
+    """Any shared image makes a twin, so a run is known in any part and at any length."""
+    votes = Counter(owners[mark] for mark in marks if mark in owners)
+    return min(votes, key=lambda id: (-votes[id], id), default=None)
+
+
+def put_off(copy: Copy, look: Look) -> Copy:
+    return copy.with_(state=State.ARRIVING, waiting_for=look.waiting_for, gone_at=None, held_at=None)
+
+
+def displaced(copy: Copy, now: datetime) -> Copy:
+    """Its name is another's now. It is gone, like any other, and makes room under a name of its own."""
+    known = copy.experiment
+    copy = copy.noting(now, "replaced", f"another acquisition took the name {known.path}")
+    size = sum(file.size_bytes for file in copy.files)  # its row has the newcomer's by now
+    return copy._replace(experiment=gone(known, now)).with_(
+        path=known.path + known.when_displaced, size_bytes=size
+    )
+
+
+# What has become of its files
+
+
+def files_after(copy: Copy, stats: Iterable[FileStat], roles: Mapping[str, Role]) -> tuple[File, ...]:
+    """A touched file keeps its checksums, and must bear them out again."""
+    before, histories = {file.path: file for file in copy.files}, evidence.histories(copy)
+    files = []
+    for stat in stats:
+        old, role = before.get(stat.path), roles.get(stat.path, Role.IMAGE)
+        if old and old.stat == stat:
+            files.append(old if old.role is role else old._replace(role=role))
+        elif history := histories.get(stat.path):
+            kept = old and not old.rewritten and (old.size_bytes, old.mtime_ns) == (stat.size, stat.mtime_ns)
+            files.append(evidence.with_history(File(*stat, role, rewritten=not kept), history))
+        else:
+            files.append(File(*stat, role))
+    return tuple(files)
+
+
+def lost_content(copy: Copy, look: Look) -> list[File]:
+    if look.only_adds or not look.inspection.complete:
+        return []
+    listed = {file.path for file in look.files}
+    return [file for file in copy.content if file.path not in listed]
+
+
+def looked(copy: Copy, look: Look, summary: Summary | None, others: Sequence[Copy], now: datetime) -> Copy:
+    """Take in a quick check. `others`, its twins, are needed only if it has `lost_content`."""
+    after = _with_files(copy, look, others) if look.inspection.complete else copy
+    known, seen = copy.experiment, look.seen
+    columns = {
+        "format": look.inspection.format,
+        "is_folder": seen.is_folder,
+        "file_name": file_name(seen.path, seen.is_folder),
+        "state": State.ARRIVING,
+        "waiting_for": look.waiting_for,
+        "checked_at": now,
+        "gone_at": None,
+        "held_at": None,
+        **(summary._asdict() if summary and any(summary) else {}),
+    }
+    if not look.partial:
+        columns |= {"stamp": seen.stamp} | (UNREAD if seen.stamp != known.stamp else {})
+    if look.inspection.complete and not look.partial:
+        columns |= {"size_bytes": seen.size, "signature": look.signature, "holds_more": look.holds_more}
+    after = after.with_(**columns)
+    return after if look.waiting_for else _with_findings(after, look, now)
+
+
+def _with_files(copy: Copy, look: Look, others: Sequence[Copy]) -> Copy:
+    known, files = copy.experiment, files_after(copy, look.files, look.inspection.roles)
+    if look.only_adds:
+        files = tuple({file.path: file for file in (*copy.files, *files)}.values())
+    after = copy._replace(files=files, images=_images(copy, look, look.keeps))
+    if not known.verdict:
+        return after
+    stats = {file.path: (file.size_bytes, file.mtime_ns) for file in copy.files}
+    written = any(stats.get(file.path) != (file.size_bytes, file.mtime_ns) for file in after.content)
+    wiping = known.being_wiped and not written
+    if lost := lost_content(copy, look):
+        # However slowly it goes, each step is judged by what went in that step.
+        as_judged = known.verdict in WHOLE and evidence.shape_of(copy.files, known.is_folder) == known.shape
+        begun = wiping or (as_judged and not written)
+        wiping = begun and not copy.root.storage and twins.keeper(copy, others, lost) is not None
+    if known.is_folder and not look.only_adds:
+        findings = [item for item in copy.findings if item.code != evidence.REMOVED]
+        after = after._replace(findings=(*findings, *_removed_images(copy, after)))
+    return after.with_(being_wiped=wiping)
+
+
+def _with_folders(files: Iterable[File]) -> set[str]:
+    paths = {file.path for file in files}
+    parents = {path.rpartition("/")[0] for path in paths}
+    return paths.union(parents, *map(folders_above, parents))
+
+
+def _removed_images(before: Copy, after: Copy) -> list[Finding]:
+    """What is left can look whole to a reader. Only the catalogue knows that there was more."""
+    there, marks = _with_folders(after.files), after.marks
+    stats = {(file.size_bytes, file.mtime_ns) for file in after.files}
+    renamed = {file.path for file in before.files if (file.size_bytes, file.mtime_ns) in stats}
+    gone = {
+        storable(image.path)
+        for image in before.images
+        if image.kind == "raw" and image.path not in there
+        if not (image.path in renamed and (image.mark is None or image.mark in marks))
+    }
+    if earlier := evidence.paths_with(before, evidence.REMOVED):
+        gone |= earlier - set(map(storable, there))
+    message = "was part of the experiment at its last verdict, and is gone"
+    paths = sorted(gone, key=lambda path: (path not in earlier, path))[:MAX_FINDINGS_PER_CODE]
+    return [Finding.of(evidence.REMOVED, path, message) for path in paths]
+
+
+def _with_findings(copy: Copy, look: Look, now: datetime) -> Copy:
+    known, found = copy.experiment, look.inspection
+    read = [
+        item._replace(path=storable(item.path), message=storable(item.message)) for item in found.findings
+    ]
+    remembered = [item for item in copy.findings if item.code in evidence.FROM_MEMORY]
+    after = copy._replace(findings=tuple(dict.fromkeys([*remembered, *read])))
+    if not found.complete:
+        return after.with_(version=max(known.version, 1))
+    shape = evidence.shape_of(copy.files, known.is_folder)
+    renewed = shape != known.shape or _is_repair(copy, read, found)
+    columns: dict[str, object] = {"due_until": _due_until(known, found.pace, renewed, now)}
+    if renewed:
+        version = known.version + 1 if known.shape is not None else max(known.version, 1)
+        columns |= {"version": version, "shape": shape, "content_key": None, **UNREAD}
+    if unread := [file.path for file in copy.files if file.verified_at is None]:
+        columns |= UNREAD | {"rehash": _any_has_checksum(copy, unread)}
+    return after.with_(**columns)
+
+
+def _is_repair(copy: Copy, read: Collection[Finding], found: Inspection) -> bool:
+    """A copy that fills in its zeros keeps its size, and is other content all the same."""
+    touched = {storable(file.path) for file in copy.content if file.verified_at is None}
+    mended = (old for old in evidence.damage(copy) if old not in read)
+    return any(old.path in touched for old in mended) and not is_transient(found)
+
+
+def _any_has_checksum(copy: Copy, paths: Collection[str]) -> bool:
+    return not {checksum.path for checksum in copy.checksums}.isdisjoint(paths)
+
+
+def _due_until(known: Experiment, pace: Pace | None, renewed: bool, now: datetime) -> datetime | None:
+    """By our clock. The instrument's is trusted only to say that a run which we never saw grow is old."""
+    if pace is None:
+        return None
+    if known.due_until and not renewed:
+        return known.due_until
+    interval = timedelta(seconds=pace.interval_s)
+    grew = renewed and (known.shape is not None or known.changed_at - known.first_seen_at >= interval)
+    is_old = not grew and pace.last_at and pace.last_at < now - MISSED_INTERVALS * interval - _CLOCK_ERROR
+    return None if is_old else now + MISSED_INTERVALS * interval

@@ -1,0 +1,173 @@
+"""Comparing the copies of one acquisition."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+
+from ingestd.findings import Finding, Rescue, condensed
+from ingestd.lifecycle import evidence
+from ingestd.lifecycle.facts import WHOLE, Checksum, Copy, File, Reason, RootState
+from ingestd.model import Role, State
+from ingestd.text import composed, storable
+
+
+def are_namesakes(one: Copy, other: Copy) -> bool:
+    """Whether they claim to be the same data. A processed LSM image keeps its source's marks and size."""
+    a, b = one.experiment, other.experiment
+    if a.content_key and a.content_key == b.content_key:
+        return True
+    if a.is_folder != b.is_folder:
+        return False
+    return composed(a.file_name) == composed(b.file_name) or a.signature == b.signature
+
+
+def _pairs(copy: Copy, twin: Copy, files: Iterable[File]) -> Iterator[tuple[File, File | None]]:
+    """Each of these files of `copy`, and what it is in `twin`."""
+    if copy.experiment.is_folder:
+        by_path = {composed(file.path): file for file in twin.files}
+        yield from ((file, by_path.get(composed(file.path))) for file in files)
+        return
+    for file in files:
+        alike = [
+            (is_same, theirs)
+            for theirs in twin.files
+            if (is_same := bool(file.sha256) and theirs.sha256 == file.sha256)
+            or composed(theirs.path.rpartition("/")[2]) == composed(file.path)
+            or (theirs.size_bytes, theirs.mtime_ns) == (file.size_bytes, file.mtime_ns)
+        ]
+        best = max(alike, key=lambda pair: (pair[0], pair[1].size_bytes == file.size_bytes), default=None)
+        yield file, best and best[1]
+
+
+def _images(copy: Copy) -> dict[str, int]:
+    return {composed(file.path): file.size_bytes for file in copy.files if file.role is Role.IMAGE}
+
+
+def holds(twin: Copy, copy: Copy, files: Iterable[File]) -> bool:
+    """Whether the twin has these files of the copy: by checksum, or until then by name and size."""
+    if not copy.marks <= twin.marks and not copy.experiment.is_folder:
+        return False
+    faulted = {item.path for item in evidence.damage(copy)}
+    ahead = (
+        copy.experiment.is_folder
+        and not copy.experiment.being_wiped
+        and _images(twin).items() > _images(copy).items()
+    )
+    histories = evidence.histories(twin)
+
+    def stands_for(theirs: File, mine: File) -> bool:
+        history = histories.get(theirs.path, [])
+        if ahead and mine.role is Role.METADATA:
+            return True  # it describes the longer run
+        if storable(mine.path) in faulted and (theirs.size_bytes >= mine.size_bytes):
+            return not any(item.path == storable(theirs.path) for item in evidence.damage(twin)) or (
+                _agree(theirs, mine)
+            )
+        return _agree(theirs, mine) or _outgrew(history, mine)
+
+    return all(theirs and stands_for(theirs, mine) for mine, theirs in _pairs(copy, twin, files))
+
+
+def _agree(theirs: File, mine: File) -> bool:
+    return (
+        theirs.sha256 == mine.sha256
+        if theirs.sha256 and mine.sha256
+        else theirs.size_bytes == mine.size_bytes
+    )
+
+
+def _since(history: Sequence[Checksum], digest: str | None) -> list[Reason] | None:
+    """What has become of a file since it rightly had these bytes. None if it never did."""
+    right = [item for item in history if item.reason is not Reason.MISMATCH]
+    places = [index for index, item in enumerate(right) if item.sha256 == digest]
+    return [item.reason for item in right[places[-1] + 1 :]] if places else None
+
+
+def _outgrew(history: Sequence[Checksum], mine: File) -> bool:
+    """Whether nothing of worth is in `mine` that the file with this history lacks."""
+    if (since := _since(history, mine.sha256)) is not None:
+        return set(since) <= {Reason.GREW, Reason.REPAIRED, Reason.ACCEPTED}
+    return False
+
+
+def keeper(copy: Copy, others: Iterable[Copy], files: Sequence[File] | None = None) -> Copy | None:
+    """A whole twin that has its content, or these files. One on storage, if there is one.
+
+    Its last verdict counts: if it has broken since, its own next one will say so.
+    """
+    whole = (twin for twin in others if twin.is_present and twin.experiment.verdict in WHOLE)
+    keepers = (twin for twin in whole if holds(twin, copy, copy.content if files is None else files))
+    return min(keepers, key=_preference, default=None) if files or copy.content else None
+
+
+def _preference(twin: Copy) -> tuple[bool, ...]:
+    return (
+        not twin.root.storage,
+        twin.root.state is not RootState.ONLINE,
+        twin.experiment.state is not State.OK,
+    )
+
+
+def rescue(copy: Copy, others: Sequence[Copy]) -> Rescue:
+    """People copy over their data on this word, so only a twin with no doubt about it is named."""
+    clean = [
+        twin
+        for twin in others
+        if twin.is_judged and _is_sound(twin, copy) and not twin.experiment.scrub_error
+    ]
+    whole = keeper(copy, clean)
+    on_pc = [twin for twin in others if not twin.root.storage and are_namesakes(copy, twin)]
+    out = all(
+        not twin.is_present or twin.experiment.verdict in (State.BROKEN, State.SUSPECT) for twin in on_pc
+    )
+    return Rescue(whole and storable(whole.place), copy.root.storage, bool(on_pc) and out)
+
+
+def _is_sound(twin: Copy, copy: Copy) -> bool:
+    # What is gone can be restored from its equal, whatever was odd about both.
+    return twin.experiment.state in (WHOLE if not copy.is_present else (State.OK,))
+
+
+def differences(copy: Copy, others: Iterable[Copy]) -> tuple[Finding, ...]:
+    """Files of one name and size with other bytes, unless the evidence is against the twin.
+
+    A majority is no evidence: a backup repeats the damage of the copy that it was made from.
+    """
+    found: dict[str, Finding] = {}
+    for twin in others:
+        for file, theirs in _disputed(copy, twin):
+            where = f"{twin.place}{'' if twin.is_present else ', which is gone,'}"
+            message = f"has the SHA-256 {file.sha256}, and in {where} it has {theirs.sha256}"
+            found.setdefault(file.path, Finding.of(evidence.DIFFER, storable(file.path), storable(message)))
+    return condensed(found.values())
+
+
+def _disputed(copy: Copy, twin: Copy) -> Iterator[tuple[File, File]]:
+    a, b = copy.experiment, twin.experiment
+    if a.is_folder != b.is_folder or composed(a.file_name) != composed(b.file_name):
+        return
+    # While one run is ahead of the other, their metadata differs for a good reason.
+    # A folder with another name may be a derived one, as with lone files.
+    renamed = copy.name != twin.name
+    roles = {Role.IMAGE} if renamed or _images(copy) != _images(twin) else {Role.IMAGE, Role.METADATA}
+    pairs = [
+        (mine, theirs)
+        for mine, theirs in _pairs(copy, twin, (file for file in copy.files if file.role in roles))
+        if theirs and mine.sha256 and theirs.sha256 and mine.size_bytes == theirs.size_bytes
+    ]
+    differing = [(mine, theirs) for mine, theirs in pairs if mine.sha256 != theirs.sha256]
+    if not differing or (renamed and len(differing) == len(pairs)):
+        return
+    my_histories, their_histories = evidence.histories(copy), evidence.histories(twin)
+    my_faults, their_faults = ({item.path for item in evidence.damage(one)} for one in (copy, twin))
+    for mine, theirs in differing:
+        right = evidence.reference(my_histories[mine.path])
+        since = _since(their_histories[theirs.path], mine.sha256)
+        cleared = (
+            (right and right.reason is Reason.ACCEPTED)
+            or (storable(theirs.path) in their_faults and storable(mine.path) not in my_faults)
+            or _since(my_histories[mine.path], theirs.sha256) is not None  # the twin is behind
+            or (since is not None and Reason.REPAIRED not in since)  # this one is, and was right at the time
+        )
+        if not (cleared or mine.found_sha256):
+            yield mine, theirs

@@ -1,0 +1,1 @@
+"""A facility with virtual disks and a virtual clock, around the real life cycle and a real catalogue."""
