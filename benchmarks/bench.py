@@ -10,11 +10,13 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 from statistics import median
+from struct import pack
 from typing import NamedTuple
 
 from ingestd.samples.lsm import Lsm
 from ingestd.samples.luxendo import Run
 from ingestd.samples.pictures import noise
+from tests.support.reading import inspect
 from tests.support.servers import Postgres
 from tests.support.site import Site
 
@@ -62,30 +64,35 @@ def side_by_side(*functions, runs=3):
     ]
 
 
-def write_small_files(folder, count, start=0):
+def _with_start(path):
+    """Gives the file with its start time moved by some seconds, which makes it another acquisition."""
+    data, metadata = path.read_bytes(), json.loads(inspect(path).recordings[0].metadata)
+    days = metadata["scan_information"]["sample_0_time"]
+    return lambda seconds: data.replace(pack("<d", days), pack("<d", days + seconds / 86_400))
+
+
+def write_small_files(folder, count, start=0, twins=False):
     """Whole LSM files of 3 KB, a hundred to a folder, each with an mtime of its own."""
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch:
-        data = (
-            Lsm(noise((1, 2, 1, 8, 8), "uint8"), thumbnails=None).write(Path(scratch, "a.lsm")).read_bytes()
+        started = _with_start(
+            Lsm(noise((1, 2, 1, 8, 8), "uint8"), thumbnails=None).write(Path(scratch, "a.lsm"))
         )
     for number in range(start, start + count):
         path = folder / f"{number // 10_000}/{number // 100}/{number}.lsm"
         if number % 100 == 0:
             path.parent.mkdir(parents=True)
-        path.write_bytes(data)
+        path.write_bytes(started(0 if twins else number))
         os.utime(path, (number, number))
 
 
 def write_real_copies(folder, count):
-    originals = [path.read_bytes() for path in sorted(SAMPLES.glob("lsm/*.lsm"))]
+    originals = list(map(_with_start, sorted(SAMPLES.glob("lsm/*.lsm"))))
     assert originals, f"the real samples are not at {SAMPLES}; set INGESTD_SAMPLES"
     for number in range(count):
-        data = bytearray(originals[number % len(originals)])
-        data[-20_004:-20_000] = number.to_bytes(4, "little")
         path = folder / f"{number // 20}/{number}.lsm"
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(data)
+        path.write_bytes(originals[number % len(originals)](number))
 
 
 def long_run(folder):

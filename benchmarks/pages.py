@@ -6,8 +6,10 @@ import httpx
 
 from benchmarks.bench import Row, databases, seconds, side_by_side
 from ingestd import config
-from ingestd.catalogue import roots, verdicts
+from ingestd.catalogue import arrivals, roots
 from ingestd.findings import Finding
+from ingestd.lifecycle.facts import Context
+from ingestd.lifecycle.looks import Look
 from ingestd.model import FileStat, Listing
 from ingestd.samples.luxendo import Run
 from tests.support.reading import inspect, source_of
@@ -36,7 +38,8 @@ PAGES = [
 def _fill(site):
     whole = inspect(lsm(site.folder / "a.lsm"))
     cut = [Finding.of("file_truncated", "a.lsm", "has 1 of 2 bytes")]
-    site.catalogue.open().write(roots.claim, config.load(site.config).roots)
+    context = Context(datetime.now(UTC), config.load(site.config))
+    site.catalogue.open().write(roots.claim, context.config.roots)
     for start in range(0, COUNT, 500):
         batch = []
         for number in range(start % (COUNT // 2), start % (COUNT // 2) + 500):
@@ -45,6 +48,7 @@ def _fill(site):
                 "operator": f"user-{number % 150}",
                 "instrument": f"scope-{number % 11}",
                 "acquired_at": taken,
+                "mark": number,
             }
             found = whole._replace(
                 recordings=[whole.recordings[0]._replace(**names)], findings=cut * (number % 50 == 0)
@@ -52,22 +56,26 @@ def _fill(site):
             listing = Listing(
                 f"{taken:%Y/%m}/sample {number}.lsm", "lsm", False, (FileStat("a.lsm", 10**8, number, 0),)
             )
-            batch.append(verdicts.Verdict(listing, found))
-        site.catalogue.write(verdicts.record, 2 + start // (COUNT // 2), batch, lambda format: 0)
+            batch.append(Look.of(listing, found))
+        site.catalogue.write(arrivals.record_looks, 2 + start // (COUNT // 2), batch, context)
     # And a run of 4,000 images, made from the reading of one.
     made = Run(site.folder / "run", ("0",)).write([0])
     run = inspect(made.folder)
     images = [run.recordings[0]._replace(time_point=str(n // 4), view=f"stack {n % 4}") for n in range(4000)]
     site.catalogue.write(
-        verdicts.record,
+        arrivals.record_looks,
         2,
-        [verdicts.Verdict(source_of(made.folder).listing, run._replace(recordings=images))],
-        lambda format: 0,
+        [Look.of(source_of(made.folder).listing, run._replace(recordings=images))],
+        context,
     )
     padding = "0" * 45
     site.sql(
         f"UPDATE experiments SET content_sha256 = signature || '{padding}', "
-        "inodes = id, scrubbed_at = checked_at"
+        f"content_key = signature || '{padding}', inodes = id, scrubbed_at = checked_at"
+    )
+    site.sql(
+        "UPDATE files SET inode = experiment_id, (sha256, verified_at) = "
+        "(SELECT content_key, scrubbed_at FROM experiments WHERE id = experiment_id)"
     )
     site.sql("UPDATE roots SET scanned_at = lease_until")
     site.catalogue.write(roots.release)

@@ -155,6 +155,26 @@ def scaling(bench):
             )
 
 
+def twins(bench):
+    def scan_and_scrub(root, server, acquisitions):
+        with bench.site(root, server) as site:
+            took = scan(site), process(*INGESTD, "scrub", "--config", site.config).seconds
+            assert site.value("SELECT count(DISTINCT acquisition_id) FROM experiments") == acquisitions
+            return took
+
+    same, others = (
+        bench.input(f"twins-{flag}", write_small_files, 10_000, 0, flag) for flag in (True, False)
+    )
+    for database, server in databases():
+        ours, theirs = scan_and_scrub(same, server, 1), scan_and_scrub(others, server, 10_000)
+        measured = f"scan {ours[0]:.1f} s against {theirs[0]:.1f} s; "
+        measured += f"scrub {ours[1]:.0f} s against {theirs[1]:.0f} s"
+        met = sum(ours) <= 1.1 * sum(theirs)
+        yield Row(
+            f"10,000 twins of one acquisition, on {database}", "as 10,000 others, within 10%", measured, met
+        )
+
+
 def start_up(_bench):
     for work, target, arguments in (
         ("`ingestd --help`", 0.3, ["--help"]),
@@ -164,4 +184,4 @@ def start_up(_bench):
         yield Row(work, f"{target} s", f"{took:.2f} s", took <= target)
 
 
-BENCHMARKS = [lsm_files, directories, luxendo, slow_share, bytes_read, scaling, start_up]
+BENCHMARKS = [lsm_files, directories, luxendo, slow_share, bytes_read, scaling, twins, start_up]

@@ -8,7 +8,6 @@ from pathlib import Path
 from benchmarks import peers
 from benchmarks.bench import PEERS, Row, process, scan, seconds, side_by_side, write_small_files
 from ingestd import config
-from ingestd.catalogue import presence
 from ingestd.catalogue.roots import Claimed
 from ingestd.ingest.recorder import RootRecorder
 from tests.support.servers import free_port
@@ -52,9 +51,8 @@ def archive(bench):
 
 def _rescan(site, root):
     settings = config.load(site.config)
-    scanner = RootRecorder(site.catalogue, Claimed(1, settings.roots[0]), settings).scanner(
-        site.catalogue.read(presence.known, 1), lambda report: None
-    )
+    recorder = RootRecorder(site.catalogue, Claimed(1, settings.roots[0]), settings)
+    scanner = recorder.scanner(recorder.expected(), lambda report: None)
     with files_opened(root) as opened:
         scan(site)
     ours, theirs = side_by_side(

@@ -278,7 +278,7 @@ def advice_for(code: str, rescue: Rescue = NO_RESCUE) -> str:
         return ""
     advice = CODES[code].advice
     if rescue.path and "{source}" not in advice and CODES[code].severity is not NOTE:
-        advice += " There is {source}."
+        advice += " Keep {source}."
     return advice.format(source=rescue.source)
 
 

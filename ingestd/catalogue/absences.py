@@ -101,16 +101,11 @@ def _put(store: Copies, before: Copy, after: Copy, others: Sequence[Copy], conte
     store.put(*(verdicts.conclude(before, after, others, context, looked=False) if troubled else [after]))
 
 
-def declare_lost(
-    db: Connection, root_id: int, paths: Sequence[str], root_is_empty: bool, context: Context
-) -> Losses:
+def declare_lost(db: Connection, root_id: int, paths: Sequence[str], context: Context) -> Losses:
     store, now = Copies.for_deciding(db, context.now), context.now
     root = store.roots[root_id]
     rows = [row for row in store.rows_at(root_id, paths) if row.gone_at and row.state != State.MISSING]
     if not rows:
-        return Losses()
-    if root_is_empty:
-        roots.save(db, root, root_rules.offline(root, root_rules.EMPTY, now))
         return Losses()
     counted = select(func.count()).where(e.root_id == root_id, e.state != State.MISSING)
     lately = counted.where(e.gone_at.is_not(None), e.held_at.between(now - departures.ONE_EVENT, now))

@@ -101,7 +101,8 @@ def scrub(
     from ingestd.watch.health import glance
 
     chosen, now = settings(config, db), datetime.now(UTC)
-    before, done, whole, failures = now - timedelta(days=older_than), 0, set(), []
+    before, done, failures = now - timedelta(days=older_than), 0, []
+    whole: dict[int, str] = {}
     with catalogue(chosen) as opened, output.progress("Scrubbing") as progress:
         watched = [
             root for root in opened.read(roots.all_of) if root.state in (RootState.ONLINE, RootState.OFFLINE)
@@ -123,8 +124,9 @@ def scrub(
             for read in Scrubber(opened, root.id, chosen, consumed).run(now, before):
                 problem = complaint(read)
                 failures += [f"{root.name}/{read.copy.experiment.path}: {problem}"] if problem else []
-                whole |= set() if problem else {read.copy.id}
-        whole -= opened.read(readings.with_finding, evidence.DIFFER)  # their twins were read later
+                whole |= {} if problem else {read.copy.id: f"{root.name}/{read.copy.experiment.path}"}
+        for id in opened.read(readings.with_finding, evidence.DIFFER).intersection(whole):
+            failures.append(f"{whole.pop(id)}: other bytes than a twin has")  # which was read later
     for failure in failures:
         output.line(failure)
     output.line(f"{len(whole):,} experiments intact, {len(failures):,} problems; {human_size(done)} read.")

@@ -19,6 +19,7 @@ from ingestd.convert import ConvertError
 from ingestd.convert.plan import Box, C, Size, children, in_order, parent, plan, sizes
 from ingestd.convert.shards import ShardWriter, chunks, read_back
 from ingestd.formats.base import Image, Region
+from ingestd.model import digest
 
 Item = TypeVar("Item")
 Pixels = NDArray[Any]
@@ -147,7 +148,7 @@ class Pyramid:
 
     def _sample(self, index: Size, place: Size, block: Pixels) -> None:
         own = self._samples[index[C]]
-        if hash((index, place)) % self._sample_every == 0 or not own:
+        if digest((index, place)) % self._sample_every == 0 or not own:
             own.append(block.reshape(-1)[:: block.size // self._sample_size | 1].copy())
 
     def display_ranges(self) -> list[tuple[float, float]]:

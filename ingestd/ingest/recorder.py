@@ -91,10 +91,12 @@ class RootRecorder:
             left = self.catalogue.write(absences.explain, self.id, part, on_disk, patient, self._context)
             lost += left.lost
             undecided += left.undecided
+        if lost and root_is_empty:
+            # Nothing is lost from a root that looks unmounted, until it shows that it is not.
+            self._change_root(lambda root: root_rules.offline(root, root_rules.EMPTY, datetime.now(UTC)))
+            return undecided + lost
         if lost:
-            missing, held = self.catalogue.write(
-                absences.declare_lost, self.id, lost, root_is_empty, self._context
-            )
+            missing, held = self.catalogue.write(absences.declare_lost, self.id, lost, self._context)
             self.log.warning("experiments are gone", missing=missing, held_for_confirmation=held)
         return undecided
 

@@ -87,13 +87,13 @@ def _keeper(copy: Copy, others: Sequence[Copy]) -> Copy | None:
 
 
 def _lost_with(copy: Copy, others: Sequence[Copy]) -> Copy | None:
-    """The copy on storage that went at the same time. Its alert tells of the one loss."""
+    """The copy on storage that went or broke at the same time. Its alert tells of the one loss."""
     since = copy.experiment.gone_at
-    for twin in others if since and not copy.root.storage else ():
+    for twin in others if not copy.root.storage else ():
         theirs = twin.experiment
-        told = theirs.told is State.MISSING and theirs.told_at and since and theirs.told_at >= since
-        going = not twin.is_present and theirs.verdict in WHOLE and not theirs.held_at
-        if twin.root.storage and (told or going) and copy.content and twins.holds(twin, copy, copy.content):
+        told = since and theirs.told_at and theirs.told_at >= since
+        undecided = not twin.is_judged and theirs.verdict in WHOLE and not theirs.held_at
+        if twin.root.storage and (told or undecided) and twins.ought_to_hold(twin, copy):
             return twin
     return None
 
@@ -206,9 +206,8 @@ def absorbed(lone: Copy, folder: Copy) -> Copy:
 def kept(copy: Copy, keeper: Copy | None, now: datetime) -> Copy:
     if keeper is None:
         return missing(copy, now, HIDDEN)
-    return missing(
-        copy, now, f"a whole copy {'is' if keeper.is_present else 'was'} at {storable(keeper.place)}"
-    )
+    tense = "is" if keeper.is_present and keeper.experiment.verdict in WHOLE else "was"
+    return missing(copy, now, f"a whole copy {tense} at {storable(keeper.place)}")
 
 
 def missing(copy: Copy, now: datetime, expected: str | None = None) -> Copy:

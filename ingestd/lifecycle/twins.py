@@ -53,7 +53,7 @@ def holds(twin: Copy, copy: Copy, files: Iterable[File]) -> bool:
         and not copy.experiment.being_wiped
         and _images(twin).items() > _images(copy).items()
     )
-    histories = evidence.histories(twin)
+    histories, disputed = evidence.histories(twin), evidence.paths_with(copy, evidence.DIFFER)
 
     def stands_for(theirs: File, mine: File) -> bool:
         history = histories.get(theirs.path, [])
@@ -63,9 +63,18 @@ def holds(twin: Copy, copy: Copy, files: Iterable[File]) -> bool:
             return not any(item.path == storable(theirs.path) for item in evidence.damage(twin)) or (
                 _agree(theirs, mine)
             )
-        return _agree(theirs, mine) or _outgrew(history, mine)
+        right = evidence.reference(history)
+        overruled = storable(mine.path) in disputed and right is not None and right.reason is Reason.ACCEPTED
+        return overruled or _agree(theirs, mine) or _outgrew(history, mine)
 
     return all(theirs and stands_for(theirs, mine) for mine, theirs in _pairs(copy, twin, files))
+
+
+def ought_to_hold(twin: Copy, copy: Copy) -> bool:
+    """Whether the twin would have all of the copy's content, had nothing happened to it."""
+    rights = (evidence.reference(history) for history in evidence.histories(twin).values())
+    known = {right.sha256 for right in rights if right}.issuperset(file.sha256 for file in copy.content)
+    return bool(copy.content) and (known or holds(twin, copy, copy.content))
 
 
 def _agree(theirs: File, mine: File) -> bool:

@@ -5,6 +5,7 @@ import sys
 import numpy as np
 import pytest
 
+from ingestd.samples.lsm import Lsm
 from ingestd.samples.luxendo import Run
 from tests.support.reading import flip_bit, pixels
 from tests.support.site import lsm
@@ -38,11 +39,6 @@ def use_converter(site):
     return lambda: [line.split(" ", 1) for line in (site.folder / "calls").read_text().splitlines()]
 
 
-def drain(site):
-    worker = site.start("work", "--drain")
-    assert worker.wait(120) == 0, worker.log
-
-
 @pytest.mark.parametrize("victim", ["worker", "all"])
 def test_a_kill_in_mid_job_ends_in_one_correct_output(site, victim):
     made = Run(site.root / "run", ("0",), tuple("0123456789"), shape=(32, 200, 200)).write([0])
@@ -52,7 +48,7 @@ def test_a_kill_in_mid_job_ends_in_one_correct_output(site, victim):
     for pid in worker.children() if victim == "worker" else [worker.pid]:
         os.kill(pid, signal.SIGKILL)
     worker.wait(120)
-    drain(site)
+    site.drain()
     store = site.output / "scope/run.ome.zarr"
     assert site.sql("SELECT state, attempts, output_path FROM jobs") == [("done", 2, str(store))]
     assert list(store.parent.iterdir()) == [store]
@@ -80,7 +76,7 @@ def test_a_job_fails_for_good_with_its_log_and_can_be_retried(site):
     source = lsm(site.root / "$(touch x); {output} 'a'.lsm")
     site.scan()
     (site.folder / "fail").touch()
-    drain(site)
+    site.drain()
     (job,) = site.run("jobs", "--json").json()
     assert (job["state"], job["attempts"], site.alerts(), litter(site.output)) == (
         "failed",
@@ -91,7 +87,7 @@ def test_a_job_fails_for_good_with_its_log_and_can_be_retried(site):
     assert "exited with 1: out of licences" in site.run("jobs", "log", job["id"]).out
     (site.folder / "fail").unlink()
     site.run("jobs", "retry", "--failed")
-    drain(site)
+    site.drain()
     assert {path for _, path in calls()} == {str(source)}
     assert (site.output / f"scope/{source.name}.ome.zarr" / source.name).exists()
 
@@ -124,15 +120,15 @@ def test_a_job_whose_lease_ran_out_on_another_host_is_taken_over(site):
         "UPDATE jobs SET state = 'running', attempts = 1, owner = 'far/1:1:1', "
         "started_at = created_at, lease_until = created_at"
     )
-    drain(site)
+    site.drain()
     assert site.sql("SELECT state, attempts FROM jobs") == [("done", 2)]
 
 
 def test_a_new_version_gets_a_store_of_its_own(site):
-    for _ in range(2):
-        lsm(site.root / "a.lsm")
+    for frames in (1, 2):
+        lsm(site.root / "a.lsm", (frames, 1, 1, 8, 8), started=Lsm.started)
         site.scan()
-        drain(site)
+        site.drain()
     assert sorted(path.name for path in (site.output / "scope").iterdir()) == [
         "a.lsm.ome.zarr",
         "a.lsm.v2.ome.zarr",
@@ -143,7 +139,7 @@ def test_a_file_damaged_under_its_old_mtime_is_not_left_out_in_silence(site):
     path = Run(site.root / "run").write().path(1)
     site.scan()
     flip_bit(path, 0)
-    drain(site)
+    site.drain()
     ((state, error),) = site.sql("SELECT state, error FROM jobs")
     assert (state, "file_not_recognised" in error) == ("failed", True)
 

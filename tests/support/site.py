@@ -151,6 +151,31 @@ class Site:
         self.run("scan")
         return self.states()
 
+    def settle(self, scrub_code=0):
+        """All that a daemon would do by itself, short of converting."""
+        self.run("scan")
+        self.run("scrub", code=scrub_code)
+
+    def drain(self):
+        worker = self.start("work", "--drain")
+        assert worker.wait(120) == 0, worker.log
+
+    def safe(self, *flags):
+        return [row["path"] for row in self.run("safe-to-delete", "--json", *flags).json()]
+
+    def safe_by_view(self):
+        return self.column("SELECT path FROM safe_to_delete ORDER BY experiment_id")
+
+    def problems(self):
+        return sorted(
+            self.sql("SELECT root || '/' || path, code FROM open_problems WHERE acknowledged_at IS NULL")
+        )
+
+    def stores(self):
+        """Those that take up room, as opposed to links."""
+        found = (path for path in self.output.glob("*/**/*.ome.zarr") if not path.is_symlink())
+        return sorted(str(path.relative_to(self.output)) for path in found)
+
     def start(self, *arguments, env=None, config=None):
         log = self.folder / f"process-{len(self.processes)}.log"
         self.processes.append(Process([*arguments, "--config", config or self.config], log, env))

@@ -342,6 +342,10 @@ class Facility(RuleBasedStateMachine):
             return
         copy, part = (BACKUP, source[1]), images(self.world.at(source))[0]
         self._more_trouble(acquisition(self.world.at(source)))
+        # One that takes the place of a deleted copy has that one's checksums to answer to.
+        self.up_to_date &= not self.daemon.sql(
+            "SELECT 1 FROM experiments WHERE root_id = 3 AND state = 'missing'"
+        )
         with self.deed(source, True, harms=1) as outcome:
             self._copy(source, BACKUP)
             node = self.world.at(copy)[part]

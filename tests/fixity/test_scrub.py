@@ -15,10 +15,6 @@ from tests.support.servers import Share
 from tests.support.site import files_opened, lsm
 
 
-def safe(site):
-    return [row["path"] for row in site.run("safe-to-delete", "--json").json()]
-
-
 def test_a_flipped_bit_is_found_and_the_pcs_copy_is_no_longer_safe_to_delete(any_site, webhook):
     site = any_site
     site.configure(
@@ -29,13 +25,13 @@ def test_a_flipped_bit_is_found_and_the_pcs_copy_is_no_longer_safe_to_delete(any
     copy = site.add_root("storage", storage=True) / "renamed.lsm"
     shutil.copy2(original, copy)
     site.daemon()
-    site.until(lambda: safe(site) == ["a.lsm"])
+    site.until(lambda: site.safe() == ["a.lsm"])
     flip_bit(copy)
     site.until(lambda: "checksum_mismatch" in webhook.text)
-    assert (site.states(), safe(site)) == ({"a.lsm": "ok", "renamed.lsm": "broken"}, [])
+    assert (site.states(), site.safe()) == ({"a.lsm": "ok", "renamed.lsm": "broken"}, [])
     assert set(site.column("SELECT sha256 FROM files")) == {hashlib.sha256(original.read_bytes()).hexdigest()}
     flip_bit(copy)
-    site.until(lambda: safe(site) == ["a.lsm"])
+    site.until(lambda: site.safe() == ["a.lsm"])
     assert site.alerts() == ["broken", "repaired"]
 
 
@@ -47,12 +43,12 @@ def test_what_counts_as_a_copy(any_site):
     os.link(lsm(site.root / "linked.lsm"), storage / "linked.lsm")
     flip_bit(shutil.copy2(lsm(site.root / "miscopied.lsm"), storage / "miscopied.lsm"))
     site.scan()
-    assert safe(site) == []
+    assert site.safe() == []
     site.run("scrub", code=1)
-    assert safe(site) == ["run"]
+    assert site.safe() == ["run"]
     storage.rename(site.folder / "away")
     site.scan()
-    assert safe(site) == []
+    assert site.safe() == []
 
 
 def test_the_same_files_through_two_mounts_are_no_copy(site):
@@ -60,7 +56,7 @@ def test_the_same_files_through_two_mounts_are_no_copy(site):
     with Share(site.root, site.add_root("storage", storage=True)):
         site.scan()
         assert "2 experiments intact" in site.run("scrub").out
-        assert safe(site) == []
+        assert site.safe() == []
 
 
 def test_wiping_what_is_safe_alerts_nobody_but_losing_the_copy_does(site):
@@ -74,7 +70,7 @@ def test_wiping_what_is_safe_alerts_nobody_but_losing_the_copy_does(site):
     assert site.alerts() == []
     (storage / "b.lsm").unlink()
     site.scan()
-    assert (site.alerts(), safe(site)) == (["missing"], ["c.lsm"])
+    assert (site.alerts(), site.safe()) == (["missing"], ["c.lsm"])
 
 
 def test_an_interrupted_scrub_resumes(site, monkeypatch):
@@ -111,25 +107,25 @@ def test_a_copy_that_nobody_can_vouch_for_is_none(any_site):
     site.scan()
     site.run("scrub")
     for doubt in ("scanned_at = '2020-01-01 00:00:00'", "unreadable = 'x: Input/output error'"):
-        assert safe(site) == ["a.lsm"]
+        assert site.safe() == ["a.lsm"]
         site.sql(f"UPDATE roots SET {doubt}")
-        assert safe(site) == []
+        assert site.safe() == []
         site.scan()
     os.unlink(copy)
     site.run("scrub", code=1)
-    assert safe(site) == []
+    assert site.safe() == []
 
 
 def test_a_folder_that_holds_anything_else_is_not_safe(site):
     shutil.copytree(Run(site.root / "run").write([0]).folder, site.add_root("storage", storage=True) / "run")
     site.scan()
     site.run("scrub")
-    assert safe(site) == ["run"]
+    assert site.safe() == ["run"]
     lsm(site.root / "run/raw/only.lsm")
     site.scan()
-    assert safe(site) == []
+    assert site.safe() == []
     site.run("scrub")
-    assert safe(site) == []
+    assert site.safe() == []
 
 
 def test_wiping_a_safe_folder_file_by_file_alerts_nobody(site):

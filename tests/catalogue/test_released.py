@@ -1,0 +1,102 @@
+"""A catalogue and stores that the released code has made open whole, with no new alert or conversion."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.support.copies import FORMATS, acquire, mirror, rot, shift_times
+from tests.support.reading import cut, zero_from
+from tests.support.servers import need
+from tests.support.site import files_opened, lsm
+
+RELEASED = "94d9196"
+KEPT = [
+    "SELECT id, root_id, path, state, version, content_sha256 FROM experiments",
+    "SELECT id, acknowledged_at, acknowledgement FROM experiments",
+    "SELECT experiment_id, path, sha256, found_sha256, hashed_at FROM files",
+    "SELECT id, experiment_id, version, state, output_path FROM jobs",
+    "SELECT id, experiment_id, kind FROM alerts",
+    "SELECT id, experiment_id, code, resolved_at FROM findings",
+    "SELECT id, experiment_id, path FROM recordings",
+    "SELECT id, experiment_id, kind FROM history",
+]
+
+
+@pytest.fixture(scope="module")
+def released(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("released")
+    command = ["git", "-C", Path(__file__).parents[2], "archive", RELEASED, "ingestd", "migrations"]
+    archive = subprocess.run(command, capture_output=True)
+    need(archive.returncode == 0, f"the commit {RELEASED} is not in this clone")
+    subprocess.run(["tar", "x", "-C", folder], input=archive.stdout, check=True)
+
+    def run(site, *arguments):
+        command = [sys.executable, "-m", "ingestd", *arguments, "--config", site.config]
+        done = subprocess.run(
+            command, cwd=folder, capture_output=True, env=os.environ | {"PYTHONPATH": str(folder)}
+        )
+        assert done.returncode in (0, 1), done
+
+    return run
+
+
+def test_released_data_upgrades_whole(any_site, released):
+    site = any_site
+    site.configure(convert={"output": site.output})
+    storage = site.add_root("nas", storage=True)
+    made = [acquire(site.root, format) for format in FORMATS]
+    wiped, lost, rotten = (
+        lsm(site.root / "wiped.lsm"),
+        lsm(site.root / "lost.lsm"),
+        lsm(storage / "rotten.lsm"),
+    )
+    cut(lsm(site.root / "cut.lsm"), 0.8)
+    zero_from(lsm(site.root / "suspect.lsm", (1, 1, 4, 256, 256), thumbnails=None), 0.5)
+    copies = [mirror(path, storage) for path in (*made, wiped)]
+    for command in (["scan"], ["scrub"], ["work", "--drain"], ["ack", "cut.lsm", "--note", "aborted"]):
+        released(site, *command)
+    wiped.unlink()
+    lost.unlink()
+    rot(rotten)
+    for command in (["scrub"], ["scan"]):
+        released(site, *command)
+    assert site.value("SELECT version_num FROM alembic_version") == "0002"
+    before, stores, safe = [sorted(site.sql(query)) for query in KEPT], site.stores(), site.safe_by_view()
+
+    site.run("db", "upgrade")
+    assert [sorted(site.sql(query)) for query in KEPT] == before
+    pairs = "SELECT min(path) FROM experiments GROUP BY acquisition_id HAVING count(*) = 2"
+    assert sorted(site.column(pairs)) == ["a.lsm", "a.vsr", "run", "wiped.lsm"]
+    assert (site.safe(), site.safe_by_view(), len(safe)) == (safe, safe, 3)
+    with files_opened(site.root) as opened:
+        site.scan()
+    assert opened == []
+
+    for path in (*made, *copies, site.root / "cut.lsm", site.root / "suspect.lsm", rotten):
+        shift_times(path)
+    site.settle(scrub_code=1)
+    assert ([sorted(site.sql(query)) for query in KEPT], site.safe()) == (before, safe)
+
+    # A new twin of old data gets the old store, and the old checksums still guard.
+    mirror(made[1], site.add_root("backup", storage=True))
+    rot(copies[0])
+    shift_times(copies[0])
+    site.settle(scrub_code=1)
+    site.drain()
+    assert (site.stores(), site.jobs()[-1]) == (stores, ("run", "done"))
+    assert ("nas/a.lsm", "checksum_mismatch") in site.problems()
+
+
+def test_a_rebuilt_catalogue_finds_the_released_stores(site, released):
+    site.configure(convert={"output": site.output})
+    acquire(site.root, "luxendo")
+    for command in (["scan"], ["work", "--drain"]):
+        released(site, *command)
+    for file in site.folder.glob("catalogue.db*"):
+        file.unlink()
+    site.scan()
+    site.drain()
+    assert (site.stores(), site.jobs()) == (["scope/run.ome.zarr"], [("run", "done")])

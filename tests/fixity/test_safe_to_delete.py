@@ -1,0 +1,263 @@
+"""The answer is proved when it is asked for, and acting on it alerts nobody."""
+
+import os
+import shutil
+import unicodedata
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+from ingestd.fixity import files
+from ingestd.samples.luxendo import Run
+from tests.support.copies import FORMATS, acquire, image_in, mirror, remove, rot
+from tests.support.reading import cut, zero_from
+from tests.support.servers import Share
+from tests.support.site import lsm
+
+
+def why_not(site, *flags):
+    (row,) = site.run("safe-to-delete", "--json", "--why", *flags).json()
+    assert row["safe"] is (row["reason"] is None)
+    return row["reason"]
+
+
+@pytest.fixture
+def pair(site, storage):
+    """A run that is safe to delete, and its copy."""
+    copy = mirror(original := acquire(site.root, "luxendo"), storage)
+    site.settle()
+    assert site.safe() == site.safe_by_view() == ["run"]
+    return original, copy
+
+
+def write(path, text="notes"):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(text)
+
+
+def link_back(original, copy):
+    image_in(copy).unlink()
+    os.link(image_in(original), copy / image_in(original).relative_to(original))
+
+
+def link_folder(original, copy):
+    remove(copy)
+    copy.symlink_to(original)
+
+
+SINCE_THE_SCAN = {
+    "the copy is deleted": (lambda original, copy: remove(copy), "is gone"),
+    "the copy loses a file": (lambda original, copy: image_in(copy).unlink(), "lacks raw/"),
+    "the copy is cut": (
+        lambda original, copy: cut(image_in(copy), 0.5),
+        "has changed since it was checksummed",
+    ),
+    "the copy is written to under its mtime": (lambda original, copy: rot(copy), "has changed since"),
+    "the original is written to under its mtime": (lambda original, copy: rot(original), "has changed since"),
+    "the original gains a file": (lambda original, copy: write(original / "notes.txt"), "has changed since"),
+    "the original gains a hidden one": (
+        lambda original, copy: write(original / ".notes"),
+        "has changed since",
+    ),
+    "a file becomes a hard link": (link_back, "has changed since"),
+    "the copy becomes a link": (link_folder, "symbolic link"),
+}
+
+
+@pytest.mark.parametrize("what", SINCE_THE_SCAN)
+def test_both_sides_are_listed_again(site, pair, what):
+    lsm(pair[1].parent / "stays.lsm")
+    deed, words = SINCE_THE_SCAN[what]
+    deed(*pair)
+    assert words in why_not(site)
+
+
+@pytest.mark.parametrize("name", [".notes", "seg.ome.zarr/0/0", "scratch/a.txt", "raw/own.lsm", "a.tmp"])
+def test_what_scans_leave_out_needs_a_copy_too(site, storage, pair, name):
+    site.configure(roots=[root | {"ignore": ["scratch"]} for root in site.settings["roots"]])
+    write(pair[0] / name)
+    site.settle()
+    site.sql("DELETE FROM experiments WHERE format = 'lsm'")
+    assert (site.safe_by_view(), f"lacks {name}" in why_not(site)) == ([], True)
+    write(pair[1] / name, "NOTES")
+    assert why_not(site).endswith(f"{name} differs")
+    write(pair[1] / name)
+    assert why_not(site) is None
+
+
+def test_system_litter_is_exempt_and_storage_may_hold_more(site, pair):
+    for name in (".DS_Store", "raw/Thumbs.db", "._main_raw.lux.h5", "@eaDir/x"):
+        write(pair[0] / name)
+    write(pair[1] / "notes.txt")
+    shutil.copy(image_in(pair[1]), pair[1] / "mask.lux.h5")
+    site.scan()
+    site.run("ack", "nas/run")
+    assert site.safe() == site.safe_by_view() == ["run"]
+
+
+def test_a_viewers_file_counts_until_it_is_copied(any_site):
+    site = any_site
+    storage = site.add_root("nas", storage=True)
+    copy = mirror(original := acquire(site.root, "visor"), storage, "renamed.vsr")
+    write(original / "café.xml")
+    site.settle()
+    assert (site.safe_by_view(), why_not(site)) == ([], f"the copy at {copy} lacks café.xml")
+    write(copy / unicodedata.normalize("NFD", "café.xml"))  # as a Mac would
+    site.settle()
+    assert site.safe() == site.safe_by_view() == ["a.vsr"]
+
+
+def test_one_hard_link_among_true_copies_is_no_copy(site, pair):
+    link_back(*pair)
+    site.settle()
+    assert (site.safe_by_view(), "the very same file" in why_not(site)) == ([], True)
+
+
+def test_verify_reads_both_sides_again(site, pair, monkeypatch):
+    real = files.sha256
+    monkeypatch.setattr(
+        files, "sha256", lambda folder, *more: "rot" if "/nas/" in folder else real(folder, *more)
+    )
+    assert why_not(site) is None  # a disk that goes bad moves no time
+    assert why_not(site, "--verify").endswith("is broken")
+    assert site.alerts() == ["broken"]
+
+
+def test_verify_needs_no_scrub_before_it(site, storage):
+    mirror(lsm(site.root / "a.lsm"), storage)
+    site.scan()
+    assert "has not been checksummed" in site.run("safe-to-delete", "--why").out
+    assert site.safe("--verify") == ["a.lsm"]
+
+
+def test_an_acknowledged_suspect_with_an_identical_copy_is_safe(site, storage):
+    zero_from(path := lsm(site.root / "a.lsm", (1, 1, 4, 256, 256), thumbnails=None), 0.5)
+    mirror(path, storage)
+    site.settle()
+    assert (site.safe_by_view(), why_not(site)) == ([], "it is suspect, and nobody has acknowledged that")
+    assert "no: it is suspect" in site.run("show", path).out
+    site.run("ack", path)
+    assert site.safe() == site.safe_by_view() == ["a.lsm"]
+    path.unlink()
+    site.scan()
+    assert site.alerts() == ["suspect"]
+
+
+@pytest.mark.parametrize(
+    ("planned", "minutes_ago", "is_safe"),
+    [(48, 31, False), (None, 31, False), (48, 10 * 60, False), (2, 31, True), (48, 90 * 24 * 60, True)],
+    ids=["running", "no plan", "a PC in the wrong zone", "finished", "stopped long ago"],
+)
+def test_a_run_is_not_safe_while_its_next_time_point_is_due(site, storage, planned, minutes_ago, is_safe):
+    started = datetime.now(UTC) - timedelta(minutes=minutes_ago)
+    mirror(
+        Run(site.root / "run", interval_s=1800, planned=planned, started=started).write([0, 1]).folder,
+        storage,
+    )
+    site.settle()
+    assert site.safe() == site.safe_by_view() == ["run"] * is_safe
+    site.sql("UPDATE experiments SET due_until = '2020-01-01 00:00:00.000000'")
+    assert site.safe() == site.safe_by_view() == ["run"]
+
+
+@pytest.mark.parametrize("root", ["scope", "nas"])
+def test_a_root_that_is_away_vouches_for_nothing(site, pair, root):
+    (site.folder / root).rename(site.folder / "away")
+    (site.folder / root).mkdir()
+    assert f"the root {root} is offline" in why_not(site)
+    assert "offline" in site.run("safe-to-delete").err
+    site.scan()
+    assert (site.safe_by_view(), site.alerts()) == ([], ["offline"])
+
+
+def test_a_filled_mount_point_stays_offline_until_it_is_confirmed(site, storage):
+    path = lsm(site.root / "a.lsm")
+    with Share(site.folder / "disk", storage):
+        mirror(path, storage)
+        site.settle()
+        assert site.safe() == ["a.lsm"]
+    mirror(path, storage)
+    assert "no longer mounted" in why_not(site)
+    site.settle(scrub_code=1)
+    assert (site.safe_by_view(), site.alerts()) == ([], ["offline"])
+    (storage / "a.lsm").unlink()
+    with Share(site.folder / "another disk", storage):
+        mirror(path, storage)
+        assert "not as usual" in site.run("scan").out
+        site.run("confirm", "nas")
+        site.settle()
+        assert (site.safe(), site.alerts()) == (["a.lsm"], ["offline", "online"])
+
+
+def test_a_filled_mount_point_inside_a_root_vouches_for_nothing(site, storage):
+    path = lsm(site.root / "a.lsm")
+    with Share(site.folder / "disk", storage / "2024"):
+        mirror(path, storage / "2024")
+        site.settle()
+    mirror(path, storage / "2024")
+    site.settle()
+    assert (site.safe_by_view(), "no longer mounted at 2024" in why_not(site)) == ([], True)
+    site.run("confirm", "nas")
+    assert site.safe() == ["a.lsm"]
+
+
+@pytest.mark.parametrize("root", ["scope", "nas"])
+def test_a_root_that_has_left_the_config_vouches_for_nothing_and_is_retired(site, pair, root):
+    both, state = site.settings["roots"], f"SELECT state FROM roots WHERE name = '{root}'"
+    site.configure(roots=[one for one in both if one["name"] != root])
+    assert "no longer in the config" in why_not(site)
+    site.settle()
+    assert (site.value(state), site.safe_by_view()) == ("unwatched", [])
+    assert "is retired" in site.run("confirm", root).out
+    assert (site.value(state), site.problems(), site.alerts()) == ("retired", [], [])
+    site.configure(roots=both)
+    site.settle()
+    assert (site.safe(), site.alerts()) == (["run"], [])
+
+
+def test_two_configs_that_share_a_catalogue_leave_each_others_roots_alone(site, storage, pair):
+    site.config = site.folder / "second.toml"
+    site.configure(roots=[{"path": lsm(site.folder / "other/b.lsm").parent}])
+    site.scan()
+    assert (site.column("SELECT DISTINCT state FROM roots"), site.safe_by_view()) == (["online"], ["run"])
+
+
+@pytest.mark.parametrize("format", FORMATS)
+def test_wiping_file_by_file_until_the_pc_is_empty_alerts_nobody(site, storage, format):
+    copy = mirror(original := acquire(site.root, format), storage)
+    site.settle()
+    jobs = len(site.jobs())
+    image_in(copy).chmod(0o444)
+    doomed = sorted((path for path in (original, *original.rglob("*")) if path.is_file()), reverse=True)
+    for number, path in enumerate(doomed):
+        path.unlink()
+        if number % 2 == 0:
+            site.scan()
+    site.scan()
+    shutil.rmtree(original, ignore_errors=True)
+    site.scan()
+    assert (site.alerts(), site.problems(), len(site.jobs())) == ([], [], jobs)
+    assert (site.column("SELECT DISTINCT state FROM roots"), site.safe()) == (["online"], [])
+
+
+def test_the_daemon_keeps_quiet_when_the_pc_is_emptied_but_not_about_what_had_no_copy(site, storage, pair):
+    only = lsm(site.root / "only.lsm")
+    site.daemon()
+    site.until(lambda: site.states().get("only.lsm") == "ok")
+    remove(pair[0])
+    site.until(lambda: "missing" in site.column("SELECT state FROM experiments"))
+    assert site.alerts() == []
+    only.unlink()
+    site.until(lambda: site.alerts() == ["offline"])
+    lsm(site.root / "next.lsm")
+    site.until(lambda: site.alerts() == ["offline", "online", "missing"])
+
+
+def test_a_wipe_that_takes_a_file_with_no_copy_is_told(site, storage):
+    made = Run(site.root / "run").write([0, 1])
+    mirror(made.folder, storage)
+    made.write([2])
+    site.settle()
+    made.path(2).unlink()
+    site.scan()
+    assert site.alerts() == ["broken"]
