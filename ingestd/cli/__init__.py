@@ -13,6 +13,7 @@ import typer
 from ingestd import __version__
 from ingestd.cli import admin, jobs, reports, service, standalone, wiping
 from ingestd.errors import Refusal
+from ingestd.system import memory
 from ingestd.text import one_line
 
 
@@ -69,6 +70,7 @@ def execute(arguments: list[str]) -> int:
 
 
 def main() -> None:
+    memory.collect_seldom()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name must print in any locale
     if sys.argv[1:2] in (["check"], ["convert"]):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import os
+import select
 import signal
 import socket
 import subprocess
@@ -14,6 +15,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import NamedTuple, TypeVar
+
+from ingestd.system import memory
 
 Tick = Callable[[], None]
 Item = TypeVar("Item")
@@ -118,9 +121,10 @@ class Worker:
 
 
 def _receive(channel: Connection, timeout: float | None, wanted: Callable[[], bool]) -> object:
-    heard = time.monotonic()
+    heard, poller = time.monotonic(), select.poll()  # `channel.poll` costs more than a small result does
+    poller.register(channel, select.POLLIN)
     while wanted():
-        if channel.poll(_TICK_SECONDS):
+        if poller.poll(1000 * _TICK_SECONDS):
             if message := channel.recv():
                 return message[0]
             heard = time.monotonic()
@@ -139,6 +143,7 @@ def serve(descriptor: int, parent: int, nice: int) -> None:
     if os.getppid() != parent:
         return
     os.nice(nice)
+    memory.collect_seldom()
     channel, ticked = Connection(descriptor), 0.0
 
     def tick() -> None:
