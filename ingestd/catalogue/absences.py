@@ -16,7 +16,7 @@ from ingestd.catalogue.database import clock
 from ingestd.lifecycle import departures, looks, verdicts
 from ingestd.lifecycle import roots as root_rules
 from ingestd.lifecycle import twins as twin_rules
-from ingestd.lifecycle.departures import Absence, Census, Fate
+from ingestd.lifecycle.departures import Absence, Census, Fate, Patience
 from ingestd.lifecycle.facts import Context, Copy, Root
 from ingestd.model import State
 from ingestd.text import folders_above
@@ -31,6 +31,7 @@ class Open(NamedTuple):
 
     lost: list[str]
     undecided: list[str]
+    unread: list[int]  # the twins whose checksums some of the undecided wait for
 
 
 class Losses(NamedTuple):
@@ -48,11 +49,12 @@ def explain(
     root_id: int,
     paths: Sequence[str],
     on_disk: Collection[str],
-    patient: bool,
+    patience: Patience,
     context: Context,
 ) -> Open:
-    """Settle what has moved or is kept elsewhere. If `patient`, what may yet turn up is left undecided."""
-    store, now, left = Copies.for_deciding(db, context.now), context.now, Open([], [])
+    """Settle what has moved or is kept elsewhere."""
+    store, now, left = Copies.for_deciding(db, context.now), context.now, Open([], [], [])
+    patient = patience is Patience.FOR_SCANS
     db.execute(
         delete(t.passed_over).where(t.passed_over.c.root_id == root_id, t.passed_over.c.path.in_(paths))
     )
@@ -69,13 +71,22 @@ def explain(
     sizes = set(db.scalars(awaited.distinct())) if patient else set()
     for copy in filter(None, map(store.get, [copy.id for copy in gone])):
         known, others = copy.experiment, twins.of(store, copy)
-        may_turn_up = patient and departures.may_turn_up(known, watched, known.size_bytes in sizes, context)
-        above = _folder_above(store, copy) if known.path in on_disk else None
-        fate, to = departures.departure(
-            copy, Absence(known.path in on_disk, may_turn_up), above, others, context
+        recent = departures.is_recent(known, context)
+        absence = Absence(
+            on_disk=known.path in on_disk,
+            may_turn_up=patient
+            and recent
+            and departures.may_turn_up(known, watched, known.size_bytes in sizes, now),
+            can_read=patience is not Patience.NONE and recent,
         )
+        above = _folder_above(store, copy) if absence.on_disk else None
+        fate, to = departures.departure(copy, absence, above, others, context)
         if fate in (Fate.LOST, Fate.UNDECIDED):
             (left.lost if fate is Fate.LOST else left.undecided).append(known.path)
+        elif fate is Fate.UNREAD and to:
+            store.put(departures.to_be_read(to))
+            left.undecided.append(known.path)
+            left.unread.append(to.id)
         elif fate is Fate.MOVED and to:
             Contents(db).rename(copy.id, departures.new_names(copy, to))
             store.drop(to)

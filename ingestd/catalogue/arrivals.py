@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from ingestd.catalogue import twins
+from ingestd.catalogue import contents, twins
 from ingestd.catalogue.contents import Contents
 from ingestd.catalogue.copies import Copies
 from ingestd.lifecycle import departures, looks, verdicts
@@ -52,7 +52,7 @@ class _Batch:
     def record(self) -> Recorded:
         # All identities come first, so that files which have swapped names find each other's rows.
         met_before = set(self._marks.owners.values())
-        identified = [(copy, look) for look in self._looks if (copy := self._identified(look))]
+        identified = list(filter(None, map(self._identified, self._looks)))
         new = [(copy, look) for copy, look in identified if not copy.experiment.verdict]
         vanished = twins.Vanished(
             self._store,
@@ -73,28 +73,35 @@ class _Batch:
     def _newcomer(self, look: Look) -> Copy:
         return Copy(self._root, looks.newcomer(self._store.ids.take(), self._root.id, look.seen, self._now))
 
-    def _identified(self, look: Look) -> Copy | None:
+    def _identified(self, look: Look) -> tuple[Copy, Look] | None:
         """The experiment that this is a look at, with its acquisition. None if that is not clear yet."""
-        copy = self._known.get(look.seen.path) or self._newcomer(look)
-        identity = looks.identity(copy, look, self._marks.owners)
-        if identity is Identity.REPLACING:
+        copy, owners = self._known.get(look.seen.path) or self._newcomer(look), self._marks.owners
+        identity, marks = looks.identity(copy, look, owners), list(looks.marks_seen(copy, look))
+        if identity is Identity.UNCLEAR:
             self._store.put(looks.put_off(copy, look))
             return None
         if identity is Identity.DOUBTFUL:
-            return copy
+            return copy, look
         if identity is Identity.OTHER:
-            copy = self._displace(copy, look) if copy.experiment.verdict else copy.with_(acquisition_id=None)
-        marks = looks.marks_seen(copy, look)
-        return copy.with_(acquisition_id=self._marks.enrol(copy.experiment.acquisition_id, marks))
+            marks = looks.marks_of_newcomer(copy, look, owners)
+            copy, look = (
+                self._displace(copy, look)
+                if copy.experiment.verdict
+                else (copy.with_(acquisition_id=None), look)
+            )
+        return copy.with_(acquisition_id=self._marks.enrol(copy.experiment.acquisition_id, marks)), look
 
-    def _displace(self, old: Copy, look: Look) -> Copy:
+    def _displace(self, old: Copy, look: Look) -> tuple[Copy, Look]:
         self._store.put(gone := looks.displaced(old, self._now))
         self._store.flush()
         self._recorded.displaced.append(gone.experiment.path)
-        self._store.put(new := self._newcomer(look).with_(checked_at=self._now))
-        self._store.flush()
-        self._contents.hand_over(old.id, new.id, look.inspection.kept)
-        return self._store.several([new.id])[0]
+        # The reader passed over the files that have not changed, and the new row needs their recordings too.
+        found = look.inspection
+        stored = contents.load_recordings(self._store.db, old.id) if found.kept else []
+        recordings = [*(item for item in stored if item.path in found.kept), *found.recordings]
+        return self._newcomer(look), look._replace(
+            inspection=found._replace(recordings=recordings, kept=frozenset())
+        )
 
     def _take(self, copy: Copy, look: Look, vanished: twins.Vanished) -> None:
         store, found = self._store, look.inspection

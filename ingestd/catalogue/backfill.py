@@ -10,7 +10,7 @@ from ingestd.catalogue import bulk, contents, twins
 from ingestd.catalogue import tables as t
 from ingestd.catalogue.copies import Copies
 from ingestd.formats import FORMATS
-from ingestd.lifecycle import inherited
+from ingestd.lifecycle import departures, inherited
 from ingestd.lifecycle.facts import Copy
 from ingestd.system import systemd
 from ingestd.text import other_spelling
@@ -34,6 +34,10 @@ def from_schema_0002(db: Connection) -> None:
         )
         store.flush()
         marks.flush()
+        store.put(
+            *(departures.to_be_read(copy) for copy in store.several(ids) if twins.has_rival(store, copy))
+        )
+        store.flush()
 
 
 def _completed(db: Connection, copy: Copy, last_alert: str | None) -> Copy:

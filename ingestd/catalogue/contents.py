@@ -6,7 +6,7 @@ import json
 import math
 from array import array
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from hashlib import blake2b
 from typing import Any, NamedTuple
 
@@ -119,13 +119,6 @@ class Contents:
         self._delete(t.links, [row.id for row in stored.all() if wanted.pop(row[2:], None) is None])
         return list(wanted.values())
 
-    def hand_over(self, old_id: int, new_id: int, paths: Collection[str]) -> None:
-        """Recordings that were stored under the experiment which their own has since replaced."""
-        for part in bulk.slices(list(paths)):
-            for table in (t.recordings, t.memos):
-                theirs = update(table).where(table.c.experiment_id == old_id, table.c.path.in_(part))
-                self._db.execute(theirs.values(experiment_id=new_id))
-
     def rename(self, id: int, names: Mapping[str, str]) -> None:
         for old, new in names.items():
             self._db.execute(
@@ -222,11 +215,14 @@ def descriptions(db: Connection, experiment_id: int, paths: Sequence[str]) -> di
     sizes = (r.size_z, r.size_c, r.size_t, r.size_p, r.size_m)
     by_path = defaultdict(list)
     for part in bulk.slices(paths):
-        query = select(r.path, r.metadata, *sizes).where(r.experiment_id == experiment_id, r.path.in_(part))
-        for path, metadata, *counts in db.execute(query):
-            by_path[path].append(Description(digest(json.dumps(metadata, sort_keys=True)), math.prod(counts)))
+        query = select(r.path, r.mark, r.metadata, *sizes).where(
+            r.experiment_id == experiment_id, r.path.in_(part)
+        )
+        for path, mark, metadata, *counts in db.execute(query):
+            settings = digest((mark, json.dumps(metadata, sort_keys=True)))
+            by_path[path].append(Description(settings, math.prod(counts)))
     return {
-        path: Description(digest(sorted(own)), sum(item.planes or 0 for item in own))
+        path: Description(digest(sorted(own)), sum(item.extent or 0 for item in own))
         for path, own in by_path.items()
     }
 
@@ -257,7 +253,7 @@ def load_recordings(db: Connection, experiment_id: int, limit: int | None = None
         )
 
     def recording(row: Record) -> Recording:
-        fields: dict[str, Any] = {name: row._mapping[name] for name in _RECORDING_COLUMNS}
+        fields: dict[str, Any] = {name: row._mapping[name] for name in (*_RECORDING_COLUMNS, "mark")}
         fields["metadata"] = json.dumps(row.metadata)
         fields["tracks"] = [rebuilt(Track, track) for track in tracks[row.id]]
         fields["time_stamps"] = [stamp.elapsed_s for stamp in stamps[row.id] if stamp.elapsed_s is not None]

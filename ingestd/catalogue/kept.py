@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
-from sqlalchemy import Connection, select
+from sqlalchemy import ColumnElement, Connection, func, select
 
 from ingestd.catalogue import tables as t
 from ingestd.catalogue import twins
@@ -14,6 +14,7 @@ from ingestd.catalogue.copies import Copies
 from ingestd.findings import Rescue
 from ingestd.lifecycle.facts import Copy, Root
 from ingestd.lifecycle.twins import rescue
+from ingestd.text import escape_path
 
 e, r = t.experiments.c, t.roots.c
 
@@ -39,6 +40,22 @@ def with_twins(
     store.roots |= roots
     twins.preload(store, copies := store.several(ids))
     return [WithTwins(copy, twins.of(store, copy)) for copy in copies]
+
+
+def inside(db: Connection, folder: Copy, roots: Mapping[int, Root], now: datetime) -> list[Copy]:
+    store, path = Copies(db, now), folder.experiment.path
+    store.roots |= roots
+    rows = store.rows(e.root_id == folder.root.id, e.gone_at.is_(None), e.id != folder.id, *_below(db, path))
+    return store.load(rows)
+
+
+def _below(db: Connection, path: str) -> list[ColumnElement[bool]]:
+    if path == ".":
+        return []
+    # SQLite's LIKE ignores case and the index. It sorts bytes, so a range is exact: "0" follows "/".
+    if db.dialect.name == "sqlite":
+        return [e.path > f"{path}/", e.path < f"{path}0"]
+    return [func.starts_with(e.path, escape_path(f"{path}/"))]
 
 
 def rescues(db: Connection, ids: Sequence[int], now: datetime) -> dict[int, Rescue]:

@@ -20,6 +20,7 @@ from ingestd.system import ownership
 
 j, e, r = t.jobs.c, t.experiments.c, t.roots.c
 
+_SOME = 20
 _OTHER = t.jobs.alias("other")
 _RUNNABLE = (
     (j.state == JobState.QUEUED)
@@ -41,6 +42,8 @@ class Assignment(NamedTuple):
 class Reservation(NamedTuple):
     content_key: str
     stores: Sequence[str]  # those that other jobs have made of this content
+    unproven: Sequence[str]  # those made of this acquisition with no checksum
+    twins: Sequence[tuple[str, str]]  # root and path of some, whose stores a rebuilt catalogue has not met
 
 
 def _jobs(*columns: Any, root_ids: Collection[int] | None = None) -> Select[*tuple[Any, ...]]:
@@ -131,8 +134,19 @@ def reserve(db: Connection, id: int, read: Copy) -> Reservation | None:
     same = select(j.output_path).where(j.content_key == key, j.id != id)
     busy = db.execute(same.where(j.state == JobState.RUNNING).limit(1)).first() is not None
     _save(db, found, jobs.reserved(found.job, key, busy, clock(db)))
-    stores = db.scalars(same.where(j.state == JobState.DONE).limit(20)).all()
-    return None if busy else Reservation(key, sorted(set(filter(None, stores))))
+    if busy:
+        return None
+    kin = (e.acquisition_id == read.experiment.acquisition_id) & e.acquisition_id.is_not(None)
+    some = select(e.id).where(kin).limit(_SOME)
+    unproven = select(j.output_path).where(
+        j.experiment_id.in_(some), j.state == JobState.DONE, j.content_key.is_(None)
+    )
+    stores, others = (
+        sorted(set(filter(None, db.scalars(query.limit(_SOME)))))
+        for query in (same.where(j.state == JobState.DONE), unproven)
+    )
+    twins = db.execute(select(r.name, e.path).join_from(t.experiments, t.roots).where(kin).limit(_SOME))
+    return Reservation(key, stores, others, [(root, path) for root, path in twins])
 
 
 def set_handle(db: Connection, id: int, handle: str | None) -> None:

@@ -178,7 +178,7 @@ checksums = Table(
     *_required(Big, "size_bytes"),
     *_required(Choice(Reason), "reason"),
     *_required(Moment, "hashed_at"),
-    *_optional(Big, "settings", "planes"),
+    *_optional(Big, "settings", "extent"),
 )
 
 recordings = Table(

@@ -17,13 +17,13 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from ingestd import __version__
-from ingestd.convert import ConvertError, command, staging
+from ingestd.convert import ConvertError, command, sharing, staging
 from ingestd.convert.request import Request, Split, stamp_of
-from ingestd.convert.store import write_image, write_outline
+from ingestd.convert.store import has_pixels, write_image, write_outline
 from ingestd.findings import Damage
 from ingestd.formats import FORMATS
 from ingestd.formats.base import Image, Source
-from ingestd.model import Listing
+from ingestd.model import Listing, Role
 from ingestd.text import human_size
 from ingestd.watch.finder import ExperimentFinder
 
@@ -56,7 +56,11 @@ class Conversion:
             if store := staging.find(request.destination, request):
                 self.log.append(f"{store} holds this version already")
                 return store
-            store = staging.choose(request)
+            if store := next((one for one in request.unproven if self._has_its_pixels(one, source)), None):
+                self._check_source(_stamp(source.listing))
+                self.log.append(sharing.share(request, store))
+                return store
+            store = sharing.choose(request)
             self._folder.mkdir()
             try:
                 with staging.held(self._folder) as built:
@@ -130,6 +134,15 @@ class Conversion:
 
     def _images(self, source: Source) -> Any:
         return FORMATS[source.listing.format].reader.images(source)
+
+    def _has_its_pixels(self, store: Path, source: Source) -> bool:
+        listing = source.listing
+        roles = FORMATS[listing.format].roles(source.files)
+        content = sum(file.size for file in listing.files if roles.get(file.path) is not Role.OTHER)
+        if staging.source_size(store) not in (content, listing.size):
+            return False  # an edit of the metadata leaves the pixels alone
+        with self._images(source) as images:
+            return has_pixels(store, images, self._advance)
 
     def _provenance(self, source: Source) -> dict[str, Any]:
         request = self._request

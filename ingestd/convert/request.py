@@ -25,6 +25,8 @@ class Request(NamedTuple):
     command: tuple[str, ...] = ()
     content_key: str | None = None  # of the bytes that a job has read
     stamp: int | None = None  # `stamp_of` the content when they were
+    output: Path | None = None  # the folder that holds all stores
+    unproven: tuple[Path, ...] = ()  # stores that name no content, and may be of this one
 
     @property
     def identity(self) -> str:

@@ -7,7 +7,7 @@ import fcntl
 import json
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from hashlib import sha256
@@ -20,6 +20,13 @@ from ingestd.convert.request import Request
 from ingestd.formats.values import table
 
 SUFFIX = ".ome.zarr"
+
+
+def destination(output: Path, root: str, path: str) -> Path:
+    folder, _, name = (root if path == "." else path).rpartition("/")
+    if len(os.fsencode(name)) > 220:  # leave room for the suffixes
+        name = f"{name[:50]}-{sha256(os.fsencode(name)).hexdigest()[:12]}"
+    return output / root / folder / f"{name}{SUFFIX}"
 
 
 def marker(store: Path) -> Path:
@@ -36,18 +43,27 @@ def _provenance(store: Path) -> dict[str, Any]:
 
 
 def holds(store: Path, request: Request, vouched_for: bool = False) -> bool:
-    """Whether it was made of this content, in this way. `vouched_for`: the catalogue says so."""
+    """Whether it was made of this content, in this way. `vouched_for`: a job has found that it was."""
     if not store.exists() or not (found := _provenance(store)):
         return False
     if found.get("content") and request.content_key:
         return (found["content"], found.get("command", [])) == (request.content_key, list(request.command))
     if marker(store.resolve()).exists() != bool(request.command):
         return False
-    # A store that was made with no checksum names its source's sizes and mtimes, and its version.
-    # A rebuilt catalogue counts the versions afresh.
-    signature, _, version = str(found["identity"]).partition("-")
-    same = request.identity.startswith(f"{signature}-") and str(request.version) in ("1", version)
-    return vouched_for or same
+    if request.content_key and not request.command:
+        return vouched_for
+    # With no checksum, or no way to read another converter's pixels, sizes and mtimes must do.
+    return vouched_for or found["identity"] == request.identity
+
+
+def is_unproven(store: Path) -> bool:
+    """Whether it is one of ours that was made with no checksum."""
+    found = _provenance(store)
+    return bool(found) and not found.get("content") and not marker(store.resolve()).exists()
+
+
+def source_size(store: Path) -> object:
+    return table(_provenance(store), "source").get("size_bytes")
 
 
 def names(wanted: Path) -> Iterator[Path]:
@@ -57,10 +73,16 @@ def names(wanted: Path) -> Iterator[Path]:
     )
 
 
+def versions(wanted: Path) -> list[Path]:
+    """The latest first. Somebody may have deleted the first."""
+    return [wanted, *takewhile(os.path.lexists, islice(names(wanted), 1, None))][::-1]
+
+
 def find(wanted: Path, request: Request) -> Path | None:
-    """The latest of the stores under this name that holds the content."""
-    taken = list(takewhile(os.path.lexists, islice(names(wanted), 1, None))) if request.numbered else []
-    return next((store for store in reversed([wanted, *taken]) if holds(store, request)), None)
+    return next(
+        (store for store in (versions(wanted) if request.numbered else [wanted]) if holds(store, request)),
+        None,
+    )
 
 
 def is_free(name: Path) -> bool:
@@ -80,10 +102,15 @@ def clear(name: Path) -> None:
         name.rmdir()
 
 
-def choose(request: Request) -> Path:
-    """The name to write to. A finished store is never replaced: it may be all that is left of a version."""
+def choose(request: Request, promised: Callable[[Path], bool]) -> Path:
+    """The name to write to. A finished store is never replaced: it may be all that is left of a version.
+
+    A name that is `promised` to other content is passed over.
+    """
     for store in names(request.destination):
         if is_free(store):
+            if promised(store):
+                continue
             break
         if not (found := _provenance(store)) or not request.numbered:
             whose = "holds another experiment or version" if found else "was not written by ingestd"

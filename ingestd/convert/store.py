@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
+
+import numpy as np
 
 from ingestd.convert import ngff, staging
 from ingestd.convert.omexml import Described, ome_xml
+from ingestd.convert.plan import plan
 from ingestd.convert.pyramid import Pyramid
 from ingestd.convert.shards import array_metadata
-from ingestd.formats.base import Image
+from ingestd.formats.base import Image, Region
 from ingestd.formats.values import to_json
 from ingestd.model import StagePosition
 
@@ -54,3 +57,28 @@ def write_image(folder: Path, image: Image, verify: bool, threads: int, tick: Ca
     staging.sync(folder)
     if verify:
         pyramid.verify()
+
+
+def has_pixels(store: Path, images: Sequence[Image], tick: Callable[[int], None]) -> bool:
+    """Whether a finished store holds exactly these images."""
+    import zarr
+
+    try:
+        arrays = [zarr.open_array(store / f"{index}/0", mode="r") for index in range(len(images))]
+    except (OSError, ValueError):
+        return False
+    shapes = [(image.shape, np.dtype(image.dtype)) for image in images]
+    if (store / str(len(images))).exists() or [(array.shape, array.dtype) for array in arrays] != shapes:
+        return False
+    for index, image in enumerate(images):
+        level = plan(image, np.dtype(image.dtype).itemsize)[0]
+        for box in map(level.box, level.shards()):
+            pixels = image.read(cast("Region", box))
+            try:
+                stored = np.asarray(arrays[index][box])
+            except (OSError, ValueError, RuntimeError):  # what zarr and its codecs raise for damage
+                return False
+            if not np.array_equal(stored, pixels, equal_nan=pixels.dtype.kind == "f"):
+                return False
+            tick(pixels.nbytes)
+    return True

@@ -91,6 +91,10 @@ class Prover:
 
     def _prove(self, copy: Copy, others: Sequence[Copy]) -> Proof:
         copies, reason = wiping.answer(copy, others, datetime.now(UTC), self._verify_before)
+        if copies and copy.experiment.holds_more:
+            inside = self._catalogue.read(kept.inside, copy, self.roots, datetime.now(UTC))
+            if reason := wiping.inner_obstacle(inside, datetime.now(UTC)):
+                copies = ()
         for twin in copies:
             if (against := self._disproof(copy, twin)) is None:
                 # The rest of them is not needed, and a facility has many.

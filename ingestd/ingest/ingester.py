@@ -15,6 +15,7 @@ from ingestd.ingest.recorder import RootRecorder
 from ingestd.ingest.tasks import Outcome, Task
 from ingestd.ingest.timers import Pending, Timers
 from ingestd.lifecycle import settling
+from ingestd.lifecycle.departures import Patience
 from ingestd.lifecycle.looks import Look
 from ingestd.model import FileStat, Sighting
 from ingestd.system.service import Service, pause
@@ -117,9 +118,8 @@ class RootIngester(Service):
         began = time.monotonic()
         if not (paths := [path for path, due in self._gone.items() if due <= began]):
             return
-        undecided = self._recorder.settle_absent(
-            paths, self._on_disk, scanner.glance.sight.empty, patient=True
-        )
+        empty = scanner.glance.sight.empty
+        undecided = self._recorder.settle_absent(paths, self._on_disk, empty, Patience.FOR_SCANS).undecided
         for path in paths:
             del self._gone[path]
         now = self.beat = time.monotonic()

@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Sequence
 
+from ingestd.fixity.full_read import FullRead
 from ingestd.ingest.readers import lanes_for, look_at_all, loss
 from ingestd.ingest.recorder import RootRecorder
+from ingestd.lifecycle.departures import Patience
 from ingestd.lifecycle.looks import Look
 from ingestd.model import Sighting, State
 from ingestd.system.workers import Lost
@@ -75,9 +77,13 @@ class _Pass:
 
     def settle_absences(self) -> None:
         self._scanner.confirm()
-        self._recorder.settle_absent(
-            self._gone, self._on_disk, self._scanner.glance.sight.empty, patient=False
-        )
+        recorder, empty = self._recorder, self._scanner.glance.sight.empty
+        left = recorder.settle_absent(self._gone, self._on_disk, empty, Patience.FOR_CHECKSUMS)
+        if left.unread:
+            full_read = FullRead(recorder.catalogue, recorder.config, lambda size: None)
+            for id in set(left.unread):
+                full_read.of(id, before=None)
+            recorder.settle_absent(left.undecided, self._on_disk, empty, Patience.NONE)
 
 
 def scan(recorders: Sequence[RootRecorder], recheck: bool, progress: Progress) -> Counter[State]:

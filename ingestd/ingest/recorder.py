@@ -16,6 +16,7 @@ from ingestd.findings import NOTE, TRANSIENT_CODES, Finding
 from ingestd.formats import FORMATS
 from ingestd.ingest.tasks import Task
 from ingestd.lifecycle import roots as root_rules
+from ingestd.lifecycle.departures import Patience
 from ingestd.lifecycle.facts import Context, Root
 from ingestd.lifecycle.looks import Look
 from ingestd.model import Inspection, Listing, RootSight, Sighting, State
@@ -83,22 +84,23 @@ class RootRecorder:
         self.catalogue.write(absences.notice, self.id, paths, datetime.now(UTC))
 
     def settle_absent(
-        self, paths: Sequence[str], on_disk: Collection[str], root_is_empty: bool, patient: bool
-    ) -> list[str]:
-        """Decide on what has stayed absent. Return what may yet turn up elsewhere, if `patient`."""
-        lost, undecided = [], []
+        self, paths: Sequence[str], on_disk: Collection[str], root_is_empty: bool, patience: Patience
+    ) -> absences.Open:
+        """Decide on what has stayed absent, and return what is left to ask about again."""
+        lost, left = [], absences.Open([], [], [])
         for part in bulk.slices(paths, 200):
-            left = self.catalogue.write(absences.explain, self.id, part, on_disk, patient, self._context)
-            lost += left.lost
-            undecided += left.undecided
+            found = self.catalogue.write(absences.explain, self.id, part, on_disk, patience, self._context)
+            lost += found.lost
+            left.undecided.extend(found.undecided)
+            left.unread.extend(found.unread)
         if lost and root_is_empty:
             # Nothing is lost from a root that looks unmounted, until it shows that it is not.
             self._change_root(lambda root: root_rules.offline(root, root_rules.EMPTY, datetime.now(UTC)))
-            return undecided + lost
-        if lost:
+            left.undecided.extend(lost)
+        elif lost:
             missing, held = self.catalogue.write(absences.declare_lost, self.id, lost, self._context)
             self.log.warning("experiments are gone", missing=missing, held_for_confirmation=held)
-        return undecided
+        return left
 
     # What comes
 

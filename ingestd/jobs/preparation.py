@@ -10,6 +10,7 @@ from ingestd.catalogue.database import Catalogue
 from ingestd.config import Config
 from ingestd.convert import sharing
 from ingestd.convert.request import Request, stamp_of
+from ingestd.convert.staging import destination
 from ingestd.fixity.full_read import FullRead
 from ingestd.jobs.tasks import Result
 from ingestd.lifecycle import checksums
@@ -44,21 +45,14 @@ def prepare(
     if (reserved := catalogue.write(queue.reserve, assigned.id, read.copy)) is None:
         return None
     stamp = stamp_of(read.stats, {file.path: file.role for file in read.copy.files})
-    request = request._replace(content_key=reserved.content_key, stamp=stamp)
+    request = request._replace(content_key=reserved.content_key, stamp=stamp, output=output)
     try:
         if store := sharing.existing(output, request, reserved.stores):
-            return _shared(request, store)
+            return Result(store, log=sharing.share(request, store))
         sharing.announce(output, request)
+        names = [request.destination, *(destination(output, *twin) for twin in reserved.twins)]
+        comparable = not (request.command or checksums.was_edited(read.copy))
+        unproven = sharing.unproven(output, map(Path, reserved.unproven), names) if comparable else ()
     except OSError as error:
         return Result(error=f"the output cannot be written: {error}")
-    return request
-
-
-def _shared(request: Request, store: Path) -> Result:
-    said = f"{store} holds this content already"
-    try:
-        if name := sharing.link(request, store):
-            said += f", and {name} is now a link to it"
-    except OSError as error:  # some shares have no links, and the store is there all the same
-        said += f"; no link to it could be made: {error.strerror}"
-    return Result(store, log=said)
+    return request._replace(unproven=unproven)

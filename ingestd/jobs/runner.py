@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import queue as threads_queue
 import threading
 import time
@@ -10,7 +9,6 @@ from collections import Counter
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
-from hashlib import sha256
 from pathlib import Path
 
 import structlog
@@ -34,13 +32,6 @@ _LOG_CHARACTERS = 32 << 10
 _DRAIN_WAITS_SECONDS = 30  # for a retry; one that is further off is left for the next run
 
 log = structlog.get_logger()
-
-
-def destination(output: Path, root: str, path: str) -> Path:
-    folder, _, name = (root if path == "." else path).rpartition("/")
-    if len(os.fsencode(name)) > 220:  # leave room for the suffixes
-        name = f"{name[:50]}-{sha256(os.fsencode(name)).hexdigest()[:12]}"
-    return output / root / folder / f"{name}{staging.SUFFIX}"
 
 
 @dataclass
@@ -145,7 +136,7 @@ class Runner(Service):
             format=known.format,
             is_folder=known.is_folder,
             signature=known.signature or 0,
-            destination=destination(self._output, root.name, known.path),
+            destination=staging.destination(self._output, root.name, known.path),
             token=f"{id}-{job.attempts}-{(job.started_at or job.created_at).timestamp() * 1000:.0f}",
             timezone=root.timezone,
             version=job.version,

@@ -28,14 +28,11 @@ class Description(NamedTuple):
     """What the recordings in one file say."""
 
     settings: int | None = None
-    planes: int | None = None
+    extent: int | None = None
 
 
 def to_read(copy: Copy, before: datetime | None, now: datetime) -> list[File]:
-    """The files that were not read since `before`, or with None not since they were touched.
-
-    Metadata goes first: it is excused by images that have no checksum yet.
-    """
+    """The files that were not read since `before`, or with None not since they were touched."""
     unsound = evidence.is_unsound(copy)
 
     def is_due(file: File) -> bool:
@@ -44,7 +41,7 @@ def to_read(copy: Copy, before: datetime | None, now: datetime) -> list[File]:
             return False
         return file.verified_at is None or (before is not None and not before <= file.verified_at <= now)
 
-    return sorted(filter(is_due, copy.files), key=lambda file: (file.role is not Role.METADATA, file.path))
+    return list(filter(is_due, copy.files))
 
 
 class _Case(NamedTuple):
@@ -55,7 +52,6 @@ class _Case(NamedTuple):
     right: Checksum
     history: Sequence[Checksum]
     damaged: bool  # a reader finds fault with it
-    run_grew: bool
     on_storage: bool
     accepted_on_twin: bool
     settles_dispute: bool  # it differed from a twin, and now has that one's bytes
@@ -64,10 +60,11 @@ class _Case(NamedTuple):
 def _reason(case: _Case) -> Reason:
     file, new, right, last = case.file, case.new, case.right, case.history[-1]
     same_size = new.size_bytes == right.size_bytes
+    was = evidence.before_overwriting(case.history)
     if case.accepted_on_twin:
         return Reason.ACCEPTED
-    if right.reason is Reason.OVERWRITTEN and (undone := _before_overwriting(case.history, new.sha256)):
-        return undone.reason
+    if right.reason is Reason.OVERWRITTEN and was and was.sha256 == new.sha256:
+        return was.reason
     if _is_repair(case):
         return Reason.REPAIRED
     if last.reason is Reason.MISMATCH and (file.role is not Role.OTHER or new.sha256 == last.sha256):
@@ -95,14 +92,8 @@ def _is_rot(case: _Case) -> bool:
 
 def _is_growth(case: _Case) -> bool:
     new, right = case.new, case.right
-    if case.file.role is Role.METADATA:
-        return case.run_grew
-    return new.size_bytes > right.size_bytes and (new.planes or 1) > (right.planes or 0)
-
-
-def _before_overwriting(history: Sequence[Checksum], found: str) -> Checksum | None:
-    kept = evidence.reference([item for item in history if item.reason is not Reason.OVERWRITTEN])
-    return kept if kept and kept.sha256 == found else None
+    longer = case.file.role is Role.METADATA or new.size_bytes > right.size_bytes
+    return longer and (new.extent or 1) > (right.extent or 0)
 
 
 def is_news(copy: Copy, readings: Sequence[Reading]) -> bool:
@@ -114,6 +105,45 @@ def is_news(copy: Copy, readings: Sequence[Reading]) -> bool:
     )
 
 
+def describe(copy: Copy, found: Mapping[str, Description]) -> dict[str, Description]:
+    """By file. Metadata may change when the run has grown since, whichever of the two arrives first."""
+    extent = sum(file.size_bytes for file in copy.files if file.role is Role.IMAGE)
+    return {
+        file.path: Description(None, extent)
+        if file.role is Role.METADATA
+        else found.get(file.path, Description())
+        for file in copy.files
+    }
+
+
+class _Circumstances:
+    """What is known of an experiment and its twins that can explain a file's bytes."""
+
+    def __init__(self, copy: Copy, others: Sequence[Copy]) -> None:
+        self._copy, self._faulted = copy, {item.path for item in evidence.damage(copy)}
+        self._disputed = evidence.paths_with(copy, evidence.DIFFER)
+        self._incomplete = any(problem.code not in evidence.FROM_MEMORY for problem in copy.problems)
+        self._accepted = {
+            item.sha256 for twin in others for item in twin.checksums if item.reason is Reason.ACCEPTED
+        }
+        self._theirs = {file.sha256 for twin in others for file in twin.files}
+
+    def reason(self, file: File, new: Checksum, history: Sequence[Checksum], judged: bool) -> Reason:
+        name, right = storable(file.path), evidence.reference(history)
+        # Where something is missing from a run, its metadata may be what is still to be mended.
+        damaged = name in self._faulted or (self._incomplete and file.role is Role.METADATA)
+        first = Reason.DOUBTED if damaged else Reason.FIRST if judged else Reason.UNCHECKED
+        if right is None:
+            return first
+        if new.sha256 == right.sha256:
+            return first if judged and right.reason in (Reason.DOUBTED, Reason.UNCHECKED) else right.reason
+        accepted, settles = (
+            new.sha256 in self._accepted,
+            name in self._disputed and new.sha256 in self._theirs,
+        )
+        return _reason(_Case(file, new, right, history, damaged, self._copy.root.storage, accepted, settles))
+
+
 def read(
     copy: Copy,
     readings: Sequence[Reading],
@@ -122,16 +152,8 @@ def read(
     now: datetime,
 ) -> Copy:
     """Take in some files of a full read. `others` are its twins."""
-    files, histories = {file.path: file for file in copy.files}, evidence.histories(copy)
-    faulted, disputed = (
-        {item.path for item in evidence.damage(copy)},
-        evidence.paths_with(copy, evidence.DIFFER),
-    )
-    incomplete = any(problem.code not in evidence.FROM_MEMORY for problem in copy.problems)
-    run_grew = any(file.role is Role.IMAGE and file.sha256 is None for file in copy.files)
-    accepted = {item.sha256 for twin in others for item in twin.checksums if item.reason is Reason.ACCEPTED}
-    theirs = {file.sha256 for twin in others for file in twin.files}
-    added = []
+    files, histories, added = {file.path: file for file in copy.files}, evidence.histories(copy), []
+    circumstances, described = _Circumstances(copy, others), describe(copy, descriptions)
     for stat, inode, found in readings:
         file = files.get(stat.path)
         if file is None or (file.size_bytes, file.mtime_ns) != (stat.size, stat.mtime_ns):
@@ -140,36 +162,18 @@ def read(
         if found is None:
             files[file.path] = file._replace(inode=inode) if judged else file._replace(verified_at=None)
             continue
-        name, history = storable(file.path), histories[file.path]
-        # Where something is missing from a run, its metadata may be what is still to be mended.
-        damaged = not judged or name in faulted or (incomplete and file.role is Role.METADATA)
-        described = descriptions.get(file.path, Description())
-        new = Checksum(None, file.path, found, stat.size, Reason.FIRST, now, *described)
-        reason: Reason | None
-        if (right := evidence.reference(history)) is None:
-            reason = Reason.DOUBTED if damaged else Reason.FIRST
-        elif found == right.sha256:
-            reason = Reason.FIRST if right.reason is Reason.DOUBTED and not damaged else right.reason
-        else:
-            settles = name in disputed and found in theirs
-            reason = _reason(
-                _Case(
-                    file,
-                    new,
-                    right,
-                    history,
-                    damaged,
-                    run_grew,
-                    copy.root.storage,
-                    found in accepted,
-                    settles,
-                )
-            )
+        history = histories[file.path]
+        new = Checksum(None, file.path, found, stat.size, Reason.FIRST, now, *described[file.path])
+        reason = circumstances.reason(file, new, history, judged)
         if not history or (history[-1].sha256, history[-1].reason) != (found, reason):
             history.append(new._replace(reason=reason))
             added.append(history[-1])
-        file = file._replace(verified_at=now if judged else None, inode=inode, rewritten=False)
-        files[file.path] = evidence.with_history(file, history)
+        # A touch that no reader has looked at is explained only by the bytes that one has.
+        if judged or (file.verified_at and found == file.sha256):
+            file = file._replace(verified_at=now, ctime_ns=stat.ctime_ns)
+        else:
+            file = file._replace(verified_at=None)
+        files[file.path] = evidence.with_history(file._replace(inode=inode, rewritten=False), history)
     return with_findings(copy._replace(files=tuple(files.values()), checksums=(*copy.checksums, *added)))
 
 
@@ -233,6 +237,15 @@ def content_key(copy: Copy) -> str | None:
     if not (content and all(file.sha256 and not file.found_sha256 for file in content)):
         return None
     return _sum(content, [evidence.name_in(file, True) if is_folder else None for file in content])
+
+
+def was_edited(copy: Copy) -> bool:
+    """Then an older store can have its pixels, and yet other metadata."""
+    content, edits = (
+        {file.path for file in copy.content},
+        (Reason.EDITED, Reason.OVERWRITTEN, Reason.ACCEPTED),
+    )
+    return any(item.reason in edits and item.path in content for item in copy.checksums)
 
 
 def marks_by_content(copy: Copy) -> set[int]:

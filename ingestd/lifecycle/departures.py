@@ -20,11 +20,20 @@ HIDDEN = "it is still there, but no longer watched"
 CONFIRMED = "confirmed by a person"
 
 
+class Patience(Enum):
+    """What an absence can wait for, before it is called a loss."""
+
+    FOR_SCANS = auto()  # of other roots, and for checksums too
+    FOR_CHECKSUMS = auto()
+    NONE = auto()
+
+
 class Absence(NamedTuple):
     """A path that has stayed absent for longer than a rename takes."""
 
     on_disk: bool = False  # still there, but ignored or part of another experiment
     may_turn_up: bool = False  # some root has not been searched for it yet
+    can_read: bool = False  # there is time to checksum a twin
 
 
 class Fate(Enum):
@@ -34,6 +43,7 @@ class Fate(Enum):
     MOVED = auto()
     KEPT = auto()
     UNDECIDED = auto()
+    UNREAD = auto()  # a twin's checksum will decide
     LOST = auto()
 
 
@@ -42,15 +52,17 @@ class Departure(NamedTuple):
     to: Copy | None = None
 
 
-def may_turn_up(known: Experiment, roots: Iterable[Root], arriving: bool, context: Context) -> bool:
-    """`roots` are those that a daemon watches; `arriving` says that one of its size awaits a verdict."""
+def is_recent(known: Experiment, context: Context) -> bool:
+    """Whether its absence can still wait for an explanation."""
     gone_at, watch = known.gone_at or context.now, context.config.watch
-    if (
-        not gone_at
-        <= context.now
-        < gone_at + timedelta(seconds=2 * watch.rescan_seconds + watch.grace_seconds)
-    ):
-        return False
+    return (
+        gone_at <= context.now < gone_at + timedelta(seconds=2 * watch.rescan_seconds + watch.grace_seconds)
+    )
+
+
+def may_turn_up(known: Experiment, roots: Iterable[Root], arriving: bool, now: datetime) -> bool:
+    """`roots` are those that a daemon watches; `arriving` says that one of its size awaits a verdict."""
+    gone_at = known.gone_at or now
     polled = (root for root in roots if root.state is RootState.ONLINE and root.mode != "events")
     unsearched = (root for root in polled if root.scanned_at is None or root.scanned_at < gone_at)
     return arriving or any(root.id != known.root_id for root in unsearched)
@@ -65,11 +77,13 @@ def departure(
     if absence.on_disk:
         absorbed = above and above.is_present and above.experiment.format == copy.experiment.format
         return Departure(Fate.ABSORBED, above) if absorbed else Departure(Fate.HIDDEN)
-    others = _as_safe(copy, others)
+    others = _as_safe(copy, [twin for twin in others if twin.is_watched])
     if moved := [twin for twin in others if _is_where_it_went(twin, copy, context)]:
         return Departure(Fate.MOVED, min(moved, key=lambda twin: not _same_name(twin, copy)))
     if keeper := _keeper(copy, others):
         return Departure(Fate.KEPT, keeper)
+    if absence.can_read and (unread := next((twin for twin in others if _may_be_its_copy(twin, copy)), None)):
+        return Departure(Fate.UNREAD, unread)
     return Departure(Fate.UNDECIDED if absence.may_turn_up else Fate.LOST)
 
 
@@ -84,6 +98,17 @@ def _keeper(copy: Copy, others: Sequence[Copy]) -> Copy | None:
             (twin for twin in others if twin.is_present), None
         )  # each file was answered for as it went
     return twins.keeper(copy, others) or _lost_with(copy, others)
+
+
+def _may_be_its_copy(twin: Copy, copy: Copy) -> bool:
+    """Under another name and mtime, a true copy and a processed image look alike until they are read."""
+    old, new = copy.experiment, twin.experiment
+    unread = twin.is_judged and new.state in WHOLE and new.content_key is None and not new.scrub_error
+    return unread and old.content_key is not None and new.shape == old.shape
+
+
+def to_be_read(twin: Copy) -> Copy:
+    return twin.with_(rehash=True)
 
 
 def _lost_with(copy: Copy, others: Sequence[Copy]) -> Copy | None:

@@ -44,6 +44,11 @@ def reference(history: Sequence[Checksum]) -> Checksum | None:
     return next((item for item in reversed(history) if item.reason is not Reason.MISMATCH), None)
 
 
+def before_overwriting(history: Sequence[Checksum]) -> Checksum | None:
+    """The same, if no edit on storage counts."""
+    return reference([item for item in history if item.reason is not Reason.OVERWRITTEN])
+
+
 def with_history(file: File, history: Sequence[Checksum]) -> File:
     """The file, with the checksums that its history gives it."""
     right = reference(history)

@@ -125,7 +125,9 @@ class File(NamedTuple):
     found_sha256: str | None = None  # the wrong ones that it has instead
     verified_at: datetime | None = None  # None from any touch until the next full read
     inode: int | None = None
-    rewritten: bool = False  # its size or mtime has moved since the last full read
+    rewritten: bool = (
+        False  # since the last full read, its size or mtime has moved; before the first, anything
+    )
 
     @property
     def stat(self) -> FileStat:
@@ -145,6 +147,7 @@ class Reason(StrEnum):
 
     FIRST = "first"
     DOUBTED = "doubted"  # its first, but it looked damaged, so a repair may replace them
+    UNCHECKED = "unchecked"  # its first, taken after a touch that no reader had looked at
     REPAIRED = "repaired"
     GREW = "grew"
     EDITED = "edited"
@@ -161,7 +164,9 @@ class Checksum(NamedTuple):
     reason: Reason
     hashed_at: datetime
     settings: int | None = None  # a digest of the metadata in the file
-    planes: int | None = None
+    extent: int | None = (
+        None  # what rises as a run grows: an image's planes, or for metadata all images' bytes
+    )
 
 
 class JobState(StrEnum):
@@ -249,6 +254,11 @@ class Copy(NamedTuple):
     @property
     def is_present(self) -> bool:
         return self.experiment.gone_at is None
+
+    @property
+    def is_watched(self) -> bool:
+        """If not, nothing would tell us of its loss, so it counts for nothing."""
+        return self.root.state in (RootState.ONLINE, RootState.OFFLINE)
 
     @property
     def is_judged(self) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 
-from ingestd.lifecycle import checksums, evidence, jobs, looks, verdicts
+from ingestd.lifecycle import checksums, evidence, looks, verdicts
 from ingestd.lifecycle.checksums import Description
 from ingestd.lifecycle.facts import TROUBLED, Checksum, Copy, Reason
 from ingestd.model import Listing, Role, State, signature_of
@@ -19,11 +19,12 @@ def completed(
     known = copy.experiment
     files = [file._replace(role=roles.get(file.path, Role.IMAGE)) for file in copy.files]
     files.sort(key=lambda file: (not known.is_folder and file.role is not Role.IMAGE, file.path))
-    copy = copy._replace(files=tuple(files), checksums=tuple(_checksums(copy, described)))
+    copy = copy._replace(files=tuple(files))
+    copy = copy._replace(checksums=tuple(_checksums(copy, checksums.describe(copy, described))))
     stats = tuple(file.stat for file in files)
     as_judged = signature_of(stats, known.is_folder) == known.signature
     heard = known.verdict in TROUBLED and (known.verdict is not State.MISSING or last_alert == State.MISSING)
-    copy = copy.with_(
+    return copy.with_(
         file_name=looks.file_name(known.path, known.is_folder),
         stamp=_stamp(copy, Listing(known.path, known.format, known.is_folder, stats)),
         shape=(evidence.shape_of(files, known.is_folder) if as_judged else _UNKNOWN)
@@ -36,7 +37,6 @@ def completed(
         told=known.verdict if heard else None,
         told_at=(known.checked_at or known.changed_at) if heard else None,
     )
-    return jobs.keyed(copy)
 
 
 def _stamp(copy: Copy, listing: Listing) -> int:
@@ -51,7 +51,7 @@ def _checksums(copy: Copy, described: Mapping[str, Description]) -> Iterator[Che
             reason = (
                 Reason.DOUBTED if storable(file.path) in faulted and not file.found_sha256 else Reason.FIRST
             )
-            description = described.get(file.path, Description())
+            description = described[file.path]
             yield (
                 first := Checksum(
                     None, file.path, file.sha256, file.size_bytes, reason, file.hashed_at, *description

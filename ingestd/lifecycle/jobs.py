@@ -55,18 +55,6 @@ def cancelled_by_us(copy: Copy, which: Callable[[Job], bool], why: str, now: dat
     return copy._replace(jobs=tuple(jobs))
 
 
-def keyed(copy: Copy) -> Copy:
-    """A store that was made with no checksum is of its version's content, once that is known."""
-    known = copy.experiment
-    jobs = (
-        job._replace(content_key=known.content_key)
-        if (job.state, job.version, job.content_key) == (JobState.DONE, known.version, None)
-        else job
-        for job in copy.jobs
-    )
-    return copy._replace(jobs=tuple(jobs))
-
-
 def leased(job: Job, owner: str, lease_s: float, now: datetime) -> Job:
     return job._replace(owner=owner, lease_until=now + timedelta(seconds=lease_s))
 

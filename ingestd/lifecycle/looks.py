@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from ingestd.findings import MAX_FINDINGS_PER_CODE, Finding
 from ingestd.lifecycle import evidence, twins
-from ingestd.lifecycle.facts import WHOLE, Copy, Experiment, File, Image, Summary
+from ingestd.lifecycle.facts import WHOLE, Copy, Experiment, File, Image, JobState, Summary
 from ingestd.lifecycle.settling import is_transient
 from ingestd.model import FileStat, Inspection, Listing, Pace, Role, Sighting, State, signature_of
 from ingestd.text import folders_above, storable
@@ -88,8 +88,8 @@ def gone(known: Experiment, now: datetime) -> Experiment:
 
 class Identity(Enum):
     SAME = auto()
-    DOUBTFUL = auto()  # the same, but with images that must not be taken for its own
-    REPLACING = auto()  # another is being written over it; what was there must not be forgotten yet
+    DOUBTFUL = auto()  # the same, but with marks that must not be taken for its own
+    UNCLEAR = auto()  # too little of it has settled
     OTHER = auto()
 
 
@@ -112,21 +112,31 @@ def identity(copy: Copy, look: Look, owners: Mapping[int, int]) -> Identity:
     known = copy.experiment
     if known.acquisition_id is None or not (marks := marks_seen(copy, look)):
         return Identity.SAME
-    had = copy.marks
-    if known.acquisition_id in map(owners.get, marks):
-        marked = {image.path for image in copy.images if image.mark is not None}
-        overwritten = any(path in marked for mark, path in marks.items() if mark not in had)
-        if overwritten and look.waiting_for and known.verdict:
-            return Identity.REPLACING
-        mixed = overwritten or any(
-            owners.get(mark) != known.acquisition_id for mark in had.intersection(marks)
-        )
-        return Identity.DOUBTFUL if mixed else Identity.SAME
+    own, had = known.acquisition_id, copy.marks
+    if all(owners.get(mark) == own for mark in marks):
+        return Identity.SAME
+    before = {image.path for image in copy.images if image.mark is not None and owners.get(image.mark) == own}
+    overwritten = {path for mark, path in marks.items() if path in before and owners.get(mark) != own}
+    if not overwritten and own in map(owners.get, marks):
+        return Identity.SAME
     # Rot can hit the start time too. It keeps size and mtime, and the checksum will tell.
-    unmoved = look.signature == known.signature or had.issuperset(marks)
-    if unmoved and copy.checksums and owners.keys().isdisjoint(marks):
+    stats = {(file.path, file.size_bytes, file.mtime_ns) for file in copy.files if file.sha256}
+    unmoved = all(
+        file[:3] in stats for file in look.files if _lies_in(file.path, overwritten or marks.values())
+    )
+    strange = marks.keys() - had
+    if (unmoved or not strange) and copy.checksums and owners.keys().isdisjoint(strange):
         return Identity.DOUBTFUL
-    return Identity.REPLACING if look.partial and known.verdict else Identity.OTHER
+    return Identity.UNCLEAR if look.partial and known.verdict and not overwritten else Identity.OTHER
+
+
+def _lies_in(path: str, images: Iterable[str]) -> bool:
+    return any(f"{path}/".startswith(f"{image}/") for image in images)
+
+
+def marks_of_newcomer(old: Copy, look: Look, owners: Mapping[int, int]) -> list[int]:
+    """A run that is being written over another lies beside what is left of that one."""
+    return [mark for mark in marks_seen(old, look) if owners.get(mark) != old.experiment.acquisition_id]
 
 
 def acquisition(marks: Iterable[int], owners: Mapping[int, int]) -> int | None:
@@ -164,7 +174,7 @@ def files_after(copy: Copy, stats: Iterable[FileStat], roles: Mapping[str, Role]
             kept = old and not old.rewritten and (old.size_bytes, old.mtime_ns) == (stat.size, stat.mtime_ns)
             files.append(evidence.with_history(File(*stat, role, rewritten=not kept), history))
         else:
-            files.append(File(*stat, role))
+            files.append(File(*stat, role, rewritten=old is not None))
     return tuple(files)
 
 
@@ -198,8 +208,31 @@ def looked(copy: Copy, look: Look, summary: Summary | None, others: Sequence[Cop
     return after if look.waiting_for else _with_findings(after, look, now)
 
 
+def _with_renames(copy: Copy, look: Look) -> Copy:
+    """A file that is renamed within its experiment takes its checksums along."""
+    if not (lost := [file for file in lost_content(copy, look) if file.sha256]):
+        return copy
+    histories = evidence.histories(copy)
+    new = [file for file in look.files if file.path not in histories]
+    alike = Counter(
+        [*((file.size, file.mtime_ns) for file in new), *((file.size_bytes, file.mtime_ns) for file in lost)]
+    )
+    sources = {(file.size_bytes, file.mtime_ns): file.path for file in lost}
+    renames = {
+        file.path: sources[key]
+        for file in new
+        if (key := (file.size, file.mtime_ns)) in sources and alike[key] == 2
+    }
+    taken = (
+        item._replace(id=None, path=path) for path, source in renames.items() for item in histories[source]
+    )
+    files = tuple(file for file in copy.files if file.path not in renames)
+    return copy._replace(checksums=(*copy.checksums, *taken), files=files)
+
+
 def _with_files(copy: Copy, look: Look, others: Sequence[Copy]) -> Copy:
-    known, files = copy.experiment, files_after(copy, look.files, look.inspection.roles)
+    known, copy = copy.experiment, _with_renames(copy, look)
+    files = files_after(copy, look.files, look.inspection.roles)
     if look.only_adds:
         files = tuple({file.path: file for file in (*copy.files, *files)}.values())
     after = copy._replace(files=files, images=_images(copy, look, look.keeps))
@@ -239,7 +272,7 @@ def _removed_images(before: Copy, after: Copy) -> list[Finding]:
     if earlier := evidence.paths_with(before, evidence.REMOVED):
         gone |= earlier - set(map(storable, there))
     message = "was part of the experiment at its last verdict, and is gone"
-    paths = sorted(gone, key=lambda path: (path not in earlier, path))[:MAX_FINDINGS_PER_CODE]
+    paths = sorted(gone, key=lambda path: (path in earlier, path))[:MAX_FINDINGS_PER_CODE]
     return [Finding.of(evidence.REMOVED, path, message) for path in paths]
 
 
@@ -253,7 +286,7 @@ def _with_findings(copy: Copy, look: Look, now: datetime) -> Copy:
     if not found.complete:
         return after.with_(version=max(known.version, 1))
     shape = evidence.shape_of(copy.files, known.is_folder)
-    renewed = shape != known.shape or _is_repair(copy, read, found)
+    renewed = shape != known.shape or _is_repair(copy, read, found) or _outran_its_store(copy)
     columns: dict[str, object] = {"due_until": _due_until(known, found.pace, renewed, now)}
     if renewed:
         version = known.version + 1 if known.shape is not None else max(known.version, 1)
@@ -268,6 +301,14 @@ def _is_repair(copy: Copy, read: Collection[Finding], found: Inspection) -> bool
     touched = {storable(file.path) for file in copy.content if file.verified_at is None}
     mended = (old for old in evidence.damage(copy) if old not in read)
     return any(old.path in touched for old in mended) and not is_transient(found)
+
+
+def _outran_its_store(copy: Copy) -> bool:
+    """Schema 0002 converted with no checksum. After a touch, only a job can compare the store."""
+    known = copy.experiment
+    done = (job for job in copy.jobs if job.state is JobState.DONE and job.version == known.version)
+    unproven = any(job.content_key is None for job in done)
+    return unproven and any(file.rewritten and not file.sha256 for file in copy.content)
 
 
 def _any_has_checksum(copy: Copy, paths: Collection[str]) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 
 from ingestd.findings import Finding, Rescue, condensed
 from ingestd.lifecycle import evidence
@@ -104,7 +104,9 @@ def keeper(copy: Copy, others: Iterable[Copy], files: Sequence[File] | None = No
 
     Its last verdict counts: if it has broken since, its own next one will say so.
     """
-    whole = (twin for twin in others if twin.is_present and twin.experiment.verdict in WHOLE)
+    whole = (
+        twin for twin in others if twin.is_present and twin.is_watched and twin.experiment.verdict in WHOLE
+    )
     keepers = (twin for twin in whole if holds(twin, copy, copy.content if files is None else files))
     return min(keepers, key=_preference, default=None) if files or copy.content else None
 
@@ -124,12 +126,28 @@ def rescue(copy: Copy, others: Sequence[Copy]) -> Rescue:
         for twin in others
         if twin.is_judged and _is_sound(twin, copy) and not twin.experiment.scrub_error
     ]
-    whole = keeper(copy, clean)
+    removed = evidence.paths_with(copy, evidence.REMOVED)
+    whole = keeper(copy, (twin for twin in clean if _has_all(twin, removed)), _as_it_was(copy))
     on_pc = [twin for twin in others if not twin.root.storage and are_namesakes(copy, twin)]
     out = all(
-        not twin.is_present or twin.experiment.verdict in (State.BROKEN, State.SUSPECT) for twin in on_pc
+        not (twin.is_present and twin.is_watched) or twin.experiment.verdict in (State.BROKEN, State.SUSPECT)
+        for twin in on_pc
     )
     return Rescue(whole and storable(whole.place), copy.root.storage, bool(on_pc) and out)
+
+
+def _as_it_was(copy: Copy) -> list[File]:
+    """Its content, with the bytes that an edit on storage has overwritten."""
+    histories = evidence.histories(copy)
+    kept = {path: evidence.before_overwriting(history) for path, history in histories.items()}
+    return [
+        file._replace(sha256=was.sha256, size_bytes=was.size_bytes) if (was := kept.get(file.path)) else file
+        for file in copy.content
+    ]
+
+
+def _has_all(twin: Copy, images: Collection[str]) -> bool:
+    return not images or {storable(image.path) for image in twin.images}.issuperset(images)
 
 
 def _is_sound(twin: Copy, copy: Copy) -> bool:

@@ -63,6 +63,14 @@ def obstacle(copy: Copy, now: datetime) -> str | None:
     return None if copy.content else "it holds no data"
 
 
+def inner_obstacle(inside: Sequence[Copy], now: datetime) -> str | None:
+    """Deleting a folder takes the experiments in it along."""
+    reasons = ((inner, obstacle(inner, now)) for inner in inside)
+    return next(
+        (f"it holds {inner.experiment.path}, and {reason}" for inner, reason in reasons if reason), None
+    )
+
+
 def _doubt(copy: Copy, subject: str, acknowledged: bool) -> str | None:
     known = copy.experiment
     if known.state not in WHOLE:

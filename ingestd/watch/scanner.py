@@ -260,8 +260,9 @@ class RootScanner(Service):
             self._report(Absent(paths, True, frozenset(filter(self._is_on_disk, paths))))
 
     def _is_on_disk(self, path: str) -> bool:
-        there = os.path.lexists if self.finder.ignores(path) else os.path.isfile
-        return there(self._root.path / path)
+        place = self._root.path / path
+        there = os.path.exists if self.finder.ignores(path) else os.path.isfile
+        return there(place) and not os.path.islink(place)
 
 
 def _outermost(scopes: Iterable[str]) -> list[str]:

@@ -123,7 +123,7 @@ def upgrade() -> None:
         sa.Column("reason", sa.Text, nullable=False),
         sa.Column("hashed_at", MOMENT, nullable=False),
         sa.Column("settings", sa.BigInteger),
-        sa.Column("planes", sa.BigInteger),
+        sa.Column("extent", sa.BigInteger),
         sa.PrimaryKeyConstraint("id", name="pk_checksums"),
     )
     keyed = "content_key IS NOT NULL"

@@ -90,13 +90,27 @@ def test_released_data_upgrades_whole(any_site, released):
     assert ("nas/a.lsm", "checksum_mismatch") in site.problems()
 
 
-def test_a_rebuilt_catalogue_finds_the_released_stores(site, released):
+@pytest.mark.parametrize("rebuilt", [True, False], ids=["rebuilt", "upgraded"])
+def test_a_released_store_is_shared_only_if_it_has_the_pixels(site, released, rebuilt):
     site.configure(convert={"output": site.output})
-    acquire(site.root, "luxendo")
-    for command in (["scan"], ["work", "--drain"]):
+    storage = site.add_root("nas", storage=True)
+    run, recopied = acquire(site.root, "luxendo"), lsm(site.root / "a.lsm")
+    for command in (["scan"], ["work", "--drain"]):  # with no scrub, so nothing has a checksum
         released(site, *command)
-    for file in site.folder.glob("catalogue.db*"):
+    for file in site.folder.glob("catalogue.db*") if rebuilt else ():
         file.unlink()
+    shift_times(run)
+    mirror(run, storage)
+    rot(recopied)
     site.scan()
     site.drain()
-    assert (site.stores(), site.jobs()) == (["scope/run.ome.zarr"], [("run", "done")])
+    assert site.stores() == ["scope/a.lsm.ome.zarr", "scope/a.lsm.v2.ome.zarr", "scope/run.ome.zarr"]
+    assert (site.output / "nas/run.ome.zarr").resolve() == site.output / "scope/run.ome.zarr"
+
+
+def test_released_copies_that_differ_are_told_without_waiting_for_their_next_scrub(site, released):
+    rot(mirror(lsm(site.root / "a.lsm"), site.add_root("nas", storage=True)))
+    for command in ("scan", "scrub"):
+        released(site, command)
+    site.daemon()
+    site.until(lambda: site.alerts() == ["suspect"])

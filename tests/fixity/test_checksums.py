@@ -6,7 +6,8 @@ import subprocess
 
 import pytest
 
-from ingestd.samples import lsm_blocks
+from ingestd.lifecycle import looks
+from ingestd.samples import lsm_blocks, visor
 from ingestd.samples.lsm import Lsm
 from ingestd.samples.luxendo import Run, write_image, write_links
 from ingestd.samples.pictures import noise
@@ -240,3 +241,68 @@ def test_times_stored_under_a_wrong_clock_delay_nothing(site, storage):
     site.until(lambda: site.value(f"SELECT count(*) FROM files WHERE verified_at < {future}") == 2)
     site.drain()
     assert [state for _, state in site.jobs()] == ["done", "done"]
+
+
+def test_a_first_checksum_counts_although_no_scan_had_seen_a_chmod(site):
+    path = lsm(site.root / "a.lsm")
+    site.scan()
+    path.chmod(0o600)
+    site.run("scrub")
+    flip_bit(path)
+    site.settle(scrub_code=1)
+    assert (site.states(), reasons(site)) == ({"a.lsm": "broken"}, ["unchecked", "mismatch"])
+
+
+def test_a_file_that_is_renamed_inside_its_run_keeps_its_checksum(site):
+    made = Run(site.root / "run", ("0",)).write(main=False)
+    for time in range(3):
+        os.utime(made.path(time), (0, time))
+    site.settle()
+    rot(made.path(0).parent.rename(made.folder / "raw/renamed"))
+    site.settle(scrub_code=1)
+    assert site.problems() == [("scope/run", "checksum_mismatch")]
+
+
+def test_a_main_file_that_follows_its_time_point_is_no_edit(site, storage):
+    made = Run(storage / "run").write([0, 1])
+    site.settle()
+    made.write([2], main=False)
+    site.settle()
+    made.write_main()
+    site.settle()
+    assert (site.states(), reasons(site)[-1]) == ({"run": "ok"}, "repaired")
+    sample = visor.write_sample(storage / "a.vsr", [noise((1, 1, 2, 8, 8))])
+    site.settle()
+    visor.write_image(sample / "visor_raw_images/slice_2_10x.zarr", noise((1, 1, 2, 8, 8)))
+    site.settle()
+    selected = [{"name": f"slice_{number}_10x", "channels": ["488"]} for number in (1, 2)]
+    visor.write_json(sample / "visor_raw_images/selected.json", selected)
+    site.settle()
+    assert (site.problems(), reasons(site)[-1]) == ([], "grew")
+
+
+def test_a_run_that_is_slowly_written_over_a_kept_one_alerts_nobody(site, storage):
+    mirror(Run(site.root / "run", sidecars=True).write().folder, storage)
+    site.settle()
+    new = Run(site.root / "run", sidecars=True, started=Run.started.replace(year=2025))
+    for time in range(3):
+        new.write([time])
+        site.settle()
+    assert site.sql("SELECT path, state, acquisition_id FROM experiments WHERE root_id = 1 ORDER BY id") == [
+        ("run (replaced, 1)", "missing", 1),
+        ("run", "ok", 2),
+    ]
+    assert (site.alerts(), site.column("SELECT count(*) FROM recordings GROUP BY experiment_id")) == (
+        [],
+        [6] * 3,
+    )
+
+
+def test_more_lost_images_are_news_however_many_went_before(site, monkeypatch):
+    monkeypatch.setattr(looks, "MAX_FINDINGS_PER_CODE", 1)
+    made = Run(site.root / "run", ("0",)).write(main=False)
+    for time in (None, 2, 1):
+        if time:
+            made.path(time).unlink()
+        site.scan()
+    assert site.alerts() == ["suspect"] * 2

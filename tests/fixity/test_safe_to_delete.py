@@ -261,3 +261,18 @@ def test_a_wipe_that_takes_a_file_with_no_copy_is_told(site, storage):
     made.path(2).unlink()
     site.scan()
     assert site.alerts() == ["broken"]
+
+
+def test_a_folder_is_no_safer_than_the_experiments_inside_it(site, storage):
+    made = Run(site.root / "run").write([0])
+    Run(made.folder / "second", interval_s=1800, planned=48, started=datetime.now(UTC)).write([0])
+    mirror(made.folder, storage)
+    site.settle()
+    assert "it holds run/second, and its next time point" in why_not(site, "scope/run")
+    site.sql("UPDATE experiments SET due_until = NULL")
+    assert sorted(site.safe()) == ["run", "run/second"]
+
+
+def test_verify_sees_through_a_chmod_on_storage(site, pair):
+    image_in(pair[1]).chmod(0o444)
+    assert (site.safe(), site.safe("--verify")) == ([], ["run"])

@@ -255,3 +255,72 @@ def test_a_recopy_under_the_same_mtime_gets_a_store_of_its_own_once_it_is_accept
     site.drain()
     first, second = (arrays(site.output / store)[0] for store in site.stores())
     assert (first != second).sum() == 1
+
+
+def test_a_twin_on_a_root_that_has_left_the_config_excuses_no_loss(site, storage):
+    lsm(site.root / "stays.lsm")
+    mirror(path := lsm(site.root / "a.lsm"), storage)
+    site.settle()
+    site.configure(roots=site.settings["roots"][:1])
+    path.unlink()
+    site.scan()
+    assert (site.alerts(), site.run("show", path, "--json").json()["whole_copy"]) == (["missing"], None)
+
+
+def test_the_copy_that_advice_names_has_what_was_lost(site, storage):
+    made = Run(site.root / "run", ("0",)).write([0, 1], main=False)
+    mirror(made.folder, site.add_root("backup", storage=True))
+    mirror(made.write([2], main=False).folder, storage)
+    mirror(edited := lsm(site.root / "a.lsm", started=Lsm.started), storage)
+    site.settle()
+    (storage / made.path(2).relative_to(site.root)).unlink()
+    lsm(storage / "a.lsm", (1, 1, 1, 8, 8), started=Lsm.started)
+    site.settle(scrub_code=1)
+
+    def whole_copy(name):
+        return site.run("show", f"nas/{name}", "--json").json()["whole_copy"]
+
+    assert (whole_copy("run"), whole_copy("a.lsm")) == (str(made.folder), str(edited))
+    mirror(storage / "a.lsm", site.root)
+    site.settle(scrub_code=1)
+    assert whole_copy("a.lsm") is None
+
+
+def test_a_link_in_place_of_the_last_copy_on_storage_is_a_loss(site, storage):
+    copy = mirror(path := lsm(site.root / "a.lsm"), storage)
+    site.settle()
+    copy.unlink()
+    copy.symlink_to(path)
+    site.scan()
+    assert site.alerts() == ["missing"]
+
+
+@pytest.mark.parametrize("is_true", [True, False])
+def test_a_copy_under_another_name_and_mtime_is_read_before_its_original_is_missed(site, storage, is_true):
+    lsm(site.root / "stays.lsm")
+    path = lsm(site.root / "a.lsm")
+    site.settle()
+    copy = mirror(path, storage, "2025 a.lsm", keep_times=False)
+    if not is_true:
+        rot(copy)
+    path.unlink()
+    assert (site.scan()["a.lsm"], site.alerts()) == ("missing", [] if is_true else ["missing"])
+
+
+def test_a_link_to_a_deleted_store_never_shows_other_content(site, storage):
+    path = lsm(site.root / "a.lsm")
+    for deed in (
+        lambda: None,
+        lambda: mirror(path, storage),
+        lambda: remove(site.output / "scope/a.lsm.ome.zarr"),
+    ):
+        deed()
+        site.scan()
+        site.drain()
+    lsm(path)
+    site.scan()
+    site.drain()
+    assert (site.stores(), (site.output / "nas/a.lsm.ome.zarr").exists()) == (
+        ["scope/a.lsm.v2.ome.zarr"],
+        False,
+    )

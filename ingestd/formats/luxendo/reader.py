@@ -61,7 +61,7 @@ def inspect(source: Source) -> Inspection:
         resolver.links,
         frozenset(kept),
         patience_s=patience,
-        pace=grid.pace(run) if run and source.listing.is_folder else None,
+        pace=grid.pace(run) if run else None,
     )
 
 

@@ -13,14 +13,14 @@ from sqlalchemy import event
 from ingestd.catalogue import database, kept, queue, roots, rulings
 from ingestd.catalogue.database import Catalogue
 from ingestd.config import Config
-from ingestd.convert import staging
+from ingestd.convert import sharing, staging
 from ingestd.convert.request import Request
 from ingestd.fixity import files, full_read, inventory, proof, scrub
 from ingestd.ingest import recorder
 from ingestd.jobs import preparation
-from ingestd.jobs.runner import destination
 from ingestd.jobs.tasks import Result
 from ingestd.lifecycle import jobs, settling, wiping
+from ingestd.lifecycle.departures import Patience
 from ingestd.lifecycle.facts import Context
 from ingestd.lifecycle.looks import Look
 from ingestd.model import Sighting
@@ -137,12 +137,10 @@ class Daemon(ExitStack):
             self._gone[root].update(records.record(looks).displaced)
         return any(look.waiting_for for look in looks)
 
-    def settle_absences(self, root, patient=True):
+    def settle_absences(self, root, patience=Patience.FOR_SCANS):
         if self._gone[root] and self._is_online(root):
-            empty = self.world.sight(root).empty
-            self._gone[root] = set(
-                self.recorders[root].settle_absent(sorted(self._gone[root]), (), empty, patient)
-            )
+            gone, empty = sorted(self._gone[root]), self.world.sight(root).empty
+            self._gone[root] = set(self.recorders[root].settle_absent(gone, (), empty, patience).undecided)
 
     def scrub(self, root, everything=False):
         now, scrubber = (
@@ -163,7 +161,7 @@ class Daemon(ExitStack):
         if (assigned := self.catalogue.write(queue.claim, None, 60)) is None:
             return False
         id, job, known, root = assigned
-        wanted = destination(self.output, root.name, known.path)
+        wanted = staging.destination(self.output, root.name, known.path)
         request = Request(
             None,
             known.path,
@@ -185,7 +183,7 @@ class Daemon(ExitStack):
         return True
 
     def _convert(self, request, root):
-        store = staging.choose(request)
+        store = sharing.choose(request)
         store.mkdir(parents=True)
         provenance = {"identity": request.identity, "content": request.content_key}
         (store / "zarr.json").write_text(json.dumps({"attributes": {"ingestd": provenance}}))
@@ -216,9 +214,11 @@ class Daemon(ExitStack):
             for root in ROOTS:
                 self.judge(root)
         for root in ROOTS:
-            self.settle_absences(root, patient=False)
+            self.settle_absences(root, Patience.FOR_CHECKSUMS)
         for root in ROOTS:
             self.scrub(root, rescrub)
+        for root in ROOTS:
+            self.settle_absences(root, Patience.NONE)
         while self.work():
             pass
 
