@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, settings
 
 pytest.register_assert_rewrite("tests.support")
 
+from ingestd.system import memory  # noqa: E402
 from tests.support import servers  # noqa: E402
 from tests.support.site import Site  # noqa: E402
 
@@ -17,6 +18,7 @@ settings.load_profile("seeded")
 os.environ["TZ"] = "UTC"
 os.environ.pop("INGESTD_CONFIG", None)
 time.tzset()
+memory.collect_seldom()  # as the command does; most tests run it in this process
 
 
 @pytest.fixture(scope="session")
