@@ -270,7 +270,7 @@ def test_a_main_file_that_follows_its_time_point_is_no_edit(site, storage):
     site.settle()
     made.write_main()
     site.settle()
-    assert (site.states(), reasons(site)[-1]) == ({"run": "ok"}, "repaired")
+    assert (site.states(), reasons(site)[-1]) == ({"run": "ok"}, "grew")
     sample = visor.write_sample(storage / "a.vsr", [noise((1, 1, 2, 8, 8))])
     site.settle()
     visor.write_image(sample / "visor_raw_images/slice_2_10x.zarr", noise((1, 1, 2, 8, 8)))
