@@ -30,8 +30,10 @@ def simulate(machine, runs=16, steps=4):
     chosen = settings(
         max_examples=runs, stateful_step_count=steps, phases=[Phase.generate], report_multiple_bugs=False
     )
-    run_state_machine_as_test(seed(SEED)(lambda: machine()), settings=chosen)
-    print(dict(TALLY))
+    try:
+        run_state_machine_as_test(seed(SEED)(lambda: machine()), settings=chosen)
+    finally:
+        print(dict(TALLY))
     return TALLY
 
 

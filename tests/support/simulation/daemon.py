@@ -104,12 +104,17 @@ class Daemon(ExitStack):
         self.recorders = {
             root.settings.name: recorder.RootRecorder(self.catalogue, root, self.config) for root in claimed
         }
+        self._online_as = {}
         self._gone = {name: set() for name in ROOTS}
         for (id,) in self.sql("SELECT id FROM jobs WHERE state = 'running'"):
             self._finish(id, jobs.Ending(error="its worker died", lost=True))
 
     def _is_online(self, root):
-        return self.recorders[root].problem(self.world.sight(root), "poll") is None
+        """A root that holds data and looks as it did is still online, and asking would only take time."""
+        sight = self.world.sight(root)
+        if sight.empty or self._online_as.get(root) != sight:
+            self._online_as[root] = self.recorders[root].problem(sight, "poll") is None and sight
+        return bool(self._online_as[root])
 
     def notice(self, root):
         """A full scan."""

@@ -170,7 +170,7 @@ class Facility(RuleBasedStateMachine):
         there = disk.visible.setdefault(source[1], {})
         for part, node in nodes.items():
             if part not in there or there[part].bytes != node.bytes:
-                there[part] = node if link else self.world.copy_of(node, keep_mtime)
+                there[part] = node if link and part != MAIN else self.world.copy_of(node, keep_mtime)
                 there[part].ctime = self.world.tick()
 
     def _can_mirror(self, source, root):
