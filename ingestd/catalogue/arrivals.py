@@ -11,9 +11,10 @@ from sqlalchemy import Connection
 from ingestd.catalogue import contents, twins
 from ingestd.catalogue.contents import Contents
 from ingestd.catalogue.copies import Copies
-from ingestd.lifecycle import departures, looks, verdicts
+from ingestd.lifecycle import departures, identity, looks, verdicts
 from ingestd.lifecycle.facts import Context, Copy
-from ingestd.lifecycle.looks import Identity, Look
+from ingestd.lifecycle.identity import Identity
+from ingestd.lifecycle.looks import Look
 from ingestd.model import Sighting, State
 
 
@@ -76,14 +77,14 @@ class _Batch:
     def _identified(self, look: Look) -> tuple[Copy, Look] | None:
         """The experiment that this is a look at, with its acquisition. None if that is not clear yet."""
         copy, owners = self._known.get(look.seen.path) or self._newcomer(look), self._marks.owners
-        identity, marks = looks.identity(copy, look, owners), list(looks.marks_seen(copy, look))
-        if identity is Identity.UNCLEAR:
-            self._store.put(looks.put_off(copy, look))
+        met, marks = identity.of(copy, look, owners), list(identity.marks_seen(copy, look))
+        if met is Identity.UNCLEAR:
+            self._store.put(identity.put_off(copy, look))
             return None
-        if identity is Identity.DOUBTFUL:
+        if met is Identity.DOUBTFUL:
             return copy, look
-        if identity is Identity.OTHER:
-            marks = looks.marks_of_newcomer(copy, look, owners)
+        if met is Identity.OTHER:
+            marks = identity.marks_of_newcomer(copy, look, owners)
             copy, look = (
                 self._displace(copy, look)
                 if copy.experiment.verdict
@@ -92,7 +93,7 @@ class _Batch:
         return copy.with_(acquisition_id=self._marks.enrol(copy.experiment.acquisition_id, marks)), look
 
     def _displace(self, old: Copy, look: Look) -> tuple[Copy, Look]:
-        self._store.put(gone := looks.displaced(old, self._now))
+        self._store.put(gone := identity.displaced(old, self._now))
         self._store.flush()
         self._recorded.displaced.append(gone.experiment.path)
         # The reader passed over the files that have not changed, and the new row needs their recordings too.

@@ -12,7 +12,7 @@ from sqlalchemy import ColumnElement, CompoundSelect, Connection, bindparam, fun
 from ingestd.catalogue import bulk
 from ingestd.catalogue import tables as t
 from ingestd.catalogue.copies import Copies
-from ingestd.lifecycle import looks
+from ingestd.lifecycle import identity
 from ingestd.lifecycle.facts import Copy
 
 e = t.experiments.c
@@ -35,7 +35,7 @@ class Marks:
         """The acquisition of an experiment with these marks, which from now on are all known as its."""
         if not marks:
             return own
-        if (id := own or looks.acquisition(marks, self.owners)) is None:
+        if (id := own or identity.acquisition(marks, self.owners)) is None:
             self._acquisitions.add(id=(id := self._ids.take()), first_seen_at=self._now)
         for mark in marks:
             if mark not in self.owners:

@@ -43,6 +43,8 @@ def status(json: Json = False, config: ConfigFile = None, db: Db = None) -> None
     for root in found["roots"]:
         if root["reason"] or root["unreadable"]:
             output.line(f"{root['name']}: {root['reason'] or 'cannot list ' + root['unreadable']}")
+        if root["state"] == "unwatched":
+            output.line(f"  To retire it, run: ingestd confirm {root['name']}")
         if root["held"]:
             output.line(f"{root['held']:,} vanished at once; if rightly, run: ingestd confirm {root['name']}")
     for problem in found["problems"]:

@@ -10,7 +10,8 @@ ever say "look again"; the checksums, of which none is forgotten, say what chang
     seen                       module        decides
     a stamp changes            looks         arriving
     a reader's quick check     settling      whether the verdict waits, and when to look again
-                               looks         the same acquisition or another; files; a new version
+                               identity      the same acquisition, or another under its name
+                               looks         its files and findings; a new version
     every byte                 checksums     nothing new, growth, a repair, an edit, or damage
     a path is gone             departures    moved, wiped, lost, or too many to believe
     a root's own folder        roots         online, offline, left, retired

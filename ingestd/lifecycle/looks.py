@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from datetime import datetime, timedelta
-from enum import Enum, auto
 from typing import Any, NamedTuple
 
 from ingestd.findings import MAX_FINDINGS_PER_CODE, Finding
@@ -83,83 +82,12 @@ def gone(known: Experiment, now: datetime) -> Experiment:
     return known._replace(state=state, gone_at=known.gone_at or now)
 
 
-# Which acquisition it is
-
-
-class Identity(Enum):
-    SAME = auto()
-    DOUBTFUL = auto()  # the same, but with marks that must not be taken for its own
-    UNCLEAR = auto()  # too little of it has settled
-    OTHER = auto()
-
-
-def _images(copy: Copy, look: Look, keeps: Callable[[str], bool]) -> tuple[Image, ...]:
+def images_after(copy: Copy, look: Look, keeps: Callable[[str], bool]) -> tuple[Image, ...]:
     if not look.inspection.complete:
         return copy.images
     read = [Image(item.path, item.kind, item.mark) for item in look.inspection.recordings]
     paths = {image.path for image in read}
     return (*(old for old in copy.images if old.path not in paths and keeps(old.path)), *read)
-
-
-def marks_seen(copy: Copy, look: Look) -> dict[int, str]:
-    """The marks of the images that this look has met, and where."""
-    images = _images(copy, look, look.inspection.kept.__contains__)
-    return {image.mark: image.path for image in images if image.mark is not None}
-
-
-def identity(copy: Copy, look: Look, owners: Mapping[int, int]) -> Identity:
-    """`owners` gives the acquisition of each mark that has been met before."""
-    known = copy.experiment
-    if known.acquisition_id is None or not (marks := marks_seen(copy, look)):
-        return Identity.SAME
-    own, had = known.acquisition_id, copy.marks
-    if all(owners.get(mark) == own for mark in marks):
-        return Identity.SAME
-    before = {image.path for image in copy.images if image.mark is not None and owners.get(image.mark) == own}
-    overwritten = {path for mark, path in marks.items() if path in before and owners.get(mark) != own}
-    if not overwritten and own in map(owners.get, marks):
-        return Identity.SAME
-    # Rot can hit the start time too. It keeps size and mtime, and the checksum will tell.
-    stats = {(file.path, file.size_bytes, file.mtime_ns) for file in copy.files if file.sha256}
-    unmoved = all(
-        file[:3] in stats for file in look.files if _lies_in(file.path, overwritten or marks.values())
-    )
-    strange = marks.keys() - had
-    if (unmoved or not strange) and copy.checksums and owners.keys().isdisjoint(strange):
-        return Identity.DOUBTFUL
-    return Identity.UNCLEAR if look.partial and known.verdict and not overwritten else Identity.OTHER
-
-
-def _lies_in(path: str, images: Iterable[str]) -> bool:
-    return any(f"{path}/".startswith(f"{image}/") for image in images)
-
-
-def marks_of_newcomer(old: Copy, look: Look, owners: Mapping[int, int]) -> list[int]:
-    """A run that is being written over another lies beside what is left of that one."""
-    return [mark for mark in marks_seen(old, look) if owners.get(mark) != old.experiment.acquisition_id]
-
-
-def acquisition(marks: Iterable[int], owners: Mapping[int, int]) -> int | None:
-    """Any shared image makes a twin, so a run is known in any part and at any length."""
-    votes = Counter(owners[mark] for mark in marks if mark in owners)
-    return min(votes, key=lambda id: (-votes[id], id), default=None)
-
-
-def put_off(copy: Copy, look: Look) -> Copy:
-    return copy.with_(state=State.ARRIVING, waiting_for=look.waiting_for, gone_at=None, held_at=None)
-
-
-def displaced(copy: Copy, now: datetime) -> Copy:
-    """Its name is another's now. It is gone, like any other, and makes room under a name of its own."""
-    known = copy.experiment
-    copy = copy.noting(now, "replaced", f"another acquisition took the name {known.path}")
-    size = sum(file.size_bytes for file in copy.files)  # its row has the newcomer's by now
-    return copy._replace(experiment=gone(known, now)).with_(
-        path=known.path + known.when_displaced, size_bytes=size
-    )
-
-
-# What has become of its files
 
 
 def files_after(copy: Copy, stats: Iterable[FileStat], roles: Mapping[str, Role]) -> tuple[File, ...]:
@@ -235,7 +163,7 @@ def _with_files(copy: Copy, look: Look, others: Sequence[Copy]) -> Copy:
     files = files_after(copy, look.files, look.inspection.roles)
     if look.only_adds:
         files = tuple({file.path: file for file in (*copy.files, *files)}.values())
-    after = copy._replace(files=files, images=_images(copy, look, look.keeps))
+    after = copy._replace(files=files, images=images_after(copy, look, look.keeps))
     if not known.verdict:
         return after
     stats = {file.path: (file.size_bytes, file.mtime_ns) for file in copy.files}
@@ -322,6 +250,10 @@ def _due_until(known: Experiment, pace: Pace | None, renewed: bool, now: datetim
     if known.due_until and not renewed:
         return known.due_until
     interval = timedelta(seconds=pace.interval_s)
-    grew = renewed and (known.shape is not None or known.changed_at - known.first_seen_at >= interval)
+    grew = (
+        renewed
+        and not known.being_wiped
+        and (known.shape is not None or known.changed_at - known.first_seen_at >= interval)
+    )
     is_old = not grew and pace.last_at and pace.last_at < now - MISSED_INTERVALS * interval - _CLOCK_ERROR
     return None if is_old else now + MISSED_INTERVALS * interval

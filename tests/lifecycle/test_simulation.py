@@ -8,7 +8,7 @@ from hypothesis.stateful import run_state_machine_as_test
 
 from ingestd.convert import sharing
 from ingestd.findings import NO_RESCUE
-from ingestd.lifecycle import checksums, departures, evidence, looks, twins, verdicts
+from ingestd.lifecycle import checksums, departures, evidence, identity, twins, verdicts
 from ingestd.lifecycle.facts import Copy, Reason
 from ingestd.model import digest
 from tests.support.simulation.facility import TALLY, Facility, only
@@ -74,7 +74,7 @@ DISABLED = {
     "more time points are a version": ("growing", Copy, "with_", _growth_is_no_version),
     "a repair is a version": ("damaging", checksums, "_is_repair", lambda case: False),
     "other bytes under any mtime": ("damaging", checksums, "_is_rot", lambda case: False),
-    "another acquisition under an old name": ("removing", looks, "identity", lambda *_: looks.Identity.SAME),
+    "another acquisition under an old name": ("removing", identity, "of", lambda *_: identity.Identity.SAME),
     "an edit on storage is a warning": ("growing", checksums, "_reason", _edits_are_quiet),
     "copies that differ": ("damaging", twins, "differences", lambda copy, others: ()),
     "one store for twins": ("growing", sharing, "existing", lambda *_: None),

@@ -1,4 +1,5 @@
 import re
+import shutil
 import socket
 from pathlib import Path
 
@@ -121,3 +122,22 @@ def test_a_port_in_use_does_not_stop_the_watching(site):
         site.daemon().says("there is no web page for now")
         lsm(site.root / "a.lsm")
         site.until_states({"a.lsm": "ok"})
+
+
+def test_the_page_shows_twins_and_how_old_its_word_on_deleting_is(any_site, serve):
+    storage = any_site.add_root("nas", storage=True)
+    shutil.copy2(lsm(any_site.root / "kept.lsm"), storage / f"{HOSTILE}.lsm")
+    lsm(any_site.root / "only.lsm")
+    any_site.settle()
+    client = serve(any_site)
+    ids = dict(any_site.sql("SELECT path, id FROM experiments WHERE root_id = 1"))
+    kept, only = (client.get(f"/experiments/{ids[name]}").text for name in ("kept.lsm", "only.lsm"))
+    assert ("Other copies of this acquisition" in kept, "the same" in kept, "<script>" in kept) == (
+        True,
+        True,
+        False,
+    )
+    assert "it has no copy on storage" in only
+    assert re.search(r"the oldest was at .* UTC, \d+ min ago", client.get("/safe-to-delete").text)
+    (row,) = client.get("/api/safe-to-delete").json()["experiments"]
+    assert (row["path"], bool(row["scanned_at"])) == ("kept.lsm", True)

@@ -8,7 +8,7 @@ from datetime import datetime
 from typing import Any
 
 from ingestd.formats.base import Format
-from ingestd.formats.values import items, label, number, table, tables
+from ingestd.formats.values import label, table, tables
 from ingestd.model import Role, digest
 
 _IN_IMAGE = r"visor_[^/]+_images/[^/]+\.zarr/(.*/)?"
@@ -41,8 +41,8 @@ class Visor(Format):
 
     @staticmethod
     def mark(metadata: Mapping[str, Any], began: datetime | None) -> int | None:
-        # Channels and stacks are added as a slice is scanned, so only the first of each counts.
+        # Channels and stacks are added as a slice is scanned, so only its first channel counts.
         visor = table(metadata, "attributes", "visor") or table(metadata, "attributes")
-        channel, stack = (next(iter(tables(visor.get(key))), {}) for key in ("channels", "visor_stacks"))
+        channel = next(iter(tables(visor.get("channels"))), {})
         facts = [label(channel.get(key)) for key in ("created_time", "hardware_id", "slice_index")]
-        return digest(("visor", facts, list(map(number, items(stack.get("position")))))) if facts[0] else None
+        return digest(("visor", facts)) if facts[0] else None
