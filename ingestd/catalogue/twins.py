@@ -67,6 +67,13 @@ _ALL = select(e.id).where(_TWIN | _EQUAL | _LOOKALIKE, e.id != bindparam("own"))
 _ANY_RIVAL = _few(*_RIVALS)
 _SOME_TROUBLED = _few(*_RIVALS, _TWIN & e.told_at.is_not(None))
 _SOME_IN_ROOT = _few(*(kind & _IN_ROOT for kind in (_TWIN, _NAMESAKE, _EQUAL, _LOOKALIKE)))
+_SMALL_FAMILIES = (
+    select(e.acquisition_id)
+    .where(e.acquisition_id.in_(bindparam("acquisitions", expanding=True)))
+    .group_by(e.acquisition_id)
+    .having(func.count().between(2, ALL_UP_TO + 1))
+)
+_IN_SMALL_FAMILIES = select(e.id).where(e.acquisition_id.in_(_SMALL_FAMILIES.correlate(None)))
 
 
 def _like(copy: Copy) -> dict[str, object]:
@@ -99,10 +106,8 @@ def of(store: Copies, copy: Copy) -> list[Copy]:
 
 def preload(store: Copies, copies: Sequence[Copy]) -> None:
     """Spares `of` most of its queries."""
-    acquisitions = {copy.experiment.acquisition_id for copy in copies} - {None}
-    counted = select(e.acquisition_id).where(e.acquisition_id.in_(acquisitions)).group_by(e.acquisition_id)
-    small = store.db.scalars(counted.having(func.count().between(2, ALL_UP_TO + 1))).all()
-    store.several(store.db.scalars(select(e.id).where(e.acquisition_id.in_(small))).all())
+    acquisitions = list({copy.experiment.acquisition_id for copy in copies} - {None})
+    store.several(store.db.scalars(_IN_SMALL_FAMILIES, {"acquisitions": acquisitions}).all())
 
 
 class Vanished:

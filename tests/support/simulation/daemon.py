@@ -75,11 +75,16 @@ class Daemon(ExitStack):
             (full_read, "os", SimpleNamespace(stat=world.stat, path=os.path)),
             (full_read, "_SAVE_SECONDS", 1e9),
             (files, "sha256", self._sha256),
+            (kept, "with_twins", self._with_twins),
             (proof, "Worker", lambda: SimpleNamespace(map=in_a_worker)),
             (mounts, "resolve", lambda path: (path, True)),
             (recorder, "structlog", SimpleNamespace(get_logger=_Silence)),
         ):
             self.enter_context(patch.object(module, name, stand_in))
+
+    def _with_twins(self, *arguments, load=kept.with_twins):
+        self._loaded = load(*arguments)
+        return self._loaded
 
     def _sha256(self, folder, file, consumed):
         if self._files_to_live is not None:
@@ -230,7 +235,7 @@ class Daemon(ExitStack):
     # What people ask and tell it
 
     def safe(self, verify=False):
-        ids = self.catalogue.read(kept.off_storage, None)
+        ids, self._loaded = self.catalogue.read(kept.off_storage, None), []
         proofs = proof.Prover(self.catalogue, self.config, verify).prove(ids, lambda done, total: None)
         stored = {found for (found,) in self.sql("SELECT sha256 FROM checksums")}
         self._unsaved = [node for node in self._unsaved if node.bytes.sha256 in stored]
@@ -239,10 +244,14 @@ class Daemon(ExitStack):
         return [one.copy.experiment.path for one in proofs if one.kept]
 
     def safe_by_last_scan(self):
-        now, ids = self.world.clock(), self.catalogue.read(kept.off_storage, None)
-        found = self.catalogue.read(kept.with_twins, ids, {}, now)
+        """From what the last `safe` has loaded, but with the roots as they are stored."""
+        now, stored = self.world.clock(), {root.id: root for root in self.catalogue.read(roots.all_of)}
+        groups = [
+            [one._replace(root=stored[one.root.id]) for one in (copy, *others)]
+            for copy, others in self._loaded
+        ]
         return {
-            copy.experiment.path for copy, others in found if wiping.by_last_scan(copy, others, now).copies
+            copy.experiment.path for copy, *others in groups if wiping.by_last_scan(copy, others, now).copies
         }
 
     def row(self, place, columns):
