@@ -6,8 +6,9 @@ from collections import defaultdict
 from collections.abc import Collection, Sequence
 from datetime import datetime
 from itertools import chain
+from typing import Any
 
-from sqlalchemy import ColumnElement, CompoundSelect, Connection, bindparam, func, select, union_all
+from sqlalchemy import Column, ColumnElement, CompoundSelect, Connection, bindparam, func, select, union_all
 
 from ingestd.catalogue import bulk
 from ingestd.catalogue import tables as t
@@ -48,9 +49,9 @@ class Marks:
         self._marks.write(self._db)
 
 
-def _few(*conditions: ColumnElement[bool]) -> CompoundSelect[tuple[int]]:
-    parts = (select(e.id).where(one, e.id != bindparam("own")).limit(_OF_EACH_KIND) for one in conditions)
-    return union_all(*(select(part.subquery()) for part in parts))
+def _few(*conditions: ColumnElement[bool], order: Column[Any] | None = None) -> CompoundSelect[tuple[int]]:
+    others = (select(e.id).where(one, e.id != bindparam("own")) for one in conditions)
+    return union_all(*(select(part.order_by(order).limit(_OF_EACH_KIND).subquery()) for part in others))
 
 
 # Each is one range of an index. A parameter that is NULL matches nothing.
@@ -64,8 +65,8 @@ _RIVALS = (
 _IN_ROOT = (e.root_id == bindparam("root")) & e.gone_at.is_(None)
 
 _ALL = select(e.id).where(_TWIN | _EQUAL | _LOOKALIKE, e.id != bindparam("own")).limit(ALL_UP_TO + 1)
-_ANY_RIVAL = _few(*_RIVALS)
-_SOME_TROUBLED = _few(*_RIVALS, _TWIN & e.told_at.is_not(None))
+_ANY_RIVAL = _few(*_RIVALS, order=e.content_key)  # the order keeps PostgreSQL on the right index
+_SOME_TOLD = _few(_TWIN & e.told_at.is_not(None))
 _SOME_IN_ROOT = _few(*(kind & _IN_ROOT for kind in (_TWIN, _NAMESAKE, _EQUAL, _LOOKALIKE)))
 _SMALL_FAMILIES = (
     select(e.acquisition_id)
@@ -98,7 +99,7 @@ def of(store: Copies, copy: Copy) -> list[Copy]:
     store.flush()
     ids = set(store.db.scalars(_ALL, like := _like(copy)))
     if len(ids) > ALL_UP_TO:
-        ids = set(store.db.scalars(_SOME_TROUBLED, like))
+        ids = {*store.db.scalars(_ANY_RIVAL, like), *store.db.scalars(_SOME_TOLD, like)}
         for root_id in store.roots:
             ids.update(store.db.scalars(_SOME_IN_ROOT, like | {"root": root_id}))
     return store.several(sorted(ids))
