@@ -3,14 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 from sqlalchemy import Connection, delete, insert, select
 
 from ingestd.catalogue import tables as t
-from ingestd.catalogue.types import Record
 from ingestd.model import FileStat, Listing, State
 
 e, p = t.experiments.c, t.previews.c
+
+
+class Lacking(NamedTuple):
+    id: int
+    root_id: int
+    version: int
+    path: str
+    format: str
+    is_folder: bool
+    root_path: str
 
 
 def picture(db: Connection, id: int) -> bytes | None:
@@ -20,7 +30,7 @@ def picture(db: Connection, id: int) -> bytes | None:
 
 def lacking(
     db: Connection, root_ids: Collection[int], ids: Sequence[int] | None, newest: int
-) -> Sequence[Record]:
+) -> list[Lacking]:
     """Those of `ids`, or else of the newest experiments, that can have a picture and have no current one."""
     among = db.scalars(select(e.id).order_by(e.changed_at.desc()).limit(newest)).all() if ids is None else ids
     query = select(
@@ -28,16 +38,13 @@ def lacking(
     )
     query = query.select_from(t.experiments.join(t.roots).outerjoin(t.previews)).where(e.id.in_(among))
     usable = (
-        (e.state != State.ARRIVING.value)
-        & (e.version > 0)
-        & e.gone_at.is_(None)
-        & (t.roots.c.state == "online")
+        (e.state != State.ARRIVING) & (e.version > 0) & e.gone_at.is_(None) & (t.roots.c.state == "online")
     )
-    rows = db.execute(query.where(usable, p.version.is_distinct_from(e.version)))
+    rows = map(Lacking._make, db.execute(query.where(usable, p.version.is_distinct_from(e.version))))
     return [row for row in rows if row.root_id in root_ids]  # in SQL, this would tempt the planner to a scan
 
 
-def sample(db: Connection, row: Record) -> Listing:
+def sample(db: Connection, row: Lacking) -> Listing:
     """The experiment cut down to the files of one view at one time, so that few need opening."""
     c, f = t.recordings.c, t.files.c
     query = (

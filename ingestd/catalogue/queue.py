@@ -12,7 +12,6 @@ from ingestd.catalogue import CatalogueError, bulk
 from ingestd.catalogue import tables as t
 from ingestd.catalogue.copies import Copies
 from ingestd.catalogue.database import clock, lock
-from ingestd.catalogue.types import Record
 from ingestd.config import Convert
 from ingestd.lifecycle import checksums, jobs
 from ingestd.lifecycle.facts import WHOLE, Copy, Experiment, Job, JobState, Root, RootState
@@ -37,6 +36,23 @@ class Assignment(NamedTuple):
     job: Job
     experiment: Experiment
     root: Root
+
+
+class Listed(NamedTuple):
+    id: int
+    experiment_id: int
+    root: str
+    path: str
+    kind: str
+    state: JobState
+    version: int
+    priority: int
+    attempts: int
+    created_at: datetime
+    started_at: datetime | None
+    finished_at: datetime | None
+    output_path: str | None
+    error: str | None
 
 
 class Reservation(NamedTuple):
@@ -181,16 +197,17 @@ def next_due_in(db: Connection, root_ids: Collection[int] | None) -> float | Non
     return None if soonest is None else (soonest - clock(db)).total_seconds()
 
 
-def listing(
-    db: Connection, states: Sequence[str], limit: int | None, id: int | None = None
-) -> Sequence[Record]:
-    what = (j.id, j.experiment_id, r.name.label("root"), e.path, j.kind, j.state, j.version, j.priority)
-    query = _jobs(*what, j.attempts, j.created_at, j.started_at, j.finished_at, j.output_path, j.error)
-    if id is not None:
-        query = query.add_columns(j.log).where(j.id == id)
-    return db.execute(
-        (query.where(j.state.in_(states)) if states else query).order_by(j.id.desc()).limit(limit)
-    ).all()
+def listing(db: Connection, states: Sequence[str], limit: int | None) -> list[Listed]:
+    others = {"root": r.name, "path": e.path}
+    query = _jobs(*(others[name] if name in others else j[name] for name in Listed._fields))
+    query = query.where(j.state.in_(states)) if states else query
+    return list(map(Listed._make, db.execute(query.order_by(j.id.desc()).limit(limit))))
+
+
+def said(db: Connection, id: int) -> list[str] | None:
+    """The lines of its last attempt. None if there is no such job."""
+    row = db.execute(select(j.log, j.error).where(j.id == id)).first()
+    return None if row is None else list(filter(None, [*(row.log or "").splitlines(), row.error]))
 
 
 def _named(db: Connection, id: int) -> Assignment:

@@ -52,10 +52,10 @@ def log(
     from ingestd.catalogue import queue
 
     with catalogue(settings(config, db)) as opened:
-        rows = opened.read(queue.listing, (), 1, id)
-    if not rows:
+        lines = opened.read(queue.said, id)
+    if lines is None:
         raise Refusal(f"there is no job {id}; `ingestd jobs list` shows them")
-    for text in filter(None, [*(rows[0].log or "").splitlines(), rows[0].error]):
+    for text in lines:
         output.line(text)
 
 

@@ -273,9 +273,6 @@ class Copy(NamedTuple):
 
     def alerting(self, now: datetime, kind: str, **details: Any) -> Copy:
         known = self.experiment
-        about = {
-            "path": storable(known.real_path),
-            "instrument": known.instrument,
-            "operator": known.operator,
-        }
+        texts = {"path": known.real_path, "instrument": known.instrument, "operator": known.operator}
+        about = {name: text and storable(text) for name, text in texts.items()}
         return self._replace(alerts=(*self.alerts, Alert(self.root.id, self.id, kind, now, about | details)))

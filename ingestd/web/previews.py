@@ -6,7 +6,6 @@ import threading
 import time
 from collections.abc import Callable, Collection
 from pathlib import Path
-from typing import Any
 
 from ingestd.catalogue import previews
 from ingestd.catalogue.database import Catalogue
@@ -54,7 +53,7 @@ class Previews(Service):
             self._worker.close()
         return _POLL_SECONDS
 
-    def _make(self, row: Any) -> None:
+    def _make(self, row: previews.Lacking) -> None:
         task = Path(row.root_path), self._catalogue.read(previews.sample, row)
         (jpeg,) = self._worker.map(render, [task], _TIMEOUT_SECONDS, lambda: not self.stopping.is_set())
         if not self.stopping.is_set():

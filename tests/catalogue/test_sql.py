@@ -136,3 +136,11 @@ def test_awkward_values_are_stored_whole(any_site):
     for name in names:
         assert any_site.run("show", any_site.root / name, "--json").json()["state"] == "ok"
     assert "0 new or changed" in any_site.run("scan").out
+
+
+def test_an_alert_is_stored_whatever_the_instrument_calls_itself(any_site):
+    made = Run(any_site.root)
+    document = made.document(0)
+    document["processingInformation"]["acquisition"][0]["microscope_type"] = "a\0b"
+    write_image(any_site.root / "a.lux.h5", made.pixels(0).astype("uint8"), document)
+    assert (any_site.scan(), any_site.alerts()) == ({"a.lux.h5": "suspect"}, ["suspect"])
