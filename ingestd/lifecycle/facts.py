@@ -140,6 +140,7 @@ class Image(NamedTuple):
     path: str
     kind: str
     mark: int | None
+    acquired_at: datetime | None
 
 
 class Reason(StrEnum):

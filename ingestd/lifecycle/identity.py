@@ -32,6 +32,12 @@ def of(copy: Copy, look: Look, owners: Mapping[int, int]) -> Identity:
     if known.acquisition_id is None or not (marks := marks_seen(copy, look)):
         return Identity.SAME
     own, had = known.acquisition_id, copy.marks
+    # The same moment under the same name is the same image, even if its mark was once worked out otherwise.
+    moments = {(image.path, image.acquired_at) for image in copy.images if image.acquired_at}
+    again = (item for item in look.inspection.recordings if (item.path, item.acquired_at) in moments)
+    owners = {mark: owners[mark] for mark in (*marks, *had) if mark in owners} | {
+        item.mark: own for item in again if item.mark is not None
+    }
     if all(owners.get(mark) == own for mark in marks):
         return Identity.SAME
     # A processed image can be made again, with a new id.

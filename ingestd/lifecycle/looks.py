@@ -85,7 +85,7 @@ def gone(known: Experiment, now: datetime) -> Experiment:
 def images_after(copy: Copy, look: Look, keeps: Callable[[str], bool]) -> tuple[Image, ...]:
     if not look.inspection.complete:
         return copy.images
-    read = [Image(item.path, item.kind, item.mark) for item in look.inspection.recordings]
+    read = [Image(item.path, item.kind, item.mark, item.acquired_at) for item in look.inspection.recordings]
     paths = {image.path for image in read}
     return (*(old for old in copy.images if old.path not in paths and keeps(old.path)), *read)
 

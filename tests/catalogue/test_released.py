@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from ingestd.samples.lsm import Lsm
+from ingestd.samples.luxendo import Run
 from tests.support.copies import FORMATS, acquire, mirror, rot, shift_times
 from tests.support.reading import cut, zero_from
 from tests.support.servers import need
@@ -114,3 +116,11 @@ def test_released_copies_that_differ_are_told_without_waiting_for_their_next_scr
         released(site, command)
     site.daemon()
     site.until(lambda: site.alerts() == ["suspect"])
+
+
+def test_a_released_run_whose_stamps_have_no_zone_stays_itself(site, released):
+    site.configure(roots=[{"path": site.root, "timezone": "Asia/Tokyo"}])
+    made = Run(site.root / "run", started=Lsm.started).write([0])
+    released(site, "scan")
+    shift_times(made.write([1]).folder)
+    assert (site.scan(), site.alerts()) == ({"run": "ok"}, [])
