@@ -133,7 +133,9 @@ def test_a_share_is_polled_hangs_alone_and_is_unmounted_with_nothing_missing(sit
         assert site.alerts() == ["offline", "online"] * 2
         with share.hung():
             site.until(lambda: state() == "offline")
-            daemon.stop()
+            daemon.terminate()
+            site.until(lambda: daemon.has_exited)
+    assert daemon.wait(30) == 0
 
 
 def test_a_share_unmounted_inside_a_root_is_held(site):

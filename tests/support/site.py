@@ -64,6 +64,9 @@ def run(*arguments):
     return Ran(code, out.buffer.getvalue(), err.buffer.getvalue().decode())
 
 
+_PF_EXITING = 0x4
+
+
 class Process(subprocess.Popen):
     def __init__(self, arguments, log, env=None):
         self.log_file = log
@@ -98,6 +101,13 @@ class Process(subprocess.Popen):
             except OSError:
                 continue
         return found
+
+    @property
+    def has_exited(self):
+        """True even if it cannot be reaped: FUSE holds a thread whose request a frozen server has taken."""
+        with open(f"/proc/{self.pid}/stat") as status:
+            flags = int(status.read().rpartition(")")[2].split()[6])
+        return bool(flags & _PF_EXITING)
 
     def stop(self):
         self.terminate()
