@@ -17,6 +17,7 @@ class Severity(StrEnum):
 
 
 ERROR, WARNING, NOTE = Severity.ERROR, Severity.WARNING, Severity.NOTE
+_ORDER = list(Severity)
 
 
 class Code(NamedTuple):
@@ -43,8 +44,8 @@ CODES: dict[str, Code] = {
     "file_not_recognised": Code(ERROR, "The file does not start as its format must.", _RECOPY),
     "zero_filled": Code(
         WARNING,
-        "64 KiB or more of zeros lie where pixels should be. An error where there is proof of loss.",
-        "If the last planes are not meant to be black, copy the file again from {source}.",
+        "Zeros lie where pixels should be, in the shape of a hole. An error where there is proof of loss.",
+        "Unless that part is meant to be black, copy the file again from {source}.",
         unfinished=True,
     ),
     "pixels_undecodable": Code(ERROR, "Compressed pixels do not decode.", _RECOPY),
@@ -160,7 +161,9 @@ CODES: dict[str, Code] = {
         "Chunks were never written. A warning in a pyramid level, a note in a processed image.",
         "For raw data, copy the file again from {source}. If that does not help, the run was cut short.",
     ),
-    "link_target_missing": Code(ERROR, "A link names a file that is not there.", _RECOPY_ALL),
+    "link_target_missing": Code(
+        ERROR, "A link names a file that is not there. Less than an error for a processed image.", _RECOPY_ALL
+    ),
     "link_dataset_missing": Code(ERROR, "A link names a dataset that its file does not hold.", _RECOPY_ALL),
     "link_loop": Code(ERROR, "Links lead in a circle.", _RECOPY_ALL),
     "link_absolute": Code(
@@ -175,8 +178,29 @@ CODES: dict[str, Code] = {
     ),
     "link_inexact": Code(
         WARNING,
-        "A link resolves only with another letter case or slash, so it is dead on Linux.",
+        "A link resolves only with another letter case or slash, so it is dead on Linux. A note for accents.",
         "Open the experiment on Windows, or rename the target as the link spells it.",
+    ),
+    "sidecar_orphaned": Code(
+        ERROR,
+        "An image is gone, and its sidecar is still there. A warning if a main file does without it.",
+        "Restore the image from {source}. If it was removed on purpose, remove its sidecar too.",
+    ),
+    "metadata_contradicts": Code(
+        WARNING,
+        "An image's metadata gives it another place in the run than its name, sidecar or link does.",
+        "See whether it was renamed, or another image copied over it. If so, restore it from {source}.",
+    ),
+    "frames_dropped": Code(
+        WARNING,
+        "A raw image has fewer planes than were taken, or fewer stamps than planes. A note for a pause.",
+        "Look through the stack for repeated or absent planes, and have the camera's link checked.",
+    ),
+    "file_left_open": Code(
+        WARNING,
+        "The file is marked as open for writing: its writer died, or it was copied too early.",
+        "Look at its last planes. If they are wrong, copy the file again from {source}.",
+        unfinished=True,
     ),
     "main_file_missing": Code(
         NOTE,
@@ -192,7 +216,7 @@ CODES: dict[str, Code] = {
     ),
     "grid_hole": Code(
         WARNING,
-        "An image is absent from the time × channel × stack grid. A note if the gaps look planned.",
+        "An image is absent from the time × channel × stack grid. A note if the gaps are planned.",
         "Ask the operator whether it was taken. If so, restore it from {source}.",
     ),
     "run_stopped_early": Code(NOTE, "There are fewer time points than were planned.", _NOTHING),
@@ -211,14 +235,14 @@ CODES: dict[str, Code] = {
     ),
     "shard_missing": Code(
         ERROR,
-        "Shards are absent, and read as zeros. A note in processed images, where blank ones are left out.",
+        "Shards are absent, and read as zeros. A note in processed images, unless they have none at all.",
         _RECOPY_ALL,
         unfinished=True,
     ),
     "shard_invalid": Code(ERROR, "A shard's index or size is wrong.", _RECOPY),
     "shard_sparse": Code(
         NOTE,
-        "A raw shard lacks its last chunks, as in a short stack. A warning if it lacks earlier ones.",
+        "A raw shard lacks its last chunks, as in a short stack. A warning if it lacks any others.",
         "Nothing, if the stacks differ in length. Otherwise look at the stack for black frames.",
     ),
 }
@@ -236,6 +260,16 @@ class Finding(NamedTuple):
     @classmethod
     def of(cls, code: str, path: str, message: str, severity: Severity | None = None) -> Finding:
         return cls(code, severity or CODES[code].severity, path, message)
+
+    @classmethod
+    def from_json(cls, fields: Sequence[str]) -> Finding:
+        code, severity, path, message = fields
+        return cls(code, Severity(severity), path, message)
+
+    def at_most(self, severity: Severity) -> Finding:
+        """For data that is not primary. That a file could not be read says nothing of what it is."""
+        lighter = max(self.severity, severity, key=_ORDER.index)
+        return self if self.code in TRANSIENT_CODES else self._replace(severity=lighter)
 
     @property
     def unfinished(self) -> bool:
@@ -273,6 +307,10 @@ class Rescue(NamedTuple):
 NO_RESCUE = Rescue()
 
 
+def usual_severity(code: str) -> Severity:
+    return CODES[code].severity
+
+
 def advice_for(code: str, rescue: Rescue = NO_RESCUE) -> str:
     if code not in CODES:
         return ""
@@ -282,12 +320,18 @@ def advice_for(code: str, rescue: Rescue = NO_RESCUE) -> str:
     return advice.format(source=rescue.source)
 
 
+def beyond(quick: Iterable[Finding], deep: Iterable[Finding]) -> tuple[Finding, ...]:
+    """What a deep check adds: the same damage must not be told twice, in other words."""
+    known = {(item.path, item.code, item.severity) for item in quick}
+    lost = {path for path, _, severity in known if severity is ERROR}
+    return tuple(item for item in deep if item.path not in lost and (item.path, *item[:2]) not in known)
+
+
 def condensed(findings: Iterable[Finding]) -> tuple[Finding, ...]:
     """Drop repeats, put the worst first, and fold a flood of one code into a count."""
-    order = list(Severity)
     seen: Counter[tuple[str, Severity]] = Counter()
     kept = []
-    for finding in sorted(dict.fromkeys(findings), key=lambda f: order.index(f.severity)):
+    for finding in sorted(dict.fromkeys(findings), key=lambda f: _ORDER.index(f.severity)):
         seen[finding.code, finding.severity] += 1
         if seen[finding.code, finding.severity] <= MAX_FINDINGS_PER_CODE:
             kept.append(finding)

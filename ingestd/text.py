@@ -92,6 +92,11 @@ def composed(path: str) -> str:
     return path if path.isascii() else unicodedata.normalize("NFC", path)
 
 
+def folded(name: str) -> str:
+    """As Windows and a Mac compare names."""
+    return composed(name).casefold()
+
+
 def other_spelling(path: str) -> str | None:
     """The same name with its accents in the other form, if it has any."""
     if path.isascii():

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 
-from ingestd.findings import Damage, Finding, condensed
+from ingestd.findings import Damage, Finding, beyond, condensed
 from ingestd.formats.base import Format, Source, unreadable
 from ingestd.formats.lsm import Lsm
 from ingestd.formats.lsm_tiff import LsmTiff
@@ -18,6 +18,17 @@ FORMATS: dict[str, Format] = {format.name: format for format in (Lsm(), LsmTiff(
 _PARTIAL = re.compile(
     r"(.+)\.(?:part|partial|filepart)|(.*/|)\.([^/]+\.h5)\.\w{6}", re.IGNORECASE
 )  # or rsync's
+
+
+def _examine_all(source: Source) -> Iterator[Finding]:
+    from ingestd.formats.sweep import FileReader
+
+    reader = FileReader(FORMATS[source.listing.format], source)
+    for path in source.files:
+        try:
+            yield from reader.read(path, lambda size: source.tick()).findings
+        except OSError as error:
+            yield unreadable(path, error)
 
 
 def inspect(source: Source) -> Inspection:
@@ -33,6 +44,9 @@ def inspect(source: Source) -> Inspection:
     subject = "." if listing.is_folder else listing.files[0].path
     try:
         inspection = FORMATS[listing.format].reader.inspect(source)
+        if source.deep:
+            deep = beyond(inspection.findings, _examine_all(source))
+            inspection = inspection._replace(findings=[*inspection.findings, *deep])
     except Damage as damage:
         inspection = Inspection(listing.format, [damage.at(subject)])
     except OSError as error:

@@ -12,7 +12,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, cast
 
-from ingestd.findings import Finding, Severity
+from ingestd.findings import Finding
 from ingestd.formats.opener import Opener
 from ingestd.formats.values import MAX_JSON_BYTES
 from ingestd.model import FileStat, Inspection, Listing, Recording, Role
@@ -20,11 +20,13 @@ from ingestd.model import FileStat, Inspection, Listing, Recording, Role
 if TYPE_CHECKING:
     from numpy.typing import NDArray
 
+    from ingestd.formats.sweep import Sweep
+
 Region = tuple[slice, slice, slice, slice, slice]  # t, c, z, y, x; explicit bounds, no steps
 Shape = tuple[int, int, int, int, int]
 Facts = dict[str, Any]
 
-MEMO_VERSION = 2  # raise it when a reader's facts change their form, so that old memos are not trusted
+MEMO_VERSION = 3  # raise it when a reader's facts change their form, so that old memos are not trusted
 
 
 class Format:
@@ -74,8 +76,14 @@ class Format:
         return cast("Reader", import_module(f"{type(self).__module__}.reader"))
 
 
+# The deep check of one file. It takes from the sweep what it needs, and need not repeat the quick check.
+Examiner = Callable[[str, "Sweep"], Iterable[Finding]]
+
+
 class Reader(Protocol):
     def inspect(self, source: Source) -> Inspection: ...
+
+    def examiner(self, source: Source) -> Examiner: ...
 
     def images(self, source: Source) -> AbstractContextManager[list[Image]]: ...
 
@@ -102,11 +110,13 @@ class Source:
     root: Path
     listing: Listing
     zone: tzinfo | None = None  # of dates stored without one; None is this host's
-    deep: bool = False
+    deep: bool = False  # whether `inspect` goes on to read every byte
     memos: Mapping[str, str] = field(default_factory=dict)
     tick: Callable[[], None] = lambda: None  # tells the supervisor that the reader is not hung
     new_memos: dict[str, str] = field(default_factory=dict)
     opener: Opener = field(default_factory=Opener)
+    damaged: frozenset[str] = frozenset()  # files that a full read has found fault with
+    left_out: list[str] = field(default_factory=list)  # what `images` passes over: damaged, and not primary
 
     @cached_property
     def folder(self) -> Path:
@@ -139,12 +149,13 @@ class Source:
         if path not in self.memos:
             return None
         memo = json.loads(self.memos[path])
-        if memo["stamps"] != self._stamps(path, depends_on):
+        if memo["stamps"] != self._stamps(path, [*depends_on, *memo["facts"].get("reads", ())]):
             return None
         return cast("Facts", memo["facts"])
 
     def remember(self, path: str, facts: Facts, depends_on: Iterable[str] = ()) -> None:
-        memo = {"stamps": self._stamps(path, depends_on), "facts": facts}
+        """Under "reads", the facts can name more files that they depend on."""
+        memo = {"stamps": self._stamps(path, [*depends_on, *facts.get("reads", ())]), "facts": facts}
         self.new_memos[path] = json.dumps(memo, separators=(",", ":"))
 
     def _stamps(self, path: str, others: Iterable[str]) -> list[int]:
@@ -152,7 +163,7 @@ class Source:
 
 
 def recalled_findings(facts: Facts) -> list[Finding]:
-    return [Finding(code, Severity(severity), *rest) for code, severity, *rest in facts["findings"]]
+    return list(map(Finding.from_json, facts["findings"]))
 
 
 def unreadable(path: str, error: OSError) -> Finding:

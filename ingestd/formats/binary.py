@@ -9,6 +9,8 @@ from typing import Any
 from ingestd.findings import Damage
 
 MAX_BLOCK_BYTES = 64 << 20
+MAX_CHUNK_BYTES = 1 << 30  # of what must be decoded in one piece
+BLOCK = 4096  # the unit in which file systems and copies lose data
 ZERO_RUN_BYTES = 64 << 10  # whole files end in up to 16 KiB of zeros
 
 _MIN_WINDOW, _MAX_WINDOW = 512, 64 << 10
@@ -84,10 +86,6 @@ class ByteReader:
                 return run + length - len(data.rstrip(b"\0"))
             run, step = run + length, min(4 * step, ZERO_RUN_BYTES)
         return run
-
-
-def has_zero_run(data: bytes) -> bool:
-    return _ZEROS in data
 
 
 def c_string(raw: bytes) -> str:

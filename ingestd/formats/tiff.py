@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import lru_cache
 from struct import Struct
+from struct import error as StructError
 from typing import NamedTuple
 
 from ingestd.findings import Damage
 from ingestd.formats.binary import U16, U32, ByteReader
 
-MAX_DIRECTORIES = 4_000_000
+MAX_DIRECTORIES = 1_000_000
 MAX_TAGS = 512
 MAX_VALUES = 65_536
 
@@ -21,6 +22,8 @@ UNCOMPRESSED, LZW = 1, 5
 
 MAGIC = b"II*\0"
 CZ_MAGICS = (b"LI\x00\x03", b"LI\x00\x04")
+_COUNTED_AFTER = 16_384
+_AHEAD = 256 << 10
 _INTEGER_CODES = {1: "B", 3: "H", 4: "I"}
 _INLINE_MASKS = {1: 0xFF, 3: 0xFFFF}
 
@@ -83,7 +86,7 @@ def directories(file: ByteReader, offset: int = 0) -> Iterator[Directory]:
     while offset:
         if offset in seen:
             raise Damage("lsm_directory_invalid", f"the directory chain loops back to byte {offset:,}")
-        if len(seen) >= MAX_DIRECTORIES:
+        if len(seen) == _COUNTED_AFTER and _has_more(file, offset, MAX_DIRECTORIES - len(seen)):
             raise Damage("limit_exceeded", f"there are more than {MAX_DIRECTORIES:,} directories")
         seen.add(offset)
         (count,) = file.unpack(U16, offset, "an image directory")
@@ -94,6 +97,25 @@ def directories(file: ByteReader, offset: int = 0) -> Iterator[Directory]:
         values = zip(words[1::4], words[2::4], words[3::4], strict=True)
         yield Directory(offset, dict(zip(words[:-1:4], values, strict=True)))
         offset = words[-1]
+
+
+def _has_more(file: ByteReader, offset: int, most: int) -> bool:
+    """Counting takes a twentieth of the time of parsing, and no memory. Damage is left to the parser."""
+    window, at, landmark = b"", 0, 0
+    for number in range(most):
+        if not 0 <= offset - at <= len(window) - 6 - 12 * MAX_TAGS:
+            ahead = _AHEAD if 0 <= offset - at <= len(window) else 6 + 12 * MAX_TAGS
+            window, at = file.pread(offset, max(0, min(ahead, file.size - offset))), offset
+        try:
+            (count,) = U16.unpack_from(window, offset - at)
+            (offset,) = U32.unpack_from(window, offset - at + 2 + 12 * count)
+        except StructError:
+            return False
+        if offset in (0, landmark) or not 0 < count <= MAX_TAGS:
+            return False
+        if number & (number + 1) == 0:  # a loop of any length comes back to one of these
+            landmark = offset
+    return True
 
 
 def has_cz_block(file: ByteReader, first: Directory) -> bool:

@@ -70,7 +70,7 @@ def test_each_question_has_the_same_answer_on_both_databases(both, query):
     ("view", "rows"),
     [
         ("overview", 16),
-        ("open_problems", 6),
+        ("open_problems", 5),
         ("storage_by_root", 4),
         ("duplicates", 6),
         ("safe_to_delete", 3),

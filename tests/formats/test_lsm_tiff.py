@@ -68,3 +68,10 @@ def test_damage(tmp_path, damage, state, code, words):
     path = lsm_tiff.write(tmp_path / "a.tif", noise((1, 512, 512), "uint8"))
     damage(path, 0.5)
     expect(path, state, code, words)
+
+
+@pytest.mark.parametrize(("bits", "kind"), [(0x05, "raw"), (0x15, "processed")])
+def test_a_calculated_image_is_processed(tmp_path, bits, kind):
+    block = bytearray(lsm_tiff.info_block(*GREY.shape))
+    block[4] = bits
+    assert recording(lsm_tiff.write(tmp_path / "a.lsm", GREY, bytes(block))).kind == kind

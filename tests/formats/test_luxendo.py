@@ -209,11 +209,13 @@ def test_each_file_is_opened_once_and_then_only_when_it_changes(tmp_path):
     run = Run(tmp_path / "run", sidecars=True).write()
     with files_opened(tmp_path) as opened:
         first = inspect(run.folder)
-    assert len(opened) == len(set(opened)) == 7
+    assert len(opened) == len(set(opened)) == 13
     run.write([3])
     with files_opened(tmp_path) as opened:
         second = formats.inspect(source_of(run.folder, memos=first.memos))
-    assert sorted(name.rpartition("/")[2] for name in opened) == ["Cam_left_00003.lux.h5"] * 2 + [
-        "main_raw.lux.h5"
+    assert sorted(name.rpartition("/")[2] for name in opened) == [
+        *["Cam_left_00003.json"] * 2,
+        *["Cam_left_00003.lux.h5"] * 2,
+        "main_raw.lux.h5",
     ]
     assert (len(second.recordings), len(second.kept), list(second.findings)) == (2, 6, [])

@@ -107,12 +107,16 @@ def test_a_raw_file_that_no_main_file_lists(run):
 
 def test_a_hole_in_the_grid(run):
     run.path(1, channel=1).unlink()
-    run.write_main()
+    (run.folder / "main_raw.lux.h5").unlink()
     expect(run.folder, "suspect", "grid_hole", "channel 1 lacks 1 of 3 time points: 1")
+    run.write_main()
+    expect(run.folder, "ok", "grid_hole", "channel 1 lacks 1 of 3 time points: 1")
 
 
 def test_a_time_point_that_all_channels_lack(tmp_path):
-    expect(Run(tmp_path / "run").write([0, 1, 3]).folder, "suspect", "grid_hole", "time points: 2")
+    expect(
+        Run(tmp_path / "run").write([0, 1, 3], main=False).folder, "suspect", "grid_hole", "time points: 2"
+    )
 
 
 def test_a_channel_taken_every_other_time_point_is_a_note(tmp_path):
@@ -159,15 +163,16 @@ def test_a_zero_tail_in_camera_data_is_an_error(large, chunks):
     expect(large.folder, "broken", "zero_filled", "which no camera gives")
 
 
-def test_a_zero_tail_in_a_processed_image_is_a_warning(large):
-    zero_from(write_image(large.folder / "processed/a/b.lux.h5", large.pixels(0), large.document(0)), 0.5)
+@pytest.mark.parametrize("share", [0.3, 0.45], ids=["in a full chunk", "in one that is mostly padding"])
+def test_a_zero_tail_in_a_processed_image_is_a_warning(large, share):
+    zero_from(write_image(large.folder / "processed/a/b.lux.h5", large.pixels(0), large.document(0)), share)
     expect(large.folder, "suspect", "zero_filled", "are zeros")
 
 
 def test_zeros_in_the_middle_take_a_deep_check(large):
     patch(large.path(0), 100_000, bytes(200_000))
     assert inspect(large.folder).state == "ok"
-    expect(large.folder, "broken", "zero_filled", "lie in the chunk", deep=True)
+    expect(large.folder, "broken", "zero_filled", "100,000 voxels are zeros, at z = 11", deep=True)
 
 
 def test_compressed_pixels_that_do_not_decode(large):

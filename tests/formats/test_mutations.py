@@ -87,7 +87,8 @@ def test_mutated_bytes(experiments, judge, kind, choice, edits, deep):
 def test_any_cut_is_broken(experiments, judge, kind, choice, place):
     experiment, files = experiments[kind]
     file = files[choice % len(files)]
-    assert judge(experiment, file, file.read_bytes()[: place % file.stat().st_size], False) == "broken"
+    state = "suspect" if file.name in ("info.json", "selected.json") else "broken"  # these cost no image
+    assert judge(experiment, file, file.read_bytes()[: place % file.stat().st_size], False) == state
 
 
 def slots(value):

@@ -167,7 +167,7 @@ def test_an_entry_outside_the_shard(sample):
 
 def test_an_empty_entry_in_a_raw_shard(sample):
     rewrite_last_entry(sample / SHARD, 2**64 - 1, 2**64 - 1)
-    expect(sample, "ok", "shard_sparse", "7 of 8 chunks")
+    expect(sample, "suspect", "shard_sparse", "7 of 8 chunks, and some frames only in part")
 
 
 def test_damage_behind_a_good_index_takes_a_deep_check(sample):
@@ -202,7 +202,8 @@ def test_a_part_that_is_gone(sample, path, state, code, words):
 @pytest.mark.parametrize("path", ["info.json", SELECTED, f"{IMAGE}/zarr.json", f"{IMAGE}/0/zarr.json"])
 def test_a_cut_document(sample, path):
     cut(sample / path, 0.5)
-    assert expect(sample, "broken", "metadata_invalid", "not valid JSON").path == path
+    state = "broken" if path.startswith(IMAGE) else "suspect"
+    assert expect(sample, state, "metadata_invalid", "not valid JSON").path == path
 
 
 @pytest.mark.parametrize(

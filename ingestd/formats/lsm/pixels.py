@@ -10,10 +10,9 @@ from numpy.typing import NDArray
 from ingestd.findings import Damage
 from ingestd.formats import tiff
 from ingestd.formats.base import Region
+from ingestd.formats.binary import MAX_CHUNK_BYTES
 from ingestd.formats.lsm.lzw import sound_length
 from ingestd.formats.lsm.planes import Layout
-
-MAX_COMPRESSED_PLANE_BYTES = 1 << 30
 
 
 def read_rows(layout: Layout, index: int, channel: int, rows: slice) -> NDArray[Any]:
@@ -33,7 +32,7 @@ def decompress(layout: Layout, index: int, channel: int) -> bytes:
     from imagecodecs import LzwError, lzw_decode
 
     size = layout.strip_sizes[channel]
-    if size > MAX_COMPRESSED_PLANE_BYTES:
+    if size > MAX_CHUNK_BYTES:
         raise Damage("limit_exceeded", f"a compressed plane has {size:,} bytes; the limit is 1 GiB")
     stored = layout.file.pread(layout.planes[index].offsets[channel], layout.stored_size(index, channel))
     # Zeros are valid LZW codes, so a zero-filled tail would decode. The last real code can end in a few.

@@ -14,6 +14,7 @@ from ingestd.formats import tiff
 from ingestd.formats.binary import ByteReader
 from ingestd.formats.lsm.header import MEAN_OF_ROIS, POINT, SAMPLE_TYPES, Header
 
+MAX_STRIPS = 2_000_000
 WRAP = 1 << 32
 ITEM_SIZES = {"uint8": 1, "uint16": 2, "float32": 4}
 
@@ -105,6 +106,7 @@ def read_chain(
 ) -> Chain:
     planes: list[Plane] = []
     extents: list[tuple[int, int, str]] = []
+    strips = 0
     try:
         # In batches, so that reading the tables of strips does not break the run through the directories.
         for batch in _batches(directories):
@@ -122,6 +124,8 @@ def read_chain(
                     if follows_image:
                         planes[-1] = Plane(*planes[-1][:-1], directory.offset)
                     continue
+                if (strips := strips + _strips_in(directory)) > MAX_STRIPS:
+                    raise Damage("limit_exceeded", f"there are more than {MAX_STRIPS:,} strips")
                 planes.append(
                     Plane(
                         *size,
@@ -134,8 +138,12 @@ def read_chain(
                     )
                 )
     except Damage as damage:
-        return Chain(planes, extents, damage)
+        return Chain([] if damage.code == "limit_exceeded" else planes, extents, damage)
     return Chain(planes, extents, None)
+
+
+def _strips_in(directory: tiff.Directory) -> int:
+    return min(directory.tags.get(tiff.STRIP_OFFSETS, (0, 0, 0))[1], tiff.MAX_VALUES)
 
 
 def _batches(directories: Iterable[tiff.Directory]) -> Iterator[list[tiff.Directory]]:

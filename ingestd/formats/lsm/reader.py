@@ -7,12 +7,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from itertools import chain
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from ingestd.findings import ERROR, Damage, Finding
 from ingestd.formats import lsm_tiff, tiff
-from ingestd.formats.base import Image, Source
+from ingestd.formats.base import Examiner, Image, Source
 from ingestd.formats.binary import ByteReader, PastEnd
+from ingestd.formats.holes import Run
 from ingestd.formats.lsm import planes, strips, zeros
 from ingestd.formats.lsm.blocks import Blocks
 from ingestd.formats.lsm.header import POINT, Header, read_header
@@ -20,6 +21,9 @@ from ingestd.formats.lsm.recording import describe, image_name
 from ingestd.formats.lsm_tiff import reader as old_reader
 from ingestd.formats.values import positive
 from ingestd.model import Inspection, Recording, StagePosition
+
+if TYPE_CHECKING:
+    from ingestd.formats.sweep import Sweep
 
 MAX_RECORDINGS = 16
 
@@ -29,6 +33,7 @@ class _Parsed(NamedTuple):
     recording: Recording
     layout: planes.Layout | None
     findings: list[Finding]
+    colours: list[str]
 
 
 @contextmanager
@@ -100,24 +105,42 @@ def _parse(source: Source, file: ByteReader) -> _Parsed:
         findings += strips.check_strips(layout, path)
         past_end += filter(None, [strips.trailer_cut(layout, header.internal_at)])
         if not any(finding.code.startswith("lsm_strip") for finding in findings):
-            findings += _check_pixels(source, layout, header, blocks.colours)
+            findings += _check_ends(layout, header, blocks.colours, path)
     findings = [*strips.check_length(file, layout, past_end, path), *findings]
     if 0 < len(blocks.stamps) < header.size_t and header.scan_type != POINT:
         message = f"has {len(blocks.stamps):,} time stamps for {header.size_t:,} time points"
         findings.append(Finding.of("lsm_stamps_missing", path, message))
-    return _Parsed(header, describe(source, header, blocks, types, colour), layout, findings)
+    return _Parsed(header, describe(source, header, blocks, types, colour), layout, findings, blocks.colours)
 
 
-def _check_pixels(source: Source, layout: planes.Layout, header: Header, colours: list[str]) -> list[Finding]:
-    path = source.listing.files[0].path
-    findings = list(zeros.check_tail(layout, colours, header.internal_at, path))
-    if source.deep and not any(finding.severity is ERROR for finding in findings):
-        findings = list(zeros.check_everywhere(layout, colours, path, source.tick)) or findings
-    return [
-        *findings,
-        *strips.check_compressed(layout, path, source.deep, source.tick),
-        *zeros.check_last_thumbnail(layout, path),
-    ]
+def _check_ends(layout: planes.Layout, header: Header, colours: list[str], path: str) -> Iterator[Finding]:
+    yield from zeros.check_tail(layout, colours, header.internal_at, path)
+    for last in layout.strips[-1:]:  # a compressed strip states no length, so only decoding shows a cut
+        yield from strips.check_compressed(layout, last, path)
+    yield from zeros.check_last_thumbnail(layout, path)
+
+
+def examiner(source: Source) -> Examiner:
+    return partial(_examine, source)
+
+
+def _examine(source: Source, path: str, file: Sweep) -> Iterator[Finding]:
+    file.read_head()
+    if lsm_tiff.is_1994(file):
+        yield from old_reader.examine(path, file)
+        return
+    for parsed in _recordings(source, file):
+        layout = parsed.layout
+        if layout is None or any(finding.severity is ERROR for finding in parsed.findings):
+            yield from (finding for finding in parsed.findings if finding.severity is ERROR)
+            continue
+        start = layout.file.start
+        for strip in layout.strips:
+            if layout.planes[strip[1]].compression == tiff.LZW:
+                file.take(start + strip[0], layout.stored_size(*strip[1:]))
+                yield from strips.check_compressed(layout, strip, path)
+        runs = [Run(run.start - start, run.end - start) for run in file.runs() if run.start >= start]
+        yield from zeros.check_runs(layout, parsed.colours, runs, path)
 
 
 @contextmanager
@@ -132,7 +155,7 @@ def images(source: Source) -> Iterator[list[Image]]:
 def _images(parsed: _Parsed) -> Iterator[Image]:
     from ingestd.formats.lsm.pixels import read_region
 
-    header, recording, layout, _ = parsed
+    header, recording, layout, *_ = parsed
     if layout is None or recording.dtype is None or len(layout.planes) < layout.geometry.planes:
         raise Damage("lsm_planes_missing", "the file does not hold all its planes")
     shape, stamps = layout.geometry, recording.time_stamps[: header.size_t]

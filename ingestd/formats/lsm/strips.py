@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from bisect import bisect_left
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 from ingestd.findings import Damage, Finding, some
@@ -111,17 +111,12 @@ def trailer_cut(layout: Layout, offset: int) -> PastEnd | None:
     return None
 
 
-def check_compressed(
-    layout: Layout, path: str, everything: bool, tick: Callable[[], None]
-) -> Iterator[Finding]:
-    """A compressed strip states no length, so only decoding the last one shows a cut."""
-    strips = layout.strips if everything else layout.strips[-1:]
-    for offset, plane, channel in strips:
-        if layout.planes[plane].compression == tiff.LZW and offset < layout.file.size:
-            from ingestd.formats.lsm.pixels import decompress
+def check_compressed(layout: Layout, strip: tuple[int, int, int], path: str) -> Iterator[Finding]:
+    offset, plane, channel = strip
+    if layout.planes[plane].compression == tiff.LZW and offset < layout.file.size:
+        from ingestd.formats.lsm.pixels import decompress
 
-            tick()
-            try:
-                decompress(layout, plane, channel)
-            except Damage as damage:
-                yield damage.at(path)
+        try:
+            decompress(layout, plane, channel)
+        except Damage as damage:
+            yield damage.at(path)

@@ -1,19 +1,23 @@
-"""Telling a copy that stopped, and left zeros, from a picture that is dark."""
+"""Holes in an LSM file. Its thumbnails, and the block that closes it, are witnesses."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ingestd.findings import ERROR, Damage, Finding, some
-from ingestd.formats import tiff
-from ingestd.formats.binary import ZERO_RUN_BYTES, has_zero_run
-from ingestd.formats.lsm.planes import WRAP, Layout
+from ingestd.formats import holes, tiff
+from ingestd.formats.binary import BLOCK, ZERO_RUN_BYTES
+from ingestd.formats.holes import Run, Span, Zeros
+from ingestd.formats.lsm.planes import ITEM_SIZES, WRAP, Layout
 from ingestd.formats.lsm.strips import pixels_end
 
 _MAX_THUMBNAIL_PIXELS = 1 << 20
 _SIGNAL = 32  # the spread of thumbnail values that neither rounding nor an offset explains
-_PIECE = 4 << 20
+_UNLIKELY = 0.1  # a fit to the blocks that is enough where the thumbnail speaks against the zeros too
+_WITNESSES = 16
+
+Rows = dict[int, tuple[float, float]]  # by channel: from what share of its strip to what share
 
 
 class Thumbnail(NamedTuple):
@@ -62,55 +66,67 @@ def check_tail(layout: Layout, colours: Sequence[str], trailer_at: int, path: st
     file, end = layout.file, pixels_end(layout)
     if not layout.strips or end > file.size or layout.planes[0].compression != tiff.UNCOMPRESSED:
         return
-    start = end - file.zeros_before(end)
-    zeroed: dict[int, dict[int, int]] = {}  # by plane and channel: how many of its last bytes are zero
-    for offset, plane, channel in reversed(layout.strips):
-        size = layout.strip_sizes[channel]
-        if offset + size <= start:
-            break
-        zeroed.setdefault(plane, {})[channel] = min(size, offset + size - start)
-    total = sum(sum(channels.values()) for channels in zeroed.values())
-    if total < ZERO_RUN_BYTES:
+    # Only these are known to be zeros throughout, as the thumbnail's word needs them to be.
+    if (read := file.zeros_before(end)) < BLOCK:
         return
-    after = min(file.size - end, ZERO_RUN_BYTES)
-    to_the_end = file.zeros_before(file.size, after) == after
-    first = layout.name(min(zeroed), min(zeroed[min(zeroed)]))
-    message = f"the last {total:,} bytes of pixels or more are zeros, from {first} on"
-    if any(_contradicted(layout, colours, index, zeroed[index]) for index in list(zeroed)[:16]):
+    spans, run = _spans(layout), holes.tail(file)
+    seen = next(holes.weigh(file, [Run(end - read, end)], spans))
+    # A copy that wrote what follows the pixels did not stop inside them.
+    zeros = next(holes.weigh(file, [run], spans), None) if run else None
+    first = layout.name(*layout.strips[(zeros or seen).spans[0]][1:])
+    message = f"the last {(zeros or seen).lost:,} bytes of pixels or more are zeros, from {first} on"
+    if (seen.lost >= ZERO_RUN_BYTES or zeros) and _is_contradicted(layout, colours, seen):
         yield Finding.of("zero_filled", path, f"{message}, where the thumbnail shows signal", ERROR)
-    elif to_the_end and trailer_at == end and after >= 12:
+    elif zeros and trailer_at == end and file.size - end >= 12:
         yield Finding.of("zero_filled", path, f"{message}, and so is the block after them", ERROR)
-    elif to_the_end:  # a copy that wrote what follows the pixels did not stop inside them
+    elif zeros and (zeros.is_hole or _erases_a_thumbnail(layout, zeros)):
         yield Finding.of("zero_filled", path, message)
 
 
-def check_everywhere(
-    layout: Layout, colours: Sequence[str], path: str, tick: Callable[[], None]
-) -> Iterator[Finding]:
-    """Read every uncompressed strip, looking for runs of zeros."""
-    file = layout.file
-    suspects: dict[int, dict[int, int]] = {}
-    carried, previous_end = b"", 0
-    for offset, plane, channel in layout.strips:
-        end = offset + layout.strip_sizes[channel]
-        if layout.planes[plane].compression != tiff.UNCOMPRESSED or end > file.size:
-            continue
-        carried, found = carried if offset == previous_end else b"", False
-        for at in range(offset, end, _PIECE):
-            tick()
-            data = carried + file.pread(at, min(_PIECE, end - at))
-            found, carried = found or has_zero_run(data), data[1 - ZERO_RUN_BYTES :]
-        if found:
-            suspects.setdefault(plane, {})[channel] = file.zeros_before(end, end - offset)
-        previous_end = end
-    if suspects:
-        proven = any(_contradicted(layout, colours, *suspect) for suspect in suspects.items())
-        names = some([layout.name(plane, min(channels)) for plane, channels in suspects.items()])
-        message = f"64 KiB or more of zeros lie in {names}" + (", where the thumbnail shows signal" * proven)
+def check_runs(layout: Layout, colours: Sequence[str], runs: Sequence[Run], path: str) -> Iterator[Finding]:
+    found: list[Zeros] = []
+    proven = False
+    for zeros in holes.weigh(layout.file, runs, _spans(layout)) if runs else ():
+        if zeros.is_hole or zeros.chance < _UNLIKELY:
+            contradicted = len(found) < _WITNESSES and _is_contradicted(layout, colours, zeros)
+            found += [zeros] * (zeros.is_hole or contradicted)
+            proven |= contradicted
+    if found:
+        names = dict.fromkeys(layout.name(*layout.strips[zeros.spans[0]][1:]) for zeros in found)
+        message = f"{holes.words(found)}, in {some(list(names))}"
+        message += ", where the thumbnail shows signal" * proven
         yield Finding.of("zero_filled", path, message, ERROR if proven else None)
 
 
-def _contradicted(layout: Layout, colours: Sequence[str], index: int, zeroed: dict[int, int]) -> bool:
+def _spans(layout: Layout) -> list[Span]:
+    spans = []
+    for offset, plane, channel in layout.strips:
+        pixel = ITEM_SIZES[layout.dtypes[channel]] * (layout.planes[plane].compression == tiff.UNCOMPRESSED)
+        row = pixel * layout.planes[plane].width
+        spans.append(Span(offset, offset + layout.stored_size(plane, channel), pixel, row, row))
+    return spans
+
+
+def _erases_a_thumbnail(layout: Layout, zeros: Zeros) -> bool:
+    """Whether the zeros go on through the thumbnail of a plane that has plenty to show."""
+    offset, plane, _ = layout.strips[zeros.spans[0]]
+    small, start = thumbnail(layout, plane), zeros.run.start
+    if small is None or min(small.offsets) < start or start - offset < BLOCK:
+        return False
+    before = layout.file.pread(start - BLOCK, BLOCK)
+    return before.count(0) < BLOCK * 7 / 8 and zeros.lost >= ZERO_RUN_BYTES
+
+
+def _is_contradicted(layout: Layout, colours: Sequence[str], zeros: Zeros) -> bool:
+    planes: dict[int, Rows] = {}
+    for offset, plane, channel in (layout.strips[index] for index in zeros.spans):
+        if layout.planes[plane].compression == tiff.UNCOMPRESSED:
+            top, bottom = ((at - offset) / layout.strip_sizes[channel] for at in zeros.run)
+            planes.setdefault(plane, {})[channel] = max(0, top), min(1, bottom)
+    return any(_shows_signal(layout, colours, *plane) for plane in list(planes.items())[-_WITNESSES:])
+
+
+def _shows_signal(layout: Layout, colours: Sequence[str], index: int, zeroed: Rows) -> bool:
     """Whether the thumbnail shows something that only the zeroed rows could have put there."""
     small = thumbnail(layout, index)
     if small is None or max(small.offsets) + small.width * small.height > layout.file.size:
@@ -124,10 +140,12 @@ def _contradicted(layout: Layout, colours: Sequence[str], index: int, zeroed: di
             painters = [
                 c for c in channels if colours[c][part] != "00" or colours[c] == "#000000"
             ] or painters
-        share = min(zeroed.get(channel, 0) / layout.strip_sizes[channel] for channel in painters)
-        rows = int(share * small.height) - 2  # the border rows blend with what lies above them
-        if rows > 0:
-            values = layout.file.pread(offset + (small.height - rows) * small.width, rows * small.width)
+        tops, bottoms = zip(*(zeroed.get(channel, (1, 0)) for channel in painters), strict=True)
+        # The border rows blend with what lies beyond them.
+        top = int(max(tops) * small.height) + 3 * (max(tops) > 0)
+        bottom = int(min(bottoms) * small.height) - 2 * (min(bottoms) < 1)
+        if top < bottom:
+            values = layout.file.pread(offset + top * small.width, (bottom - top) * small.width)
             if max(values) - min(values) >= _SIGNAL:
                 return True
     return False

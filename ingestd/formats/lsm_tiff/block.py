@@ -69,7 +69,7 @@ CHANNEL = _fields(
     aperture=(0x34, "f"),
 )
 CHANNELS_AT, CHANNEL_SIZE = 0x40, 0x40
-TIME_SERIES, Y_IS_TIME, X_IS_TIME = 1 << 5, 1 << 8, 1 << 9
+CALCULATED, TIME_SERIES, Y_IS_TIME, X_IS_TIME = 1 << 4, 1 << 5, 1 << 8, 1 << 9
 SOURCES = dict(
     enumerate(
         [

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime, timedelta
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ingestd.findings import WARNING, Damage, Finding
-from ingestd.formats import tiff
+from ingestd.formats import holes, tiff
 from ingestd.formats.base import Image, Region, Source
-from ingestd.formats.binary import ZERO_RUN_BYTES, ByteReader, c_string, has_zero_run
+from ingestd.formats.binary import ByteReader, c_string
+from ingestd.formats.holes import Run, Span
 from ingestd.formats.lsm_tiff import CODE, COMMENT_TAGS, INFO_TAGS, LsmTiff
-from ingestd.formats.lsm_tiff.block import SOURCES, TIME_SERIES, X_IS_TIME, Y_IS_TIME, parse_block
+from ingestd.formats.lsm_tiff.block import CALCULATED, SOURCES, TIME_SERIES, X_IS_TIME, Y_IS_TIME, parse_block
 from ingestd.formats.values import label, positive, to_json
 from ingestd.model import Channel, Illumination, Inspection, Recording, Track
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
+
+    from ingestd.formats.sweep import Sweep
 
 _RGB = ("#ff0000", "#00ff00", "#0000ff")
 
@@ -88,10 +91,19 @@ def _check(source: Source, file: ByteReader, first: tiff.Directory, picture: _Pi
         yield Finding.of("file_truncated", path, message)
     elif any(offset + size > following for (offset, size), (following, _) in pairwise(extents)):
         yield Finding.of("lsm_strip_overlap", path, "a strip overlaps another, or the image directory")
-    elif (zeros := file.zeros_before(end, min(end - strips[0][0], 2 << 20))) >= ZERO_RUN_BYTES:
-        yield Finding.of("zero_filled", path, f"the last {zeros:,} bytes of pixels or more are zeros")
-    elif source.deep and has_zero_run(picture.read(file)):
-        yield Finding.of("zero_filled", path, "64 KiB or more of zeros lie among the pixels")
+    elif run := holes.tail(file):
+        yield from _check_runs(file, picture, [run], path)
+
+
+def examine(path: str, file: Sweep) -> Iterator[Finding]:
+    return _check_runs(file, _picture(file, next(tiff.directories(file))), file.runs(), path)
+
+
+def _check_runs(file: ByteReader, picture: _Picture, runs: Sequence[Run], path: str) -> Iterator[Finding]:
+    pixel = 1 if picture.planar else picture.samples
+    row = pixel * picture.width
+    spans = [Span(offset, offset + size, pixel, row, row) for offset, size in sorted(picture.strips)]
+    return holes.check(file, runs, spans, path)
 
 
 def _describe(
@@ -121,6 +133,7 @@ def _describe(
     recording = Recording(
         path=path,
         name=path.rpartition(".")[0],
+        kind="processed" if kind & CALCULATED else "raw",
         acquired_at=taken,
         instrument=label(texts["model"]),
         objective=label(block.get("lens")) or _objective(settings[0] if settings else {}),

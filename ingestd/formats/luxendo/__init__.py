@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 from typing import Any
@@ -13,6 +14,9 @@ from ingestd.model import Role, digest
 SUFFIX = ".lux.h5"
 _STAGES = ("raw", "processed")
 _MAINS = ("main.lux.h5", "main_raw.lux.h5", "main_processed.lux.h5")
+_CAMERAS_SIDECAR = re.compile(
+    r"(?:.*/)?raw/.*?(?<=/)Cam_[^/]*_\d+(?:\.lux)?(?:\.h5)?\.json", re.IGNORECASE | re.DOTALL
+)
 _SIGNS = frozenset(_STAGES + _MAINS)
 
 
@@ -22,6 +26,11 @@ def is_lux(path: str) -> bool:
 
 def is_main(path: str) -> bool:
     return path.rpartition("/")[2].lower() in _MAINS
+
+
+def is_cameras_sidecar(path: str) -> bool:
+    """By its name alone, so that a run is known even when all its images are gone."""
+    return path[-5:].lower() == ".json" and _CAMERAS_SIDECAR.fullmatch(path) is not None
 
 
 def sidecars(path: str) -> tuple[str, ...]:
@@ -40,7 +49,7 @@ class Luxendo(Format):
         return not _SIGNS.isdisjoint(map(str.lower, children))
 
     def folders(self, top: str, files: Iterable[str], folders: Iterable[str]) -> set[str]:
-        images = [file for file in files if is_lux(file)]
+        images = [file for file in files if is_lux(file) or is_cameras_sidecar(file)]
         with_main = {file.rpartition("/")[0] for file in images if is_main(file)}
         found = set()
         for folder in {file.rpartition("/")[0] for file in images}:
@@ -68,7 +77,7 @@ class Luxendo(Format):
         return len(parts) - 1 if parts and parts[-1].lower().endswith((SUFFIX, ".json")) else None
 
     def roles(self, paths: Collection[str]) -> dict[str, Role]:
-        images = {path for path in paths if _holds_images(path)}
+        images = {path for path in paths if holds_images(path)}
         described = {sidecar for path in images if is_lux(path) for sidecar in sidecars(path)}
         return {
             path: Role.METADATA if path in described or is_main(path) else Role.OTHER
@@ -92,7 +101,7 @@ class Luxendo(Format):
         return digest(("luxendo", ids, place, serials, label(microscope.get("serialNumber"))))
 
 
-def _holds_images(path: str) -> bool:
+def holds_images(path: str) -> bool:
     """Under `raw`, any HDF5 file may be what an image links to. Elsewhere those are a viewer's."""
     if is_lux(path):
         return not is_main(path)

@@ -4,113 +4,207 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ingestd.findings import ERROR, NOTE, WARNING, Damage, Finding
+from ingestd.findings import ERROR, WARNING, Damage, Finding
 from ingestd.formats.base import Facts, Source
-from ingestd.formats.luxendo import hdf5, is_lux, is_main, sidecars, storage
-from ingestd.formats.luxendo.recording import Settings, describe, is_processed
+from ingestd.formats.luxendo import claims, hdf5, holds_images, is_lux, is_main, sidecars, storage, zeros
+from ingestd.formats.luxendo.grid import Cell
+from ingestd.formats.luxendo.links import MAX_HOPS, Locator
+from ingestd.formats.luxendo.recording import Settings, describe, is_fused, optics_of
 from ingestd.formats.values import Document, integer, parse_json, positive, table, tables
 from ingestd.model import Recording
+
+if TYPE_CHECKING:
+    from ingestd.formats.sweep import Sweep
 
 _LEVEL = re.compile(r"Data(_\d+_\d+_\d+|\d{3})")
 
 
-class Cell(NamedTuple):
-    """An image's place in the run."""
+class Item(NamedTuple):
+    """A dataset, in the file that holds it."""
 
-    group: str
-    kind: str
-    time_point: str
-    channel: str
-    view: str
-    taken: float | None  # Unix time
-    interval_s: float | None  # as planned
-    repeats: int | None
+    path: str
+    name: str
+    dataset: Any
+    file: hdf5.File
 
 
 class Read(NamedTuple):
-    facts: Facts  # objects (None if the file is damaged), links, cells, findings
+    facts: Facts  # objects (None if the file is damaged), links, cells, findings, reads, derived
     recordings: list[Recording]
+    pixels: list[tuple[str, str]]  # for each recording: the file and the dataset
 
 
-def read_file(source: Source, path: str) -> Read:
-    facts: Facts = {"objects": None, "links": {}, "cells": [], "findings": []}
-    read = Read(facts, [])
+def read_file(source: Source, locator: Locator, path: str, derived: bool) -> Read:
+    facts: Facts = {
+        "objects": None,
+        "links": {},
+        "cells": [],
+        "findings": [],
+        "reads": [],
+        "derived": derived,
+    }
+    read = Read(facts, [], [])
     try:
-        with hdf5.opened(source, path) as file:
-            contents = hdf5.walk(file, source)
-            facts["objects"], facts["links"] = [*contents.groups, *contents.datasets], contents.links
+        with hdf5.opened(source, path) as file, _File(source, locator, path, file, facts["reads"]) as own:
+            facts["objects"] = [*own.contents.groups, *own.contents.datasets]
+            facts["links"] = own.contents.links
+            if file.left_open and holds_images(path):
+                facts["findings"].append(Finding.of("file_left_open", path, "was never closed by its writer"))
             if is_lux(path):
-                facts["findings"] += _read_images(source, path, file, contents, read)
+                facts["findings"] += _read_images(source, own, derived, read)
     except Damage as damage:
         # A viewer's file holds links and no pixels, so its loss costs no data.
         facts["findings"].append(damage.at(path, None if is_lux(path) else WARNING))
     return read
 
 
-def _read_images(
-    source: Source, path: str, file: hdf5.File, contents: hdf5.Contents, read: Read
-) -> Iterator[Finding]:
-    groups = image_groups(contents)
-    if not groups and not contents.links:
+class _File(ExitStack):
+    """An open file, and those that its items lie in."""
+
+    def __init__(
+        self, source: Source, locator: Locator, path: str, file: hdf5.File, reads: list[str]
+    ) -> None:
+        super().__init__()
+        self.path, self.contents = path, hdf5.walk(file, source)
+        self._source, self._locator, self._reads = source, locator, reads
+        self._own = file, self.contents
+        self._other: dict[str, tuple[hdf5.File, hdf5.Contents]] = {}
+
+    def item(self, name: str, in_images: bool = False) -> Item | None:
+        """Follow links. What lies in another `.lux.h5` is that one's image, unless `in_images`."""
+        path, (file, contents) = self.path, self._own
+        for _ in range(MAX_HOPS):
+            if name in contents.datasets:
+                return Item(path, name, contents.datasets[name], file)
+            if name not in contents.links:
+                break
+            spelt, name = contents.links[name]
+            if spelt is not None:
+                target = self._locator.file(path, spelt).file
+                if is_lux(target) and not in_images:
+                    break
+                self._reads.append(path := target)
+                if path not in self._source.files:
+                    break  # the check of the links tells
+                file, contents = self._open(path)
+        return None
+
+    def _open(self, path: str) -> tuple[hdf5.File, hdf5.Contents]:
+        if path not in self._other:
+            try:
+                file = self.enter_context(hdf5.opened(self._source, path))
+                self._other[path] = file, hdf5.walk(file, self._source)
+            except Damage as damage:
+                raise Damage(damage.code, f"lies in {path}, which {damage}") from None
+        return self._other[path]
+
+    def let_go(self) -> None:
+        """A main file can lead to more files than a process may hold open."""
+        self._other.clear()
+        self.close()
+
+    def image_groups(self) -> list[str]:
+        """The groups that may own pixels. A link to an image is not a second one."""
+        linked = (name for name, link in self.contents.links.items() if link.file and not is_lux(link.file))
+        names = (*self.contents.datasets, *linked)
+        return sorted(name.removesuffix("/Data") for name in names if name.endswith("/Data"))
+
+    def metadata(self, group: str) -> tuple[Settings, list[Finding]]:
+        """The image's own JSON, or else its sidecar's."""
+        path, name, findings = self.path, f"{group}/metadata", []
+        sidecar = None if group else next((one for one in sidecars(path) if one in self._source.files), None)
+        text = own = None
+        try:
+            if item := self.item(name, in_images=True):
+                own = _object(parse_json(text := hdf5.text_of(item.dataset)))
+                findings += own.findings(path)
+        except Damage as damage:
+            message = f"{name[1:]} {damage}".replace(f"{name[1:]} the metadata", name[1:])
+            findings.append(Finding.of(damage.code, path, message, WARNING if sidecar else None))
+        if sidecar and not ((raw := self._source.read_json(sidecar)) == text and own):
+            try:
+                beside = _object(parse_json(raw))
+            except Damage as damage:
+                findings.append(damage.at(sidecar, WARNING))
+            else:
+                if own is None:
+                    return beside.value, findings + beside.findings(sidecar)
+                findings += claims.check_sidecar(path, own.value, sidecar, beside.value)
+        elif not (own or findings or name in self.contents.links):
+            message = f"has no {name[1:]}, and no sidecar lies beside it"
+            findings.append(Finding.of("metadata_missing", path, message))
+        return own.value if own else {}, findings
+
+
+def _read_images(source: Source, own: _File, derived: bool, read: Read) -> Iterator[Finding]:
+    path, groups = own.path, own.image_groups()
+    if not groups and not own.contents.links:
         yield Finding.of(
             "no_image", path, "lists no image" if is_main(path) else "holds no dataset named Data"
         )
     levels: dict[str, list[str]] = {}
-    for name in contents.datasets:
+    for name in (*own.contents.datasets, *own.contents.links) if groups else ():
         group, _, leaf = name.rpartition("/")
         if _LEVEL.fullmatch(leaf):
             levels.setdefault(group, []).append(name)
     for group in groups:
-        document, findings = metadata(source, path, contents, group)
+        document, findings = own.metadata(group)
         yield from findings
-        raw = not is_processed(document, path)
+        raw = not (derived or is_fused(document))
         for name in (f"{group}/Data", *levels.get(group, [])):
+            is_level = not name.endswith("/Data")
             try:
-                stored = storage.Storage(contents.datasets[name], file.bytes)
+                if (item := own.item(name)) is None:
+                    continue
+                stored = storage.Storage(item.dataset, item.file.bytes)
             except Damage as damage:
-                yield Finding.of(damage.code, path, f"{name[1:]} {damage}")
+                yield _weighed(Finding.of(damage.code, path, f"{name[1:]} {damage}"), is_level)
                 continue
-            if name.endswith("/Data"):
-                recording = describe(source, path, group, document, stored.shape, stored.dtype.name)
+            if not is_level:
+                recording = describe(source, path, group, document, stored.shape, stored.dtype.name, raw)
                 read.recordings.append(recording)
+                read.pixels.append((item.path, item.name))
                 read.facts["cells"].append(_cell(group, recording, document))
-                yield from _check_shape(path, name[1:], recording, document, raw)
-            yield from storage.check(stored, source, path, name, raw)
+                yield from claims.check_shape(path, name[1:], recording, document)
+                yield from claims.check_name(path, group, document) if raw else ()
+            found = list(storage.check(stored, item.path, item.name[1:], raw))
+            if stored.is_readable:
+                found += zeros.check_ends(stored, item.path, item.name[1:], raw and not is_level)
+            yield from (_weighed(finding, is_level) for finding in found)
+        own.let_go()
 
 
-def image_groups(contents: hdf5.Contents) -> list[str]:
-    """The groups that own pixels. A link to an image is not a second one."""
-    return sorted(name.removesuffix("/Data") for name in contents.datasets if name.endswith("/Data"))
+def _weighed(finding: Finding, is_level: bool) -> Finding:
+    """A level can be made again from its image, unless the whole file has lost its end."""
+    return finding.at_most(WARNING if is_level and finding.code != "file_truncated" else ERROR)
 
 
-def metadata(
-    source: Source, path: str, contents: hdf5.Contents, group: str
-) -> tuple[Settings, list[Finding]]:
-    """The image's own JSON, or else its sidecar's."""
-    findings, name = [], f"{group}/metadata"
-    if (pointer := contents.links.get(name)) and pointer.file is None:
-        name = pointer.path
-    sidecar = None if group else next((other for other in sidecars(path) if other in source.files), None)
-    if name in contents.datasets:
-        try:
-            document = _object(parse_json(hdf5.text_of(contents.datasets[name])))
-            return document.value, document.findings(path)
-        except Damage as damage:
-            message = f"{name[1:]} {damage}".replace(f"{name[1:]} the metadata", name[1:])
-            findings.append(Finding.of(damage.code, path, message, WARNING if sidecar else None))
-    if sidecar:
-        try:
-            document = _object(parse_json(source.read_json(sidecar)))
-            return document.value, findings + document.findings(sidecar)
-        except Damage as damage:
-            findings.append(damage.at(sidecar, WARNING))
-    elif not findings and name not in contents.links:
-        findings.append(
-            Finding.of("metadata_missing", path, f"has no {name[1:]}, and no sidecar lies beside it")
-        )
-    return {}, findings
+def examine_file(
+    source: Source, locator: Locator, path: str, derived: bool, sweep: Sweep
+) -> Iterator[Finding]:
+    with hdf5.swept(sweep) as file, _File(source, locator, path, file, []) as own:
+        datasets, levels = [], []
+        for name, dataset in own.contents.datasets.items():
+            group, _, leaf = name.rpartition("/")
+            # What an image links to in a plain HDF5 file can have any name.
+            if leaf == "Data" or _LEVEL.fullmatch(leaf) or not is_lux(path):
+                try:
+                    stored = storage.Storage(dataset, sweep)
+                except Damage:
+                    continue  # the quick check tells, if it matters
+                if stored.is_readable:
+                    camera = leaf == "Data" and not (
+                        derived or (is_lux(path) and is_fused(own.metadata(group)[0]))
+                    )
+                    datasets.append(zeros.Dataset(stored, path, name[1:], camera))
+                    levels.append(bool(_LEVEL.fullmatch(leaf)))
+                own.let_go()
+        zeros.take_all(sweep, datasets)
+        for dataset, is_level in zip(datasets, levels, strict=True):
+            yield from (_weighed(finding, is_level) for finding in dataset.findings(sweep.runs()))
 
 
 def _object(document: Document) -> Document:
@@ -127,28 +221,9 @@ def _cell(group: str, recording: Recording, document: Settings) -> Cell:
         recording.time_point or "",
         recording.channels[0].name or "",
         recording.view or "",
+        optics_of(table(document, "processingInformation")),
+        claims.numbers(document),
         recording.acquired_at.timestamp() if recording.acquired_at and recording.time_stamps else None,
         max((positive(trigger.get("interval_s")) or 0 for trigger in triggers), default=0) or None,
         integer(triggers[0].get("repeats")) if len(triggers) == 1 else None,
     )
-
-
-def _check_shape(
-    path: str, name: str, recording: Recording, document: Settings, raw: bool
-) -> Iterator[Finding]:
-    if document and not table(document, "processingInformation"):
-        yield Finding.of("metadata_missing", path, f"the metadata of {name} has no processingInformation")
-    size = table(document, "processingInformation", "image_size_vx")
-    found = (recording.size_z, recording.size_y, recording.size_x)
-    stated = tuple(
-        integer(size.get(key)) or actual
-        for key, actual in zip(("depth", "height", "width"), found, strict=True)
-    )
-    if stated != found:
-        lost = raw and stated[1:] == found[1:] and found[0] < (stated[0] or 0)
-        message = f"{name} has z, y, x = {found}, but its metadata says {stated}"
-        yield Finding.of("shape_mismatch", path, message, ERROR if lost else None)
-    if recording.dtype != "uint16":
-        yield Finding.of(
-            "shape_mismatch", path, f"{name} is {recording.dtype}, not uint16", None if raw else NOTE
-        )

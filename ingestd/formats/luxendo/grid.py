@@ -7,14 +7,29 @@ from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 from itertools import pairwise
 from statistics import median
+from typing import NamedTuple
 
 from ingestd.findings import NOTE, Finding, some
-from ingestd.formats.luxendo.files import Cell
 from ingestd.model import Pace
 from ingestd.text import natural
 
 MAX_TIME_POINTS = 100_000
 MAX_INTERVAL_S = 7 * 86_400
+
+
+class Cell(NamedTuple):
+    """An image's place in the run."""
+
+    group: str
+    kind: str
+    time_point: str
+    channel: str
+    view: str
+    optics: str  # the part of `view` that names its objective and camera
+    numbers: dict[str, int]  # those parts of its place that its own metadata gives as numbers
+    taken: float | None  # Unix time
+    interval_s: float | None  # as planned
+    repeats: int | None
 
 
 def _series(cells: Sequence[Cell]) -> dict[tuple[str, str], dict[str, Cell]]:
@@ -45,11 +60,14 @@ def check_grid(cells: Sequence[Cell], covered: bool) -> Iterator[Finding]:
             absent = sorted(set(range(first, last + 1)) - set(taken))
             message = f"{view}, channel {channel} lacks {len(absent):,} of {last - first + 1:,} time points: "
             message += some([names.get(step, step) for step in absent[:5]], len(absent))
-            planned = _looks_planned(taken, first, last, covered)
+            planned = covered or _is_every_nth(taken, first, last)
             yield Finding.of("grid_hole", ".", message, NOTE if planned else None)
-    views, channels = ({key[axis] for key in series} for axis in (0, 1))
-    if len(series) < len(views) * len(channels) <= MAX_TIME_POINTS:
-        pairs = [f"{v}, channel {c}" for v in sorted(views) for c in sorted(channels) if (v, c) not in series]
+    taken_as = _by_stack(cells) or series.keys()
+    views, channels = ({key[axis] for key in taken_as} for axis in (0, 1))
+    if len(taken_as) < len(views) * len(channels) <= MAX_TIME_POINTS:
+        pairs = [
+            f"{v}, channel {c}" for v in sorted(views) for c in sorted(channels) if (v, c) not in taken_as
+        ]
         message = f"there is no image at all of {'; '.join(pairs[:3])}" + " and others" * (len(pairs) > 3)
         yield Finding.of("grid_hole", ".", message, NOTE if covered else None)
     repeats = max(cell.repeats or 0 for cell in cells)
@@ -59,14 +77,17 @@ def check_grid(cells: Sequence[Cell], covered: bool) -> Iterator[Finding]:
         )
 
 
-def _looks_planned(taken: list[int], first: int, last: int, covered: bool) -> bool:
+def _by_stack(cells: Sequence[Cell]) -> set[tuple[str, str]]:
+    """Stack and channel, if each channel has a camera of its own, which so is no view of its own."""
+    if len({(cell.channel, cell.optics) for cell in cells}) > len({cell.channel for cell in cells}):
+        return set()
+    return {(cell.view.removesuffix(cell.optics).strip(), cell.channel) for cell in cells}
+
+
+def _is_every_nth(taken: list[int], first: int, last: int) -> bool:
     strides = {later - earlier for earlier, later in pairwise(taken)}
-    if len(taken) >= 3 and len(strides) == 1:
-        (stride,) = strides
-        if stride > 1 and taken[0] - first < stride and last - taken[-1] < stride:
-            return True  # every n-th time point
-    # An overview taken once, or a run stopped inside its last time point.
-    return covered and (taken == [first] or taken == list(range(first, last)))
+    stride = max(strides, default=0)
+    return len(taken) >= 3 and len(strides) == 1 and stride > max(1, taken[0] - first, last - taken[-1])
 
 
 def interval(cells: Sequence[Cell]) -> float:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import io
 import os
 import posixpath
+from collections import deque
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from math import prod
 from typing import Any, NamedTuple
@@ -18,7 +20,8 @@ from ingestd.formats.base import Source
 from ingestd.formats.binary import ByteReader
 from ingestd.formats.values import MAX_JSON_BYTES
 
-MAX_OBJECTS = 2_000_000
+MAX_OBJECTS = 100_000  # groups and datasets
+MAX_LINKS = 400_000  # those to objects too
 MAX_DEPTH = 32
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -52,33 +55,62 @@ class Contents:
 class File(NamedTuple):
     id: Any
     bytes: ByteReader
+    left_open: bool
+
+
+class _Stream(io.RawIOBase):
+    """Lets HDF5 decode the chunk that a sweep has just taken, with no second read."""
+
+    def __init__(self, file: ByteReader) -> None:
+        self._file, self._at = file, 0
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._at = offset + (0, self._at, self._file.size)[whence]
+        return self._at
+
+    def readinto(self, buffer: Any) -> int:
+        length = max(0, min(len(buffer), self._file.size - self._at))
+        memoryview(buffer).cast("B")[:length] = self._file.pread(self._at, length) if length else b""
+        self._at += length
+        return length
 
 
 @contextmanager
 def opened(source: Source, path: str) -> Iterator[File]:
     """HDF5 reads through our own descriptor. Its default lock would make the microscope's open fail."""
-    with open(source.open(path), "rb", buffering=0) as stream:
-        raw = ByteReader(stream.fileno())
-        _check_superblock(raw)
-        access = h5p.create(h5p.FILE_ACCESS)
-        access.set_fileobj_driver(h5fd.fileobj_driver, stream)
-        access.set_fclose_degree(h5f.CLOSE_STRONG)
+    with (
+        open(source.open(path), "rb", buffering=0) as stream,
+        _through(stream, ByteReader(stream.fileno())) as file,
+    ):
+        yield file
+
+
+def swept(file: ByteReader) -> AbstractContextManager[File]:
+    return _through(_Stream(file), file)
+
+
+@contextmanager
+def _through(stream: io.RawIOBase, raw: ByteReader) -> Iterator[File]:
+    left_open = _check_superblock(raw)
+    access = h5p.create(h5p.FILE_ACCESS)
+    access.set_fileobj_driver(h5fd.fileobj_driver, stream)
+    access.set_fclose_degree(h5f.CLOSE_STRONG)
+    try:
+        file = h5f.open(b"%d" % raw.descriptor, h5f.ACC_RDONLY, access)
         try:
-            file = h5f.open(b"%d" % stream.fileno(), h5f.ACC_RDONLY, access)
-            try:
-                yield File(file, raw)
-            finally:
-                file.close()
-        except _HDF5_ERRORS as error:
-            if isinstance(error, OSError) and error.errno not in (None, 22, 75):  # not a wild seek
-                raise
-            raise Damage("hdf5_invalid", f"HDF5 cannot read it: {str(error)[:200]}") from None
+            yield File(file, raw, left_open)
         finally:
-            access.close()
+            file.close()
+    except _HDF5_ERRORS as error:
+        if isinstance(error, OSError) and error.errno not in (None, 22, 75):  # not a wild seek
+            raise
+        raise Damage("hdf5_invalid", f"HDF5 cannot read it: {str(error)[:200]}") from None
+    finally:
+        access.close()
 
 
-def _check_superblock(file: ByteReader) -> None:
-    """HDF5 refuses a cut file too, but does not say how much is lost."""
+def _check_superblock(file: ByteReader) -> bool:
+    """Whether it is marked as open for writing. HDF5 refuses a cut too, but does not say what is lost."""
     at = 0
     while not (head := file.read(at, min(96, file.size - at), "the superblock")).startswith(SIGNATURE):
         if at == 0 and SIGNATURE.startswith(head):
@@ -97,47 +129,60 @@ def _check_superblock(file: ByteReader) -> None:
         raise Damage(
             "file_truncated", f"has {file.size:,} of {end:,} bytes: {end - file.size:,} bytes are lost"
         )
+    return head[8] >= 3 and bool(head[11])  # older writers leave this mark on files that they have closed
 
 
 def walk(file: File, source: Source) -> Contents:
     """Every link, by hand: `visit` skips external ones, and following one can land in another experiment."""
     contents = Contents()
-    seen: dict[Any, str] = {}
-    pending = [("", h5g.open(file.id, b"/"))]
+    seen: dict[int, str] = {}
+    # Level by level, so that a file with too much in it shows that before much of it is opened.
+    pending: deque[tuple[str, Any, bytes, int]] = deque([("", file.id, b"/", -1)])
+    objects = links = 0
     while pending:
         source.tick()
-        prefix, group = pending.pop()
+        prefix, parent, name, address = pending.popleft()
+        if address in seen:
+            contents.links[prefix] = Pointer(None, seen[address])
+            continue
+        group = h5o.open(parent, name)
+        if isinstance(group, h5d.DatasetID):
+            contents.datasets[prefix] = group
+        if not isinstance(group, h5g.GroupID):
+            continue
         if prefix.count("/") > MAX_DEPTH:
             raise Damage("limit_exceeded", f"groups nest deeper than the limit of {MAX_DEPTH}")
-        for name, kind, address in _links(group):
+        seen[address] = prefix
+        contents.groups += [prefix] * bool(prefix)
+        members = _links(group, MAX_LINKS - links)
+        links, objects = links + len(members), objects + sum(kind == h5l.TYPE_HARD for _, kind, _ in members)
+        if links > MAX_LINKS or objects > MAX_OBJECTS:
+            raise Damage(
+                "limit_exceeded",
+                f"holds more than the limit of {MAX_OBJECTS:,} objects or {MAX_LINKS:,} links",
+            )
+        for name, kind, address in members:
             path = f"{prefix}/{os.fsdecode(name)}"
-            if kind == h5l.TYPE_EXTERNAL:
+            if kind == h5l.TYPE_HARD:
+                pending.append((path, group, name, address))
+            elif kind == h5l.TYPE_EXTERNAL:
                 target, inner = map(os.fsdecode, group.links.get_val(name))
                 contents.links[path] = Pointer(target, _absolute("", inner))
             elif kind == h5l.TYPE_SOFT:
                 contents.links[path] = Pointer(
                     None, _absolute(prefix, os.fsdecode(group.links.get_val(name)))
                 )
-            elif kind == h5l.TYPE_HARD and address in seen:
-                contents.links[path] = Pointer(None, seen[address])
-            elif kind == h5l.TYPE_HARD:
-                member = h5o.open(group, name)
-                if isinstance(member, h5g.GroupID):
-                    seen[address] = path
-                    contents.groups.append(path)
-                    pending.append((path, member))
-                elif isinstance(member, h5d.DatasetID):
-                    contents.datasets[path] = member
-        if len(contents.groups) + len(contents.datasets) + len(contents.links) > MAX_OBJECTS:
-            raise Damage("limit_exceeded", f"holds more than the limit of {MAX_OBJECTS:,} objects")
     return contents
 
 
-def _links(group: Any) -> list[tuple[bytes, int, int]]:
+def _links(group: Any, most: int) -> list[tuple[bytes, int, int]]:
     found: list[tuple[bytes, int, int]] = []
-    group.links.iterate(
-        lambda name, info: found.append((name, info.type, info.u)), info=True, order=h5.ITER_NATIVE
-    )
+
+    def note(name: bytes, info: Any) -> bool | None:
+        found.append((name, info.type, info.u))
+        return len(found) > most or None
+
+    group.links.iterate(note, info=True, order=h5.ITER_NATIVE)
     return found
 
 

@@ -17,6 +17,8 @@ from ingestd.findings import ERROR, Damage
 from ingestd.formats.base import Image, Region, Source, recalled_findings
 from ingestd.formats.luxendo import hdf5, is_lux, storage
 from ingestd.formats.luxendo.files import read_file
+from ingestd.formats.luxendo.links import Locator
+from ingestd.formats.luxendo.standing import Standing
 from ingestd.formats.values import positive
 from ingestd.model import Recording, StagePosition
 from ingestd.text import natural
@@ -28,6 +30,7 @@ class _Stack(NamedTuple):
     recording: Recording
     group: str
     affine: Any
+    dataset: tuple[str, str]  # its file, and its name there
 
     @property
     def place(self) -> tuple[str, str]:
@@ -48,27 +51,25 @@ class _Files:
         self._open: OrderedDict[tuple[str, str], _Open] = OrderedDict()
 
     def read(self, stack: _Stack, region: tuple[slice, ...]) -> NDArray[Any]:
-        stored, _, readers = self._borrow(stack.recording.path, stack.group)
+        stored, _, readers = self._borrow(*stack.dataset)
         try:
             region = region[-len(stored.shape) :]
             return storage.read(stored, region) if stored.plain else stored.decode(region)
         finally:
             readers.pop()
 
-    def _borrow(self, path: str, group: str) -> _Open:
+    def _borrow(self, path: str, name: str) -> _Open:
         with self._lock:
-            if (path, group) not in self._open:
+            if (path, name) not in self._open:
                 for key in [key for key, entry in self._open.items() if not entry.readers][:-_OPEN_FILES]:
                     self._open.pop(key).closer.close()
                 with ExitStack() as closer:
                     file = closer.enter_context(hdf5.opened(self._source, path))
-                    dataset = h5d.open(file.id, f"{group}/Data".encode(errors="surrogateescape"))
-                    self._open[path, group] = _Open(
-                        storage.Storage(dataset, file.bytes), closer.pop_all(), []
-                    )
-            self._open.move_to_end((path, group))
-            self._open[path, group].readers.append(None)
-            return self._open[path, group]
+                    dataset = h5d.open(file.id, name.encode(errors="surrogateescape"))
+                    self._open[path, name] = _Open(storage.Storage(dataset, file.bytes), closer.pop_all(), [])
+            self._open.move_to_end((path, name))
+            self._open[path, name].readers.append(None)
+            return self._open[path, name]
 
     def close(self) -> None:
         while self._open:
@@ -87,6 +88,8 @@ def images(source: Source) -> Iterator[list[Image]]:
         if all(stack.place in layer for layer in layers):
             layers.append({})
         next(layer for layer in layers if stack.place not in layer)[stack.place] = stack
+    if not views:
+        raise Damage("no_image", "none of its pixels lie in the experiment itself")
     files = _Files(source)
     try:
         ordered = sorted(
@@ -103,14 +106,18 @@ def images(source: Source) -> Iterator[list[Image]]:
 
 
 def _stacks(source: Source) -> Iterator[_Stack]:
+    locator, standing = Locator(source), Standing(source.files)
     for path in sorted(filter(is_lux, source.files), key=natural):
-        facts, recordings = read_file(source, path)
-        for finding in recalled_findings(facts):
-            if finding.severity is ERROR:  # or the image would be left out without a word
-                raise Damage(finding.code, f"{path}: {finding.message}")
-        for cell, recording in zip(facts["cells"], recordings, strict=True):
+        facts, recordings, pixels = read_file(source, locator, path, standing.is_derived(path))
+        errors = [finding for finding in recalled_findings(facts) if finding.severity is ERROR]
+        if standing.is_spare(path) and (errors or path in source.damaged):
+            source.left_out.append(path)
+            continue
+        if errors:  # or the image would be left out without a word
+            raise Damage(errors[0].code, f"{path}: {errors[0].message}")
+        for cell, recording, dataset in zip(facts["cells"], recordings, pixels, strict=True):
             affine = json.loads(recording.metadata)["affine"]
-            yield _Stack(recording._replace(metadata="{}", time_stamps=()), cell.group, affine)
+            yield _Stack(recording._replace(metadata="{}", time_stamps=()), cell.group, affine, dataset)
 
 
 def _full_grids(stacks: dict[tuple[str, str], _Stack]) -> Iterator[list[list[_Stack]]]:

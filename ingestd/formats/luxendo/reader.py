@@ -4,23 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 
-from ingestd.findings import Finding, some
-from ingestd.formats.base import Facts, Source, recalled_findings, unreadable
-from ingestd.formats.luxendo import grid, is_lux, is_main, sidecars
-from ingestd.formats.luxendo.files import Cell, read_file
-from ingestd.formats.luxendo.links import Resolver
+from ingestd.findings import WARNING, Damage, Finding, some
+from ingestd.formats.base import Examiner, Facts, Source, recalled_findings, unreadable
+from ingestd.formats.luxendo import grid, holds_images, is_cameras_sidecar, is_lux, is_main, sidecars
+from ingestd.formats.luxendo.files import examine_file, read_file
+from ingestd.formats.luxendo.grid import Cell
+from ingestd.formats.luxendo.links import Locator, Resolver
 from ingestd.formats.luxendo.pixels import images
+from ingestd.formats.luxendo.standing import Standing
+from ingestd.formats.sweep import Sweep
+from ingestd.formats.values import parse_json, table
 from ingestd.model import Inspection, Recording
+from ingestd.text import folded
 
-__all__ = ["images", "inspect"]
+__all__ = ["examiner", "images", "inspect"]
 
 
 def inspect(source: Source) -> Inspection:
     facts: dict[str, Facts] = {}
     findings: list[Finding] = []
     recordings: list[Recording] = []
+    locator, standing = Locator(source), Standing(source.files)
     recalled = {
-        path: source.recall(path, _companions(path))
+        path: _recall(source, path, standing)
         for path in source.files
         if path.lower().endswith((".h5", ".ims"))
     }
@@ -29,7 +35,7 @@ def inspect(source: Source) -> Inspection:
     for path, known in recalled.items():
         if known is None:
             try:
-                known, found = read_file(source, path)
+                known, found, _ = read_file(source, locator, path, standing.is_derived(path))
             except OSError as error:
                 known = {"objects": None, "links": {}, "cells": [], "findings": [unreadable(path, error)]}
                 kept.add(path)
@@ -37,9 +43,9 @@ def inspect(source: Source) -> Inspection:
                 source.remember(path, known, _companions(path))
                 recordings += found
         facts[path] = known
-        findings += recalled_findings(known)
+        findings += map(standing.weighed, recalled_findings(known))
 
-    resolver = Resolver(source, facts)
+    resolver = Resolver(source, locator, standing, facts)
     findings += resolver.check()
     cells = {
         path: [cell for cell in map(Cell._make, known["cells"]) if cell.kind == "raw"]
@@ -51,6 +57,7 @@ def inspect(source: Source) -> Inspection:
     if source.listing.is_folder:
         uncovered = list(_check_cover(facts, raw, resolver.listed))
         findings += uncovered
+        findings += map(standing.weighed, _check_sidecars(source, resolver.listed))
         if run and all(known["objects"] is not None for path, known in facts.items() if is_lux(path)):
             findings += grid.check_grid(run, covered=not uncovered)
         patience = 3 * grid.interval(run) if uncovered else 0
@@ -63,6 +70,49 @@ def inspect(source: Source) -> Inspection:
         patience_s=patience,
         pace=grid.pace(run) if run else None,
     )
+
+
+def examiner(source: Source) -> Examiner:
+    locator, standing = Locator(source), Standing(source.files)
+
+    def examine(path: str, file: Sweep) -> Iterator[Finding]:
+        try:
+            if holds_images(path) or is_lux(path):
+                yield from map(
+                    standing.weighed, examine_file(source, locator, path, standing.is_derived(path), file)
+                )
+        except Damage as damage:
+            yield standing.weighed(damage.at(path, None if is_lux(path) else WARNING))
+
+    return examine
+
+
+def _recall(source: Source, path: str, standing: Standing) -> Facts | None:
+    known = source.recall(path, _companions(path))
+    return known if known and known["derived"] == standing.is_derived(path) else None
+
+
+def _check_sidecars(source: Source, listed: set[str]) -> Iterator[Finding]:
+    """`listed` are the files that main files name. Their loss is told with the links."""
+    paired = {folded(name) for path in (*source.files, *listed) for name in _companions(path)}
+    for path in source.files:
+        unpaired = path[-5:].lower() == ".json" and folded(path) not in paired
+        if unpaired and (is_cameras_sidecar(path) or _describes_a_raw_image(source, path)):
+            yield Finding.of("sidecar_orphaned", path, "its image is not there", WARNING if listed else None)
+
+
+def _describes_a_raw_image(source: Source, path: str) -> bool:
+    if not path.lower().startswith("raw/"):
+        return False
+    if (facts := source.recall(path)) is None:
+        try:
+            facts = {
+                "sidecar": bool(table(parse_json(source.read_json(path)).value, "processingInformation"))
+            }
+        except Damage:
+            facts = {"sidecar": False}
+        source.remember(path, facts)
+    return bool(facts["sidecar"])
 
 
 def _companions(path: str) -> tuple[str, ...]:

@@ -23,14 +23,16 @@ _STACK = re.compile(r"(?:stack_|st-)([^_/]+)", re.IGNORECASE)
 _BAND = re.compile(r"(BP|LP)\s*(\d{3})(?:\s*([-/])\s*(\d{1,3}))?", re.IGNORECASE)
 
 
-def is_processed(document: Settings, path: str) -> bool:
-    parts = path.lower().split("/")
-    fused = len(tables(table(document, "processingInformation").get("acquisition"))) > 1
-    return fused or "processed" in parts[:-1] or parts[-1].startswith("uni_")
+def is_fused(document: Settings) -> bool:
+    return len(tables(table(document, "processingInformation").get("acquisition"))) > 1
+
+
+def optics_of(info: Settings) -> str:
+    return " ".join(dict.fromkeys(filter(None, (label(info.get("objective")), label(info.get("camera"))))))
 
 
 def describe(
-    source: Source, path: str, group: str, document: Settings, shape: Sequence[int], dtype: str
+    source: Source, path: str, group: str, document: Settings, shape: Sequence[int], dtype: str, raw: bool
 ) -> Recording:
     info, extra = table(document, "processingInformation"), table(document, "metaData")
     acquisitions = tables(info.get("acquisition"))
@@ -42,7 +44,7 @@ def describe(
     return Recording(
         path=path,
         name=path[: -len(".lux.h5")] + group,
-        kind="processed" if is_processed(document, path) else "raw",
+        kind="raw" if raw else "processed",
         acquired_at=start,
         instrument=label(first.get("microscope_type"))
         or label(table(extra, "microscopeInfo").get("scopeType")),
@@ -98,8 +100,7 @@ def _place(info: Settings, location: str, group: str) -> tuple[str, str, str]:
         return match[match.lastindex or 0] if match else None
 
     stack = named("stack", _STACK)
-    optics = dict.fromkeys(filter(None, (label(info.get("objective")), label(info.get("camera")))))
-    view = " ".join(filter(None, [stack and f"stack {stack}", *optics])) or group.rpartition("/")[2]
+    view = " ".join(filter(None, [stack and f"stack {stack}", optics_of(info)])) or group.rpartition("/")[2]
     return named("time_point", _TIME_POINT) or "0", named("channel", _CHANNEL) or "0", view or "view"
 
 

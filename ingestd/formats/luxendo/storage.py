@@ -3,22 +3,41 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
+from importlib import import_module
 from itertools import product
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from h5py import h5d, h5s, h5z
 from numpy.typing import NDArray
 
-from ingestd.findings import ERROR, NOTE, WARNING, Damage, Finding, some
-from ingestd.formats.base import Source
-from ingestd.formats.binary import ZERO_RUN_BYTES, ByteReader, has_zero_run
+from ingestd.findings import NOTE, Damage, Finding, some
+from ingestd.formats.binary import MAX_CHUNK_BYTES, ZERO_RUN_BYTES, ByteReader
+from ingestd.formats.holes import Span
 
 MAX_CHUNKS = 2_000_000
-_PIECE = 16 << 20
+_SLAB_BYTES = 1 << 20
 
 Place = tuple[int, ...]
+
+
+class Slab(NamedTuple):
+    """Some layers of an uncompressed chunk, or some rows of one layer."""
+
+    offset: int
+    z: int  # of its first layer, in the image
+    shape: Place
+    valid: Place  # rows and columns that are no padding
+    dtype: np.dtype[Any]
+
+    @property
+    def length(self) -> int:
+        return prod(self.shape) * self.dtype.itemsize
+
+    def of(self, data: bytes | memoryview) -> NDArray[Any]:
+        return np.frombuffer(data, self.dtype).reshape(self.shape)[:, : self.valid[0], : self.valid[1]]
 
 
 class Storage:
@@ -42,6 +61,12 @@ class Storage:
         )
         if self.expected > MAX_CHUNKS:
             raise Damage("limit_exceeded", f"has {self.expected:,} chunks; the limit is {MAX_CHUNKS:,}")
+        self.chunk_bytes = prod(self.chunk) * self.dtype.itemsize
+        if self.filters and self.chunk_bytes > MAX_CHUNK_BYTES:
+            raise Damage("limit_exceeded", f"has chunks of {self.chunk_bytes:,} bytes; the limit is 1 GiB")
+        if not all(map(h5z.filter_avail, self.filters)):
+            import_module("hdf5plugin")  # which registers its filters
+        self.decodable = all(map(h5z.filter_avail, self.filters))
         self.fill = np.zeros(1, self.dtype)
         if settings.fill_value_defined() == h5d.FILL_VALUE_USER_DEFINED:
             settings.get_fill_value(self.fill)
@@ -62,6 +87,38 @@ class Storage:
         """Whether the file's bytes are the pixels."""
         return not self.filters and not self.inline
 
+    @property
+    def is_checksummed(self) -> bool:
+        return not {h5z.FILTER_DEFLATE, h5z.FILTER_FLETCHER32}.isdisjoint(self.filters)
+
+    @cached_property
+    def past_the_end(self) -> int:
+        return sum(offset is None or offset + size > self.file.size for offset, size in self.stored.values())
+
+    @cached_property
+    def fits(self) -> bool:
+        """Whether the index of chunks fits the array."""
+        return not any(
+            (length != self.chunk_bytes and not self.filters) or any(map(int.__ge__, place, self.shape))
+            for place, (_, length) in self.stored.items()
+        )
+
+    @property
+    def is_readable(self) -> bool:
+        return bool(self.expected) and not self.past_the_end and self.fits
+
+    @cached_property
+    def in_file_order(self) -> list[Place]:
+        return sorted(self.stored, key=self.stored.__getitem__)
+
+    def spans(self) -> list[Span]:
+        pixel = self.dtype.itemsize * self.plain
+        row, layer = pixel * self.chunk[-1], pixel * prod(self.chunk[-2:])
+        line = row if self.chunk[-1] >= self.shape[-1] and layer > ZERO_RUN_BYTES else layer
+        return [
+            Span(offset, offset + size, pixel, row, line) for offset, size in sorted(self.stored.values())
+        ]
+
     def places(self) -> Iterator[Place]:
         return product(*(range(0, size, step) for size, step in zip(self.shape, self.chunk, strict=True)))
 
@@ -72,110 +129,55 @@ class Storage:
         )
         space, out = self.dataset.get_space(), np.empty(counts, self.dtype)
         space.select_hyperslab(tuple(part.start for part in region), counts)
-        self.dataset.read(h5s.create_simple(counts), space, out)
-        return out
-
-    def pieces(self, place: Place) -> Iterator[NDArray[Any]]:
-        """A chunk's real pixels, without the padding, in small steps from its end."""
-        valid = [
-            min(step, size - start) for start, step, size in zip(place, self.chunk, self.shape, strict=True)
-        ]
-        layer = prod(self.chunk[1:]) * self.dtype.itemsize
-        stop, count = valid[0], max(1, 4096 // layer)
-        while stop > 0:
-            start = max(0, stop - count)
-            data = self.file.pread(self.stored[place][0] + start * layer, (stop - start) * layer)
-            block = np.frombuffer(data, self.dtype).reshape(-1, *self.chunk[1:])
-            yield block[(slice(None), *map(slice, valid[1:]))]
-            stop, count = start, max(1, min(4 * count, _PIECE // layer))
-
-
-def check(storage: Storage, source: Source, path: str, name: str, raw: bool) -> Iterator[Finding]:
-    """`name` is the dataset's. In raw camera data nothing is ever blank, which makes zeros proof."""
-    file, stored, is_level = storage.file, storage.stored, not name.endswith("/Data")
-    name = name.lstrip("/")
-    if not storage.expected:
-        yield Finding.of(
-            "no_image", path, f"{name} has the shape {storage.shape}", WARNING if is_level else ERROR
-        )
-        return
-    if storage.inline:
-        return
-    if absent := [place for place in storage.places() if place not in stored]:
-        message = f"{name}: {len(absent):,} of {storage.expected:,} chunks were never written, at z, y, x = "
-        severity = NOTE if not raw else WARNING if is_level else ERROR
-        yield Finding.of("chunks_missing", path, message + some(absent, shown=3), severity)
-    if beyond := sum(offset is None or offset + size > file.size for offset, size in stored.values()):
-        message = f"{name}: {beyond:,} of {storage.expected:,} chunks lie past the end of the file"
-        yield Finding.of("file_truncated", path, message)
-    elif storage.plain:
-        size = prod(storage.chunk) * storage.dtype.itemsize
-        if any(
-            length != size or any(map(int.__ge__, place, storage.shape))
-            for place, (_, length) in stored.items()
-        ):
-            yield Finding.of("hdf5_invalid", path, f"{name}: the index of chunks does not fit the array")
-        elif stored:
-            yield from _check_zeros(storage, source, path, name, proof=raw and not is_level)
-    elif not all(h5z.filter_avail(code) for code in storage.filters):
-        yield Finding.of("codec_unavailable", path, f"{name} needs the HDF5 filters {some(storage.filters)}")
-    else:
-        yield from _check_decoding(storage, source, path, name)
-
-
-def _check_zeros(storage: Storage, source: Source, path: str, name: str, proof: bool) -> Iterator[Finding]:
-    file = storage.file
-    from_the_end = sorted(storage.stored, key=storage.stored.__getitem__, reverse=True)
-    offset, size = storage.stored[from_the_end[0]]
-    if size * len(from_the_end) < ZERO_RUN_BYTES:
-        return
-    # Elsewhere a blank corner is ordinary, so only zeros that run on to the end of the file count.
-    after = min(file.size - offset - size, ZERO_RUN_BYTES)
-    if (proof or file.zeros_before(file.size, after) == after) and _ends_in_zeros(storage, from_the_end):
-        message = f"{name}: the last 64 KiB of pixels or more are zeros"
-        yield Finding.of(
-            "zero_filled", path, message + ", which no camera gives" * proof, ERROR if proof else None
-        )
-    elif source.deep:
-        for place in from_the_end:
-            source.tick()
-            blank = any(has_zero_run(piece.tobytes()) for piece in storage.pieces(place))
-            if blank and proof:
-                message = f"{name}: 64 KiB or more of zeros lie in the chunk at z, y, x = {place}"
-                yield Finding.of("zero_filled", path, message, ERROR)
-                return
-
-
-def _ends_in_zeros(storage: Storage, from_the_end: list[Place]) -> bool:
-    if len(from_the_end) == 1 and storage.chunk == storage.shape:
-        offset, size = storage.stored[from_the_end[0]]
-        return storage.file.zeros_before(offset + size, ZERO_RUN_BYTES) == ZERO_RUN_BYTES
-    run = 0
-    for place in from_the_end:
-        for piece in storage.pieces(place):
-            if piece[-1, -1].any() or piece.any():
-                data = piece.tobytes()
-                return run + len(data) - len(data.rstrip(b"\0")) >= ZERO_RUN_BYTES
-            if (run := run + piece.nbytes) >= ZERO_RUN_BYTES:
-                return True
-    return False
-
-
-def _check_decoding(storage: Storage, source: Source, path: str, name: str) -> Iterator[Finding]:
-    places = sorted(storage.stored, key=storage.stored.__getitem__)
-    if prod(storage.chunk) * storage.dtype.itemsize > 8 * _PIECE and not source.deep:
-        return
-    for place in places if source.deep else places[-1:]:
-        source.tick()
         try:
-            storage.decode(tuple(slice(at, at + step) for at, step in zip(place, storage.chunk, strict=True)))
+            self.dataset.read(h5s.create_simple(counts), space, out)
         except OSError as error:
             if error.errno is not None:
                 raise
-            yield Finding.of(
-                "pixels_undecodable", path, f"{name}: the chunk at z, y, x = {place} does not decode"
-            )
-            return
+            if not self.decodable:
+                raise Damage("codec_unavailable", f"it needs the HDF5 filters {some(self.filters)}") from None
+            place = tuple(part.start for part in region)
+            raise Damage("pixels_undecodable", f"the chunk at z, y, x = {place} does not decode") from None
+        return out
+
+    def decode_chunk(self, place: Place) -> NDArray[Any]:
+        return self.decode(tuple(slice(at, at + step) for at, step in zip(place, self.chunk, strict=True)))
+
+    def slabs(self, place: Place, size: int = _SLAB_BYTES, backwards: bool = False) -> Iterator[Slab]:
+        """A plain chunk in steps of about `size` bytes, less the layers and rows that are only padding."""
+        (z, y, x), (depth, height, width) = (0, *place)[-3:], (1, *self.chunk)[-3:]
+        layers, rows, columns = (
+            min(step, whole - at)
+            for at, step, whole in zip((z, y, x), (depth, height, width), (1, *self.shape)[-3:], strict=True)
+        )
+        offset, row = self.stored[place][0], width * self.dtype.itemsize
+        thick, tall = max(1, size // (height * row)), min(height, max(1, size // row))
+        order = -1 if backwards else 1
+        for layer in range(0, layers, thick)[::order]:
+            for top in range(0, rows, tall)[::order]:
+                shape = min(thick, layers - layer), min(tall, height - top), width
+                at = offset + (layer * height + top) * row
+                yield Slab(at, z + layer, shape, (rows - top, columns), self.dtype)
+
+
+def check(storage: Storage, path: str, name: str, raw: bool) -> Iterator[Finding]:
+    """`name` is the dataset's."""
+    if not storage.expected:
+        yield Finding.of("no_image", path, f"{name} has the shape {storage.shape}")
+    if storage.inline or not storage.expected:
+        return
+    if absent := [place for place in storage.places() if place not in storage.stored]:
+        message = f"{name}: {len(absent):,} of {storage.expected:,} chunks were never written, at z, y, x = "
+        yield Finding.of("chunks_missing", path, message + some(absent, shown=3), None if raw else NOTE)
+    if storage.past_the_end:
+        message = (
+            f"{name}: {storage.past_the_end:,} of {storage.expected:,} chunks lie past the end of the file"
+        )
+        yield Finding.of("file_truncated", path, message)
+    elif not storage.fits:
+        yield Finding.of("hdf5_invalid", path, f"{name}: the index of chunks does not fit the array")
+    elif not storage.decodable:
+        yield Finding.of("codec_unavailable", path, f"{name} needs the HDF5 filters {some(storage.filters)}")
 
 
 def read(storage: Storage, region: tuple[slice, ...]) -> NDArray[Any]:

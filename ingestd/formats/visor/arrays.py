@@ -9,6 +9,7 @@ from math import prod
 from typing import Any, NamedTuple
 
 from ingestd.findings import Damage
+from ingestd.formats.binary import MAX_CHUNK_BYTES
 from ingestd.formats.values import integer, items, table, tables
 
 MAX_FILES = 20_000_000
@@ -40,6 +41,17 @@ class Array(NamedTuple):
     def grid(self) -> Place:
         return tuple(-(-size // step) for size, step in zip(self.shape, self.file_shape, strict=True))
 
+    def place_of(self, path: str) -> Place | None:
+        key = path.removeprefix(f"{self.folder}/{self.key_prefix}").split(self.separator)
+        place = tuple(int(part) for part in key if part.isascii() and part.isdecimal())
+        fits = len(place) == len(key) == len(self.shape) and all(map(int.__lt__, place, self.grid))
+        return place if fits else None
+
+    def extent(self, place: Place) -> Place:
+        """Of the part of this file that is no padding."""
+        bounds = zip(place, self.file_shape, self.shape, strict=True)
+        return tuple(min(step, size - at * step) for at, step, size in bounds)
+
     def files(self) -> Iterator[tuple[Place, str]]:
         for place in product(*map(range, self.grid)) if all(self.grid) else ():
             yield place, f"{self.folder}/{self.key_prefix}{self.separator.join(map(str, place))}"
@@ -63,6 +75,8 @@ def parse_array(document: str, metadata: dict[str, Any]) -> Array:
         raise Damage("metadata_invalid", f"has the unknown data type {array.dtype:.40}")
     if prod(array.grid) > MAX_FILES:
         raise Damage("limit_exceeded", f"calls for {prod(array.grid):,} files; the limit is {MAX_FILES:,}")
+    if array.chunk_bytes > MAX_CHUNK_BYTES:
+        raise Damage("limit_exceeded", f"a chunk has {array.chunk_bytes:,} bytes; the limit is 1 GiB")
     return array
 
 

@@ -2,27 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import product
 from typing import Any
 
+import numcodecs.blosc
 import numcodecs.registry
 import numpy as np
 import zarr
 from numpy.typing import NDArray
+from zarr.abc.buffer import Buffer
+from zarr.abc.store import Store
+from zarr.buffer import default_buffer_prototype
 from zarr.registry import get_codec_class
-from zarr.storage import LocalStore, StorePath
+from zarr.storage import LocalStore, MemoryStore, StorePath
 
-from ingestd.findings import Damage, Finding
+from ingestd.findings import Damage
 from ingestd.formats.base import Image, Region, Source
+from ingestd.formats.values import table, tables
 from ingestd.formats.visor.arrays import Array
 from ingestd.formats.visor.recording import describe
 from ingestd.formats.visor.sample import ZarrImage
+from ingestd.formats.visor.shards import BLOSC_HEADER
 from ingestd.model import StagePosition
-
-_MAX_CHUNK_BYTES = 1 << 30
-_BLOCK_BYTES = 32 << 20
 
 
 def unavailable_codecs(array: Array) -> list[str]:
@@ -42,63 +44,71 @@ def unavailable_codecs(array: Array) -> list[str]:
     return [name for name in array.codecs if not available(name)]
 
 
-def _open(source: Source, array: Array) -> zarr.Array[Any]:
+def _open(store: Store, array: Array) -> zarr.Array[Any]:
     """From the metadata as we parsed it, since zarr accepts only plain UTF-8."""
     if absent := unavailable_codecs(array):
         raise Damage("codec_unavailable", f"{array.folder} needs the codec {', '.join(absent)}")
-    if array.chunk_bytes > _MAX_CHUNK_BYTES:
-        raise Damage("limit_exceeded", f"a chunk has {array.chunk_bytes:,} bytes; the limit is 1 GiB")
     try:
-        store = LocalStore(source.folder / array.folder, read_only=True)
         return zarr.Array.from_dict(StorePath(store), array.metadata)
     except Exception as error:
         raise Damage("metadata_invalid", f"zarr cannot open {array.folder}: {error!r:.200}") from None
 
 
-def _read(opened: zarr.Array[Any], selection: tuple[int | slice, ...]) -> NDArray[Any]:
+def _decoded(read: Callable[[], Any]) -> NDArray[Any]:
     try:
-        return np.asarray(opened[selection])
+        return np.asarray(read())
     except Exception as error:  # each codec has its own
         if isinstance(error, OSError) and error.errno:
             raise
         raise Damage("pixels_undecodable", f"a chunk does not decode: {error!r:.200}") from None
 
 
-def decode_everything(source: Source, array: Array) -> Iterator[Finding]:
-    block, room = list(array.chunk_shape), _BLOCK_BYTES // array.chunk_bytes
-    for axis in reversed(range(len(block))):
-        count = max(1, min(room, array.file_shape[axis] // block[axis]))
-        block[axis], room = block[axis] * count, room // count
-    path = array.folder
-    try:
-        opened = _open(source, array)
-        for place, path in array.files():
-            if path not in source.files:
-                continue
-            bounds = zip(place, array.file_shape, array.shape, block, strict=True)
-            spans = [
-                [
-                    slice(at, min(at + step, (i + 1) * size))
-                    for at in range(i * size, min((i + 1) * size, end), step)
-                ]
-                for i, size, end, step in bounds
-            ]
-            for selection in product(*spans):
-                source.tick()
-                _read(opened, selection)
-    except Damage as damage:
-        yield damage.at(path)
+def decoder(array: Array) -> Callable[[memoryview], NDArray[Any]]:
+    """From a chunk's bytes to its pixels, padding included."""
+    shape, metadata = list(array.chunk_shape), dict(array.metadata)
+    if metadata["zarr_format"] == 3:
+        codecs = tables((array.sharding or metadata).get("codecs"))
+        metadata |= {
+            "codecs": codecs,
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": shape}},
+        }
+        big = any(table(codec, "configuration").get("endian") == "big" for codec in codecs)
+        dtype = np.dtype(array.dtype).newbyteorder(">" if big else "<")
+        # The usual cases go past zarr, which takes longer over a chunk than its codec does.
+        if not array.codecs:
+            return lambda data: _decoded(lambda: np.frombuffer(data, dtype).reshape(shape))
+        if array.codecs == ["blosc"]:
+            return lambda data: _decoded(
+                lambda: np.frombuffer(_unblosc(data, array.chunk_bytes), dtype).reshape(shape)
+            )
+    held: dict[str, Buffer] = {}
+    opened = _open(MemoryStore(held), array._replace(metadata=metadata | {"shape": shape}))
+    key = array.key_prefix + array.separator.join("0" * len(shape))
+
+    def decode(data: memoryview) -> NDArray[Any]:
+        held[key] = default_buffer_prototype().buffer.from_bytes(bytes(data))
+        return _decoded(lambda: opened[...])
+
+    return decode
+
+
+def _unblosc(data: memoryview, size: int) -> bytes:
+    """The library trusts the sizes in the header."""
+    _, decoded, stored = BLOSC_HEADER.unpack_from(data)
+    if decoded != size or stored > len(data):
+        raise ValueError("its header is wrong")
+    return bytes(numcodecs.blosc.decompress(data))
 
 
 def stacks(source: Source, image: ZarrImage) -> Iterator[Image]:
     """One image for each stack, since ordinary viewers do not know that axis."""
-    opened, recording = _open(source, image.levels[0]), describe(source, image, {})
+    opened = _open(LocalStore(source.folder / image.levels[0].folder, read_only=True), image.levels[0])
+    recording = describe(source, image, {})
     axes = image.axes.replace("s", "")
 
     def read(stack: int, region: Region) -> NDArray[Any]:
-        block = _read(
-            opened, tuple(stack if axis == "s" else region["tczyx".index(axis)] for axis in image.axes)
-        )
+        selection = tuple(stack if axis == "s" else region["tczyx".index(axis)] for axis in image.axes)
+        block = _decoded(lambda: opened[selection])
         ordered = block.transpose([axes.index(axis) for axis in "tczyx" if axis in axes])
         return ordered.reshape([part.stop - part.start for part in region])
 

@@ -6,12 +6,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from ingestd.findings import ERROR, NOTE, Damage, Finding
-from ingestd.formats.base import Image, Source
+from ingestd.formats.base import Examiner, Image, Source
+from ingestd.formats.sweep import Sweep
 from ingestd.formats.values import label, table, tables
 from ingestd.formats.visor import shards
 from ingestd.formats.visor.recording import describe
 from ingestd.formats.visor.references import References
-from ingestd.formats.visor.sample import Sample, ZarrImage
+from ingestd.formats.visor.sample import Sample, ZarrImage, image_of
+from ingestd.formats.visor.standing import Standing
 from ingestd.model import Inspection
 
 _BUILT_IN_CODECS = {"blosc", "zstd", "gzip", "zlib", "lz4", "crc32c", "transpose"}
@@ -25,7 +27,8 @@ def inspect(source: Source) -> Inspection:
         sample.report("metadata_missing", "info.json", "is absent, so nothing says which sample this is")
     if not found:
         sample.report("no_image", ".", "holds no image", NOTE if source.files else ERROR)
-    references = References(sample, found)
+    standing = Standing(sample, found)
+    references = References(sample, found, standing)
     references.check()
     recordings = []
     for image in found.values():
@@ -33,9 +36,10 @@ def inspect(source: Source) -> Inspection:
             facts = {"sample": info, "selected_channels": references.selected.get(image.path, [])}
             recordings.append(describe(source, image, facts))
             sample.findings += _check_counts(image)
-            sample.findings += _check_pixels(source, image)
+            sample.findings += _check_pixels(source, image, standing.is_owed(image))
     unread = frozenset(path for path, image in found.items() if not (image and image.levels))
-    return Inspection("visor", sample.findings, recordings, references.links, kept=unread)
+    findings = list(map(standing.weighed, sample.findings))
+    return Inspection("visor", findings, recordings, references.links, kept=unread)
 
 
 def _check_counts(image: ZarrImage) -> Iterator[Finding]:
@@ -55,17 +59,42 @@ def _check_counts(image: ZarrImage) -> Iterator[Finding]:
         yield Finding.of("metadata_off_spec", image.document, message)
 
 
-def _check_pixels(source: Source, image: ZarrImage) -> Iterator[Finding]:
+def _check_pixels(source: Source, image: ZarrImage, owed: bool) -> Iterator[Finding]:
     for array in image.levels:
-        findings = list(shards.check_files(source, array, image.raw))
-        yield from findings
-        if source.deep or set(array.codecs) - _BUILT_IN_CODECS:
+        yield from shards.check_files(source, array, image.raw, owed)
+        if set(array.codecs) - _BUILT_IN_CODECS:
             from ingestd.formats.visor import pixels
 
             if absent := pixels.unavailable_codecs(array):
                 yield Finding.of("codec_unavailable", array.folder, f"needs the codec {', '.join(absent)}")
-            elif source.deep and not any(finding.severity is ERROR for finding in findings):
-                yield from pixels.decode_everything(source, array)
+
+
+def examiner(source: Source) -> Examiner:
+    from ingestd.formats.visor import pixels, zeros
+
+    sample = Sample(source)
+    found = sample.images()
+    decoders: dict[str, zeros.Decoder | None] = {}
+    standing = Standing(sample, found)
+
+    def examine(path: str, file: Sweep) -> Iterator[Finding]:
+        image = found.get(image_of(path) or "")
+        for array in image.levels if image else ():
+            if image and (place := array.place_of(path)):
+                try:
+                    if array.folder not in decoders:
+                        decoders[array.folder] = (
+                            None if pixels.unavailable_codecs(array) else pixels.decoder(array)
+                        )
+                    camera = image.raw and array is image.levels[0]
+                    yield from map(
+                        standing.weighed,
+                        zeros.examine(file, array, place, path, decoders[array.folder], camera),
+                    )
+                except Damage as damage:
+                    yield standing.weighed(damage.at(path))
+
+    return examine
 
 
 @contextmanager
@@ -73,8 +102,18 @@ def images(source: Source) -> Iterator[list[Image]]:
     from ingestd.formats.visor.pixels import stacks
 
     sample = Sample(source)
-    found = sample.images().values()
-    for finding in sample.findings:
-        if finding.severity is ERROR:  # or the image would be left out without a word
-            raise Damage(finding.code, f"{finding.path}: {finding.message}")
-    yield [stack for image in found if image and image.levels for stack in stacks(source, image)]
+    found = sample.images()
+    standing = Standing(sample, found)
+    for image in found.values():
+        if (
+            image and image.levels and standing.is_spare(image.path)
+        ):  # a fault here has not kept it from a job
+            sample.findings += shards.check_files(source, image.levels[0], image.raw, standing.is_owed(image))
+    errors = [finding for finding in sample.findings if finding.severity is ERROR]
+    for error in map(standing.weighed, errors):
+        if error.severity is ERROR:  # or the image would be left out without a word
+            raise Damage(error.code, f"{error.path}: {error.message}")
+    faulty = set(map(image_of, (*source.damaged, *(error.path for error in errors))))
+    source.left_out += [path for path in found if path in faulty and standing.is_spare(path)]
+    whole = (image for path, image in found.items() if path not in source.left_out)
+    yield [stack for image in whole if image and image.levels for stack in stacks(source, image)]

@@ -4,21 +4,27 @@ from __future__ import annotations
 
 import posixpath
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 
 from ingestd.findings import NOTE, WARNING, Severity
 from ingestd.formats.values import items, label, table, tables
-from ingestd.formats.visor.sample import RAW, Sample, Settings, ZarrImage
+from ingestd.formats.visor.sample import RAW, SELECTED, Sample, Settings, ZarrImage
+from ingestd.formats.visor.standing import Standing
 from ingestd.model import Link
+from ingestd.text import composed, folded
 
 TRANSFORMS = "visor_recon_transforms"
-SELECTED = f"{RAW}/selected.json"
 
 
 class References:
-    def __init__(self, sample: Sample, images: Mapping[str, ZarrImage | None]) -> None:
-        self._sample, self._images = sample, images
+    def __init__(self, sample: Sample, images: Mapping[str, ZarrImage | None], standing: Standing) -> None:
+        self._sample, self._images, self._standing = sample, images, standing
         self.links: list[Link] = []
         self.selected: dict[str, list[str]] = {}  # by image: its chosen channels
+
+    @cached_property
+    def _by_folded_path(self) -> dict[str, str]:
+        return {folded(path): path for path in self._sample.folders}
 
     def check(self) -> None:
         self._selection()
@@ -56,7 +62,8 @@ class References:
         if not name.lower().endswith(".zarr"):
             spelt = (path for path in self._images if path[: -len(".zarr")] == posixpath.join(base, name))
             name += next(spelt, ".zarr")[-len(".zarr") :]
-        target = self._resolve(owner, base, name, "reference_missing", severity)
+        lighter = self._standing.absence(posixpath.join(base, name), set(_wavelengths(entry)))
+        target = self._resolve(owner, base, name, "reference_missing", lighter or severity)
         if target and (image := self._images.get(target)):
             held = [label(channel.get("wavelength")) for channel in tables(image.visor.get("channels"))]
             if held and (
@@ -77,9 +84,10 @@ class References:
             sample.report("link_outside", owner, f"{name} lies outside the sample, and was not opened")
         elif path in sample.folders or path in sample.source.files:
             found, state = path, "ok"
-        elif found := next((folder for folder in self._images if folder.lower() == path.lower()), None):
-            state = "inexact"
-            sample.report("link_inexact", owner, f"{found} is spelt with another letter case")
+        elif found := self._by_folded_path.get(folded(path)):
+            state, accents = "inexact", composed(found) == composed(path)
+            cause = "another form of its accents" if accents else "another letter case"
+            sample.report("link_inexact", owner, f"{found} is spelt with {cause}", NOTE if accents else None)
         else:
             sample.report(code, owner, f"lists {path}, which is not there", severity)
         self.links.append(Link(owner, path, state))

@@ -13,12 +13,18 @@ from ingestd.formats.visor.arrays import Array, parse_array
 from ingestd.text import natural
 
 RAW = "visor_raw_images"
+SELECTED = f"{RAW}/selected.json"
 _IMAGE = re.compile(r"visor_[^/]+_images/[^/]+\.zarr(?=/)", re.IGNORECASE)
 _AXES = {"vs": "s", "s": "s", "ch": "c", "c": "c", "t": "t", "z": "z", "y": "y", "x": "x"}
 _AXIS_TYPES = {"visor_stack": "s", "channel": "c", "time": "t"}
 _MICROMETRES = {"nanometer": 1e-3, "millimeter": 1e3, "meter": 1e6}
 
 Settings = dict[str, Any]
+
+
+def image_of(path: str) -> str | None:
+    match = _IMAGE.match(f"{path}/")
+    return match[0] if match else None
 
 
 class ZarrImage(NamedTuple):

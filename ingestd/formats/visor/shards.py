@@ -6,9 +6,11 @@ import os
 from collections.abc import Iterator
 from math import prod
 from struct import Struct
+from typing import Any
 
 import google_crc32c
 import numpy as np
+from numpy.typing import NDArray
 
 from ingestd.findings import ERROR, NOTE, WARNING, Damage, Finding, some
 from ingestd.formats.base import Source, recalled_findings, unreadable
@@ -17,11 +19,12 @@ from ingestd.formats.values import table, tables
 from ingestd.formats.visor.arrays import Array, Place
 
 _EMPTY = 2**64 - 1
-_BLOSC = Struct("<B3xI4xI")  # version, decoded bytes, stored bytes
+BLOSC_HEADER = Struct("<B3xI4xI")  # version, decoded bytes, stored bytes
 _MOST_LISTED = 100_000
 
 
-def check_files(source: Source, array: Array, raw: bool) -> Iterator[Finding]:
+def check_files(source: Source, array: Array, raw: bool, owed: bool) -> Iterator[Finding]:
+    """`owed` says that a processed image cannot be blank, since its source is not."""
     described_by = [f"{array.folder}/zarr.json", f"{array.folder}/.zarray"]
     absent, present = [], {}
     for place, path in array.files():
@@ -46,7 +49,9 @@ def check_files(source: Source, array: Array, raw: bool) -> Iterator[Finding]:
         word = "shards" if array.sharding else "chunks"
         lost = total - len(present)
         message = f"{lost:,} of {total:,} {word} are absent: {some(absent[:3], lost)}"
-        yield Finding.of("shard_missing", array.folder, message, None if raw else NOTE)
+        yield Finding.of(
+            "shard_missing", array.folder, message, None if raw or (owed and not present) else NOTE
+        )
     elif not total:
         yield Finding.of("no_image", array.folder, f"has the shape {array.shape}")
 
@@ -60,21 +65,17 @@ def _check_file(source: Source, array: Array, place: Place, path: str, raw: bool
         if array.sharding:
             yield from _check_shard(file, array, place, path, raw)
         else:
-            yield from _check_chunk(file, array, 0, file.size, path, raw and _is_inner(array, place))
+            yield from _check_chunk(
+                file, array, 0, file.size, path, raw and array.extent(place) == array.file_shape
+            )
     except Damage as damage:
         yield damage.at(path)
     finally:
         os.close(descriptor)
 
 
-def _is_inner(array: Array, place: Place) -> bool:
-    """A chunk at the edge is padded with zeros."""
-    return all(
-        (at + 1) * step <= size for at, step, size in zip(place, array.file_shape, array.shape, strict=True)
-    )
-
-
-def _check_shard(file: ByteReader, array: Array, place: Place, path: str, raw: bool) -> Iterator[Finding]:
+def read_index(file: ByteReader, array: Array) -> NDArray[Any]:
+    """Offset and length of each chunk of a shard, on the shard's own axes."""
     assert array.sharding
     grid = [outer // inner for outer, inner in zip(array.file_shape, array.chunk_shape, strict=True)]
     codecs = {str(codec.get("name")): codec for codec in tables(array.sharding.get("index_codecs"))}
@@ -89,8 +90,7 @@ def _check_shard(file: ByteReader, array: Array, place: Place, path: str, raw: b
         raise Damage("shard_invalid", f"the checksum of its index is wrong: {cause}")
     order = ">" if table(codecs, "bytes", "configuration").get("endian") == "big" else "<"
     index = np.frombuffer(data, f"{order}u8", 2 * prod(grid)).reshape(*grid, 2)
-    written = (index != _EMPTY).any(axis=-1)
-    offsets, lengths = index[written].T
+    offsets, lengths = index[written(index)].T
     first, end = (size, file.size) if at_start else (0, file.size - size)
     if outside := np.count_nonzero(
         (offsets < first) | (offsets > end) | (lengths > end - np.minimum(offsets, end))
@@ -99,28 +99,38 @@ def _check_shard(file: ByteReader, array: Array, place: Place, path: str, raw: b
             "shard_invalid",
             f"{outside:,} of {len(offsets):,} chunks lie outside the file's {end:,} bytes of data",
         )
+    return index
+
+
+def written(index: NDArray[Any]) -> NDArray[Any]:
+    return np.asarray((index != _EMPTY).any(axis=-1))
+
+
+def _check_shard(file: ByteReader, array: Array, place: Place, path: str, raw: bool) -> Iterator[Finding]:
+    index = read_index(file, array)
     if raw:
-        left = [
-            total - at * step for total, at, step in zip(array.shape, place, array.file_shape, strict=True)
-        ]
-        wanted = written[
-            tuple(slice(-(-rest // step)) for rest, step in zip(left, array.chunk_shape, strict=True))
-        ]
-        if not wanted.any():
-            yield Finding.of("shard_missing", path, "holds no chunk at all")
-        elif not wanted.all():
-            message = f"holds {np.count_nonzero(wanted):,} of {wanted.size:,} chunks"
-            frames = wanted.reshape(-1, *wanted.shape[-2:]).any(axis=(1, 2))
-            gap = prod(wanted.shape[:-3]) == 1 and not frames[: np.count_nonzero(frames)].all()
-            yield Finding.of(
-                "shard_sparse",
-                path,
-                message + ", with a gap among its frames" * gap,
-                WARNING if gap else None,
-            )
+        inside = (
+            slice(-(-size // step)) for size, step in zip(array.extent(place), array.chunk_shape, strict=True)
+        )
+        yield from _check_frames(written(index)[tuple(inside)], path)
+    offsets, lengths = index[written(index)].T
     if len(offsets) and array.codecs:
         last = int(offsets.argmax())
         yield from _check_chunk(file, array, int(offsets[last]), int(lengths[last]), path, proof=False)
+
+
+def _check_frames(there: NDArray[Any], path: str) -> Iterator[Finding]:
+    """A stack may be shorter than its array. Up to its end, each frame has all its chunks."""
+    if not there.any():
+        yield Finding.of("shard_missing", path, "holds no chunk at all")
+    elif not there.all():
+        stacks = there.reshape(-1, *(1, *there.shape)[-3:])
+        some_of, all_of = np.asarray(stacks.any(axis=(2, 3))), stacks.all(axis=(2, 3))
+        gap, partial = (some_of[:, 1:] > some_of[:, :-1]).any(), (some_of != all_of).any()
+        cause = ", with a gap among its frames" if gap else ", and some frames only in part" * bool(partial)
+        cause = cause or ", and none of one stack or channel" * (not some_of.any(axis=1).all())
+        message = f"holds {np.count_nonzero(there):,} of {there.size:,} chunks{cause}"
+        yield Finding.of("shard_sparse", path, message, WARNING if cause else None)
 
 
 def _check_chunk(
@@ -136,8 +146,8 @@ def _check_chunk(
         return
     compressed = True
     if array.codecs[-1] == "blosc":
-        head = file.pread(offset, min(size, _BLOSC.size)).ljust(_BLOSC.size, b"\0")
-        version, decoded, stored = _BLOSC.unpack(head)
+        head = file.pread(offset, min(size, BLOSC_HEADER.size)).ljust(BLOSC_HEADER.size, b"\0")
+        version, decoded, stored = BLOSC_HEADER.unpack(head)
         if version == 0:
             raise Damage("shard_invalid", f"the chunk at byte {offset:,} is zeroed")
         if stored > size:

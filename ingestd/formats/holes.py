@@ -1,0 +1,150 @@
+"""Telling a hole, which a copy or a disk has left, from black that belongs to the picture.
+
+Storage loses whole blocks, wherever they lie in the picture. Black follows the picture: it ends with a row,
+a plane or a shape, wherever that lies among the blocks. So a run of zeros is a hole if its ends fit the
+blocks too well for chance, or if they tear through a picture that has no black of its own.
+"""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from math import log, prod
+from typing import NamedTuple
+
+from ingestd.findings import ERROR, Finding
+from ingestd.formats.binary import BLOCK, ZERO_RUN_BYTES, ByteReader
+
+RARE = 0.003  # the share of files with long black runs that chance may get called suspect
+_DARK = 16  # so many zero pixels in a row show that a picture has black of its own
+_WIDEST_LINE = 256 << 10
+
+
+class Run(NamedTuple):
+    """Zeros, with other bytes or the file's ends on both sides."""
+
+    start: int
+    end: int
+
+
+class Span(NamedTuple):
+    """Where a strip or a chunk lies. Encoded pixels have no geometry, and leave the rest at 0."""
+
+    start: int
+    end: int
+    pixel: int = 0  # bytes
+    row: int = 0
+    line: int = 0  # what the picture's own black would end with: a whole row of it, or a chunk's layer
+
+
+class Zeros(NamedTuple):
+    run: Run
+    spans: range  # those that it takes pixels from
+    lost: int  # bytes of them
+    chance: float  # that some black in this file would fit the blocks so well
+    torn: bool
+
+    @property
+    def is_hole(self) -> bool:
+        return self.torn or self.chance < RARE
+
+
+def weigh(file: ByteReader, runs: Sequence[Run], spans: Sequence[Span]) -> Iterator[Zeros]:
+    """Those runs that lie in pixels. `spans` are in file order."""
+    found = [(run, touched) for run in runs if (touched := _touched(run, spans))]
+    # Each shape of black is one more try at a fit. Shapes that repeat a whole number of blocks apart are one.
+    tries = len({(run.start % BLOCK, run.end % BLOCK) for run, _ in found})
+    for index, (run, touched) in enumerate(found):
+        first, last = spans[touched[0]], spans[touched[-1]]
+        lost = sum(min(run.end, spans[at].end) - max(run.start, spans[at].start) for at in touched)
+        torn = index < 1000 and lost >= BLOCK and _is_torn(file, run, first, last)
+        yield Zeros(run, touched, lost, min(1, tries * _chance(file, run, first, last)), torn)
+
+
+def _touched(run: Run, spans: Sequence[Span]) -> range:
+    """A dark pixel or two, beside zeros that lie elsewhere, do not count."""
+    first = bisect_right(spans, run.start + _DARK, key=lambda span: span.end)
+    return range(first, bisect_right(spans, run.end - _DARK, key=lambda span: span.start))
+
+
+def _chance(file: ByteReader, run: Run, first: Span, last: Span) -> float:
+    before, after = -(file.start + run.start) % BLOCK, (file.start + run.end) % BLOCK
+    grains = (
+        _grain(run.start + before, first),
+        BLOCK if run.end == file.size else _grain(run.end - after, last),
+    )
+    fit = prod(max(slack + 1, grain) / BLOCK for slack, grain in zip((before, after), grains, strict=True))
+    # A close fit at one end can make up for a loose one at the other, in many ways.
+    return fit if BLOCK in grains else fit * (1 + log(fit * BLOCK**2 / prod(grains)))
+
+
+def _grain(boundary: int, span: Span) -> int:
+    """A block's boundary says little where the picture has one too."""
+    units = (span.end - span.start, span.line, span.row)
+    laid_on_blocks = span.start % BLOCK == 0  # then so is whatever else the file holds
+    if boundary in (span.start, span.end) or (laid_on_blocks and not span.start < boundary < span.end):
+        return BLOCK
+    return min(BLOCK, next((unit for unit in units if unit and (boundary - span.start) % unit == 0), 1))
+
+
+def _is_torn(file: ByteReader, run: Run, first: Span, last: Span) -> bool:
+    if not (first.start < run.start and 0 < first.line <= _WIDEST_LINE and 0 < last.line <= _WIDEST_LINE):
+        return False
+    window = min(run.start, 2 * first.line)
+    if not _tears(file.pread(run.start - window, window), (first.start - run.start) % first.line, first):
+        return False
+    if run.end >= last.end:
+        return run.end == file.size
+    window = min(file.size - run.end, 2 * last.line)
+    return _tears(file.pread(run.end, window), (run.end - last.start) % last.line, last)
+
+
+def _tears(beside: bytes, blank: int, span: Span) -> bool:
+    """Whether a line that lacks `blank` bytes stands out from the lines `beside` it."""
+    stretch = next((size for size in range(_DARK * span.pixel) if bytes(size + 1) not in beside), None)
+    return stretch is not None and blank > 3 * stretch + span.pixel
+
+
+def tail(file: ByteReader) -> Run | None:
+    """The zeros that end a file, if they fill a block. Past `zeros_before`'s reach it only takes samples."""
+    start = file.size - file.zeros_before(file.size)
+    if file.size - start < BLOCK:
+        return None
+
+    def is_blank(end: int) -> bool:
+        return file.zeros_before(end, BLOCK) == BLOCK
+
+    step = BLOCK
+    while is_blank(start):
+        lit = max(0, start - step)
+        if is_blank(lit):
+            start, step = lit, 2 * step
+            continue
+        while start - lit > BLOCK:
+            middle = (lit + start) // 2
+            lit, start = (lit, middle) if is_blank(middle) else (middle, start)
+        break
+    return Run(start - file.zeros_before(start, 2 * BLOCK), file.size)
+
+
+def words(found: Sequence[Zeros]) -> str:
+    lost, at = sum(zeros.lost for zeros in found), found[0].run.start
+    count = f"in {len(found):,} holes " * (len(found) > 1)
+    return f"{lost:,} bytes of pixels are zeros, {count}from byte {at:,} on"
+
+
+def check(
+    file: ByteReader,
+    runs: Sequence[Run],
+    spans: Sequence[Span],
+    path: str,
+    opaque: bool = False,
+    name: str = "",
+) -> Iterator[Finding]:
+    """Where there is no other witness. `opaque` pixels are in a codec that is not installed."""
+    found, prefix = list(weigh(file, runs, spans)), f"{name}: " * bool(name)
+    # Every codec starts a chunk with a header, and none leaves much more to be squeezed out.
+    if beheaded := [one for one in found if opaque and spans[one.spans[-1]].start >= one.run.start]:
+        yield Finding.of("zero_filled", path, f"{prefix}{words(beheaded)}, with a chunk's header", ERROR)
+    elif holes := [one for one in found if one.is_hole or (opaque and one.lost >= ZERO_RUN_BYTES)]:
+        yield Finding.of("zero_filled", path, prefix + words(holes))

@@ -1,0 +1,85 @@
+"""The deep check of one shard: every chunk decodes, and none has zeros where it should not."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from math import prod
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ingestd.findings import ERROR, Damage, Finding
+from ingestd.formats import holes
+from ingestd.formats.camera import Frames
+from ingestd.formats.holes import Span
+from ingestd.formats.sweep import Sweep
+from ingestd.formats.visor import shards
+from ingestd.formats.visor.arrays import Array, Place
+
+Decoder = Callable[[memoryview], NDArray[Any]]
+
+
+def _chunks(file: Sweep, array: Array) -> list[tuple[Span, Place]]:
+    """Each with its first voxel in the shard, in file order."""
+    pixel = np.dtype(array.dtype).itemsize * (not array.codecs)
+    geometry = pixel, pixel * array.chunk_shape[-1], pixel * prod(array.chunk_shape[-2:])
+    if not array.sharding:
+        return [(Span(0, file.size, *geometry), (0,) * len(array.shape))]
+    index = shards.read_index(file, array)
+    there = shards.written(index)
+    entries = zip(index[there].tolist(), (np.argwhere(there) * array.chunk_shape).tolist(), strict=True)
+    return sorted((Span(offset, offset + size, *geometry), tuple(at)) for (offset, size), at in entries)
+
+
+class _Stacks:
+    """The frames of each stack and channel in a shard. Chunks that are absent are the quick check's."""
+
+    def __init__(self, array: Array, place: Place) -> None:
+        self._extent, self._first = (1, *array.extent(place)), (0, *place)[-3] * (0, *array.file_shape)[-3]
+        self._frames: dict[Place, Frames] = {}
+        self._depths: dict[Place, int] = {}
+
+    def add(self, at: Place, chunk: NDArray[Any]) -> None:
+        at, (depth, height, width) = (0, *at), self._extent[-3:]
+        block = chunk[None][
+            tuple(slice(max(0, size - start)) for size, start in zip(self._extent, at, strict=True))
+        ]
+        for inner in np.ndindex(block.shape[:-3]) if block.size else ():
+            stack = tuple(map(int.__add__, at, inner))
+            if stack not in self._frames:
+                self._frames[stack] = Frames(depth, height * width)
+            self._frames[stack].add(at[-3], block[inner])
+            self._depths[stack] = max(self._depths.get(stack, 0), at[-3] + block.shape[-3])
+
+    def loss(self) -> str | None:
+        losses = (frames.loss(self._first, self._depths[stack]) for stack, frames in self._frames.items())
+        return next(filter(None, losses), None)
+
+
+def examine(
+    file: Sweep, array: Array, place: Place, path: str, decode: Decoder | None, camera: bool
+) -> Iterator[Finding]:
+    """With no `decode`, the codec is not installed."""
+    chunks, stacks = _chunks(file, array), _Stacks(array, place)
+    failures = []
+    for span, at in chunks if decode and (camera or array.codecs) else ():
+        assert decode
+        try:
+            chunk = decode(file.take(span.start, span.end - span.start))
+        except Damage as damage:
+            failures.append(f"at byte {span.start:,}, {damage}")
+        else:
+            if camera:
+                stacks.add(at, chunk)
+    spans = [span for span, _ in chunks]
+    if failures:
+        yield Finding.of(
+            "pixels_undecodable",
+            path,
+            failures[0] + f"; nor do {len(failures) - 1:,} more" * (len(failures) > 1),
+        )
+    elif loss := stacks.loss():
+        yield Finding.of("zero_filled", path, f"{loss}, which no camera gives", ERROR)
+    else:
+        yield from holes.check(file, file.runs(), spans, path, opaque=decode is None)

@@ -1,0 +1,61 @@
+"""A limit refuses before the work that it is there to spare. `make bench` has the times."""
+
+import json
+import struct
+
+import h5py
+import pytest
+
+from ingestd.formats import tiff
+from ingestd.formats.luxendo import hdf5
+from ingestd.samples import visor
+from ingestd.samples.lsm import Lsm
+from ingestd.samples.pictures import noise
+from tests.support.lsm_kinds import entry_of
+from tests.support.reading import expect, patch
+
+
+def with_directories(path, count, loop=False):
+    path = Lsm(noise((1, 1, 1, 8, 8), "uint8"), thumbnails=None).write(path)
+    start = path.stat().st_size
+    patch(path, entry_of(path, 34412) + 12, struct.pack("<I", start))
+    with path.open("ab") as file:
+        for number in range(1, count + 1):
+            following = start + 18 * number if number < count else start * loop
+            file.write(struct.pack("<HHHIII", 1, 254, 4, 1, 1, following))
+    return path
+
+
+def test_too_many_directories_are_counted_and_not_parsed(tmp_path, monkeypatch):
+    parsed, directory = [], tiff.Directory
+    monkeypatch.setattr(tiff, "MAX_DIRECTORIES", 50_000)
+    monkeypatch.setattr(tiff, "Directory", lambda *fields: parsed.append(1) or directory(*fields))
+    expect(with_directories(tmp_path / "a.lsm", 50_000), "broken", "limit_exceeded", "50,000 directories")
+    assert len(parsed) < 17_000
+    monkeypatch.undo()
+    expect(
+        with_directories(tmp_path / "a.lsm", 20_000, loop=True), "broken", "lsm_directory_invalid", "loops"
+    )
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_too_many_hdf5_objects_show_before_they_are_opened(tmp_path, monkeypatch, nested):
+    with h5py.File(tmp_path / "a.lux.h5", "w") as file:
+        for number in range(2000):
+            file.create_group(f"{number % 40}/{number}" if nested else str(number))
+    opened, open_one = [], hdf5.h5o.open
+    monkeypatch.setattr(hdf5, "MAX_OBJECTS", 1000)
+    monkeypatch.setattr(hdf5.h5o, "open", lambda *place: opened.append(1) or open_one(*place))
+    expect(tmp_path / "a.lux.h5", "broken", "limit_exceeded", "1,000 objects")
+    assert len(opened) < 30
+
+
+def test_a_chunk_too_large_to_decode_fails_the_quick_check(tmp_path):
+    sample = visor.write_sample(tmp_path / "a.vsr", [noise((1, 1, 4, 8, 8))], shards=None)
+    document = json.loads((path := sample / "visor_raw_images/slice_1_10x.zarr/0/zarr.json").read_text())
+    document["chunk_grid"]["configuration"]["chunk_shape"] = [1, 1, 1024, 1024, 1024]
+    visor.write_json(path, document)
+    expect(sample, "broken", "limit_exceeded", "2,147,483,648 bytes")
+    with h5py.File(tmp_path / "a.lux.h5", "w") as file:
+        file.create_dataset("Data", (1024,) * 3, "u2", chunks=(1024,) * 3, compression="gzip")
+    expect(tmp_path / "a.lux.h5", "broken", "limit_exceeded", "2,147,483,648 bytes")
