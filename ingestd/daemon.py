@@ -181,9 +181,8 @@ class Daemon:
         for root in claimed:
             name, recorder = f"ingest {root.settings.name}", RootRecorder(catalogue, root, config)
             parts[name] = Part((root, config.watch, decisive), partial(RootIngester, recorder))
-            if config.scrub.enabled:
-                scrub = partial(Scrub, catalogue, root, config, partial(self._is_ingesting, name))
-                parts[f"scrub {root.settings.name}"] = Part((root, config.scrub, decisive), scrub)
+            scrub = partial(Scrub, catalogue, root, config, partial(self._is_ingesting, name))
+            parts[f"scrub {root.settings.name}"] = Part((root, config.scrub, decisive), scrub)
         if targets:
             parts["alerts"] = Part(
                 (claimed, config.alerts, config.web),

@@ -60,6 +60,15 @@ class FileStat(NamedTuple):
         return stamps([self[1:]])[0]
 
 
+class Reading(NamedTuple):
+    """One file, as a full read met it."""
+
+    stat: FileStat
+    inode: int
+    sha256: str | None = None  # None if it was read lately enough
+    flaws: tuple[Finding, ...] = ()
+
+
 class Listing(NamedTuple):
     """An experiment as the file system shows it, with nothing opened."""
 

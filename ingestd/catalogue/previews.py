@@ -20,6 +20,7 @@ class Lacking(NamedTuple):
     path: str
     format: str
     is_folder: bool
+    state: State
     root_path: str
 
 
@@ -34,7 +35,7 @@ def lacking(
     """Those of `ids`, or else of the newest experiments, that can have a picture and have no current one."""
     among = db.scalars(select(e.id).order_by(e.changed_at.desc()).limit(newest)).all() if ids is None else ids
     query = select(
-        e.id, e.root_id, e.version, e.path, e.format, e.is_folder, t.roots.c.path.label("root_path")
+        e.id, e.root_id, e.version, e.path, e.format, e.is_folder, e.state, t.roots.c.path.label("root_path")
     )
     query = query.select_from(t.experiments.join(t.roots).outerjoin(t.previews)).where(e.id.in_(among))
     usable = (

@@ -143,7 +143,7 @@ def experiment(db: Connection, id: int, shown: int | None) -> Data | None:
     """All about one experiment but its recordings. Long lists are cut at `shown`, troubles first."""
     more = (e.version, e.is_folder, e.first_seen_at, e.checked_at, e.gone_at, e.held_at, e.acknowledgement)
     query = SUMMARY.add_columns(
-        r.path.label("root_path"), r.storage, *more, e.scrubbed_at, e.scrub_error, e.content_sha256
+        r.path.label("root_path"), r.storage, *more, e.scrubbed_at, e.scrub_error, e.content_sha256, e.basis
     )
     if not (found := plain(db.execute(query.where(e.id == id)))):
         return None

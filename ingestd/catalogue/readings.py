@@ -10,10 +10,9 @@ from sqlalchemy import ColumnElement, Connection, exists, func, select, text
 from ingestd.catalogue import contents, twins
 from ingestd.catalogue import tables as t
 from ingestd.catalogue.copies import Copies
-from ingestd.lifecycle import checksums, verdicts
-from ingestd.lifecycle.checksums import Reading
+from ingestd.lifecycle import checksums, evidence, verdicts
 from ingestd.lifecycle.facts import WHOLE, Context, Copy
-from ingestd.model import State
+from ingestd.model import Reading, State
 
 e = t.experiments.c
 
@@ -40,14 +39,27 @@ def due(
     query = select(e.id).where(e.root_id == root_id, _READABLE, e.id.not_in(skip)).limit(_AT_ONCE)
     never = query.where(e.scrubbed_at.is_(None), (e.changed_at <= quiet_since) | (e.changed_at > now))
     again = (query.where(stale).order_by(e.scrubbed_at) for stale in _stale(before, now))
-    return touched(db, root_id, skip) or next(
-        filter(None, (db.scalars(q).all() for q in (never, *again))), []
+    return urgent(db, root_id, skip) or next(filter(None, (db.scalars(q).all() for q in (never, *again))), [])
+
+
+def _flagged(db: Connection, root_id: int, flag: str, *conditions: ColumnElement[bool]) -> Sequence[int]:
+    query = select(e.id).where(e.root_id == root_id, text(flag), e.gone_at.is_(None), *conditions)
+    return db.scalars(query.limit(_AT_ONCE)).all()
+
+
+def in_question(db: Connection, root_id: int, skip: Collection[int]) -> Sequence[int]:
+    """Those whose verdict waits for a full read, with or without a scrub."""
+    return _flagged(db, root_id, "read_soon", e.state == e.verdict, e.id.not_in(skip))
+
+
+def urgent(db: Connection, root_id: int, skip: Collection[int]) -> Sequence[int]:
+    return in_question(db, root_id, skip) or _flagged(
+        db, root_id, "rehash", e.state == e.verdict, e.id.not_in(skip)
     )
 
 
-def touched(db: Connection, root_id: int, skip: Collection[int]) -> Sequence[int]:
-    query = select(e.id).where(e.root_id == root_id, text("rehash"), e.id.not_in(skip))
-    return db.scalars(query.where(e.gone_at.is_(None), e.state == e.verdict).limit(_AT_ONCE)).all()
+def growing(db: Connection, root_id: int) -> Sequence[int]:
+    return _flagged(db, root_id, "read_soon", e.state == State.ARRIVING)
 
 
 def bytes_due(db: Connection, root_id: int, before: datetime, now: datetime) -> int:
@@ -65,7 +77,10 @@ def record(db: Connection, id: int, readings: Sequence[Reading], last: bool, con
     store, now = Copies.for_deciding(db, context.now), context.now
     if (copy := store.get(id)) is None:
         return None
-    described = contents.descriptions(db, id, [item.stat.path for item in readings if item.sha256])
+    early = [file.path for file in evidence.read_early(copy)] if copy.is_judged else []
+    described = contents.descriptions(
+        db, id, list({*early, *(item.stat.path for item in readings if item.sha256)})
+    )
     others = twins.of(store, copy) if checksums.is_news(copy, readings) else None
     after = checksums.read(copy, readings, described, others or (), now)
     if last:
@@ -86,11 +101,12 @@ def _with_acquisition(db: Connection, copy: Copy, now: datetime) -> Copy:
     return copy
 
 
-def change(db: Connection, id: int, rule: Callable[[Copy], Copy], now: datetime) -> None:
+def change(db: Connection, id: int, rule: Callable[[Copy], Copy], now: datetime) -> Copy | None:
     store = Copies.for_deciding(db, now)
     if copy := store.get(id):
-        store.put(rule(copy))
+        store.put(copy := rule(copy))
         store.flush()
+    return copy
 
 
 def with_finding(db: Connection, code: str) -> set[int]:

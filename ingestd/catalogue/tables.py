@@ -22,9 +22,21 @@ from sqlalchemy import (
 )
 from sqlalchemy.dialects.postgresql import JSONB
 
-from ingestd.catalogue.types import Big, Choice, FilePath, Id, Label, Moment, Prose, Real, Texts, VolumeText
+from ingestd.catalogue.types import (
+    Big,
+    Choice,
+    FilePath,
+    Findings,
+    Id,
+    Label,
+    Moment,
+    Prose,
+    Real,
+    Texts,
+    VolumeText,
+)
 from ingestd.findings import Severity
-from ingestd.lifecycle.facts import JobState, Reason, RootState
+from ingestd.lifecycle.facts import Basis, JobState, Reason, RootState
 from ingestd.model import Role, State
 
 metadata = MetaData(
@@ -121,7 +133,8 @@ experiments = Table(
     *_optional(Id, "acquisition_id"),
     Column("file_name", FilePath, nullable=False, server_default=""),
     *_optional(Moment, "due_until", "told_at"),
-    *_flags("holds_more", "being_wiped", "rehash"),
+    *_flags("holds_more", "being_wiped", "rehash", "read_soon"),
+    Column("basis", Choice(Basis), nullable=False, server_default="structure"),
     UniqueConstraint("root_id", "path"),
     Index(
         "ix_experiments_state", "state", "root_id", "size_bytes", "format", "wavelengths_nm", "acquired_at"
@@ -151,6 +164,7 @@ experiments = Table(
     ),
     Index("ix_experiments_told", "acquisition_id", **_where("told_at IS NOT NULL")),
     Index("ix_experiments_rehash", "root_id", **_where("rehash")),
+    Index("ix_experiments_read_soon", "root_id", **_where("read_soon")),
 )
 
 files = Table(
@@ -165,6 +179,7 @@ files = Table(
     *_optional(BigInteger, "inode"),
     *_flags("rewritten"),
     *_optional(FilePath, "other_spelling"),
+    *_optional(Findings, "flaws"),
     sqlite_with_rowid=False,
 )
 

@@ -11,6 +11,7 @@ from typing import Any
 
 from sqlalchemy import BigInteger, DateTime, Dialect, Double, Integer, Row, Text, TypeDecorator
 
+from ingestd.findings import Finding
 from ingestd.model import Volume
 from ingestd.text import escape_path, storable, unescape_path
 
@@ -88,6 +89,15 @@ class Texts(_Converting):
 
     def process_result_value(self, value: Any, dialect: Dialect) -> Any:
         return tuple(json.loads(value or "[]"))
+
+
+class Findings(_Converting):
+    impl = Text
+    cache_ok = True
+    convert = staticmethod(json.dumps)
+
+    def process_result_value(self, value: Any, dialect: Dialect) -> Any:
+        return value and tuple(Finding.from_json(fields) for fields in json.loads(value))
 
 
 class VolumeText(_Converting):

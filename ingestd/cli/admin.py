@@ -47,13 +47,14 @@ def accept(
     from ingestd.catalogue import roots, rulings, search
     from ingestd.fixity.full_read import FullRead
     from ingestd.lifecycle.facts import Context, RootState
+    from ingestd.system.workers import Worker
 
     chosen = settings(config, db)
-    with catalogue(chosen) as opened:
+    with catalogue(chosen) as opened, closing(Worker()) as worker:
         for path in paths:
             known, inside = opened.read(search.resolve, path)
             if opened.read(roots.get, known.root_id).state is RootState.ONLINE and not known.gone_at:
-                read = FullRead(opened, chosen, lambda size: None).of(known.id, before=None)
+                read = FullRead(opened, chosen, worker).of(known.id, before=None)
                 if read and read.error:
                     raise Refusal(f"{path} cannot be read: {read.error}")
             for file in opened.write(rulings.accept, known.id, inside, Context(datetime.now(UTC), chosen)):
@@ -94,16 +95,18 @@ def scrub(
 ) -> None:
     """Record each file's SHA-256, or check it again. Exit 1 on damage."""
     from ingestd.catalogue import readings, roots
+    from ingestd.fixity.full_read import FullRead
     from ingestd.fixity.scrub import Scrubber, complaint
     from ingestd.lifecycle import evidence
     from ingestd.lifecycle import roots as root_rules
     from ingestd.lifecycle.facts import RootState
+    from ingestd.system.workers import Worker
     from ingestd.watch.health import glance
 
     chosen, now = settings(config, db), datetime.now(UTC)
     before, done, failures = now - timedelta(days=older_than), 0, []
     whole: dict[int, str] = {}
-    with catalogue(chosen) as opened, output.progress("Scrubbing") as progress:
+    with catalogue(chosen) as opened, output.progress("Scrubbing") as progress, closing(Worker()) as worker:
         watched = [
             root for root in opened.read(roots.all_of) if root.state in (RootState.ONLINE, RootState.OFFLINE)
         ]
@@ -121,7 +124,9 @@ def scrub(
                 state = RootState.OFFLINE if root.state is RootState.ONLINE else root.state
                 failures.append(f"{root.name}: is {state}, and was left out")
                 continue
-            for read in Scrubber(opened, root.id, chosen, consumed).run(now, before):
+            for read in Scrubber(opened, root.id, FullRead(opened, chosen, worker, consumed)).run(
+                now, before
+            ):
                 problem = complaint(read)
                 failures += [f"{root.name}/{read.copy.experiment.path}: {problem}"] if problem else []
                 whole |= {} if problem else {read.copy.id: f"{root.name}/{read.copy.experiment.path}"}

@@ -81,6 +81,8 @@ def show(path: Name, json: Json = False, config: ConfigFile = None, db: Db = Non
         for name in ("instrument", "operator", "objective", "wavelengths_nm", "waiting_for")
     }
     facts |= {"acquired": found["acquired_at"] and f"{found['acquired_at']:%Y-%m-%d %H:%M:%S} UTC"}
+    if found["state"] not in ("arriving", "missing"):
+        facts["checked"] = "every byte" if found["basis"] == "every_byte" else "only the structure so far"
     facts |= {"acknowledged": found["acknowledged_at"] and (found["acknowledgement"] or "yes")}
     facts |= {"acquisition": found["acquisition_id"], "whole copy": found["whole_copy"]}
     if safe := found["safe_copy"]:

@@ -88,7 +88,7 @@ def check(
         list[Path], typer.Argument(metavar="PATH...", help="Experiments, or folders of them.", readable=False)
     ],
     json: Json = False,
-    deep: Annotated[bool, typer.Option("--deep", help="Decode every pixel.")] = False,
+    deep: Annotated[bool, typer.Option("--deep", help="Read every byte, as the scrub does.")] = False,
     strict: Annotated[bool, typer.Option("--strict", help="Exit 1 for a suspect experiment too.")] = False,
     config: ConfigFile = None,
 ) -> None:
@@ -124,7 +124,9 @@ def check(
 def convert(
     path: Annotated[Path, typer.Argument(metavar="PATH", help="One experiment.", readable=False)],
     out: Annotated[Path, typer.Argument(metavar="OUT", help="The store to create, such as run.ome.zarr.")],
-    verify: Annotated[bool, typer.Option(help="Read the store back and compare it with the source.")] = True,
+    verify: Annotated[
+        bool, typer.Option(help="Check the source deeply first, and compare the store with it.")
+    ] = True,
     config: ConfigFile = None,
 ) -> None:
     """Convert one experiment to OME-Zarr now. Exit 1 if that fails."""
@@ -134,7 +136,7 @@ def convert(
     from ingestd.findings import NOTE
     from ingestd.text import one_line
 
-    results = _inspect([path], False, config, with_recordings=False)
+    results = _inspect([path], verify, config, with_recordings=False)
     if len(results) != 1:
         raise Refusal(
             f"{path} holds {len(results)} experiments; name one" if results else f"{path} is not {_KINDS}"
@@ -150,8 +152,14 @@ def convert(
         if state == "broken" or not (task and listing):
             raise ConvertError(f"{path} is {state}, and a converted copy would hide that")
         source = (task.tree, listing.path, listing.format, listing.is_folder, listing.signature)
+        damaged = frozenset(item.path for item in inspection.findings if item.code == "pixels_undecodable")
         request = Request(
-            *source, Path(os.path.abspath(out)), os.urandom(6).hex(), task.timezone, verify=verify
+            *source,
+            Path(os.path.abspath(out)),
+            os.urandom(6).hex(),
+            task.timezone,
+            verify=verify,
+            damaged=damaged,
         )
         with output.progress("Converting") as progress:
             output.line(Conversion(request, progress).run())

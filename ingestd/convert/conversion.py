@@ -17,7 +17,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from ingestd import __version__
-from ingestd.convert import ConvertError, command, sharing, staging
+from ingestd.convert import ConvertError, DamagedSource, command, sharing, staging
 from ingestd.convert.request import Request, Split, stamp_of
 from ingestd.convert.store import has_pixels, write_image, write_outline
 from ingestd.findings import Damage
@@ -111,7 +111,8 @@ class Conversion:
             raise ConvertError(
                 f"the source changed {'during the conversion' if stamp else 'after it was judged'}"
             )
-        return Source(request.tree.path, listing, ZoneInfo(request.timezone) if request.timezone else None)
+        zone = ZoneInfo(request.timezone) if request.timezone else None
+        return Source(request.tree.path, listing, zone, damaged=request.damaged)
 
     @contextmanager
     def _reading(self, stamp: int | None = None) -> Iterator[Source]:
@@ -122,9 +123,7 @@ class Conversion:
         except (Damage, OSError, ConvertError) as error:
             self._check_source(_stamp(source.listing))  # the likeliest cause of any of these
             if isinstance(error, Damage):
-                raise ConvertError(
-                    f"the source cannot be converted: {error.code}: {error}", permanent=True
-                ) from None
+                raise DamagedSource(error.code, str(error)) from None
             if isinstance(error, OSError):
                 full = error.errno in (errno.ENOSPC, errno.EDQUOT)
                 raise ConvertError(
@@ -150,6 +149,7 @@ class Conversion:
             "identity": request.identity,
             **({"content": request.content_key} if request.content_key else {}),
             **({"command": request.command} if request.command else {}),
+            **({"left_out": list(dict.fromkeys(source.left_out))} if source.left_out else {}),
             "software": f"ingestd {__version__}",
             "converted_at": datetime.now(UTC).isoformat(timespec="seconds"),
             "verified": request.verify and not request.command,
@@ -173,6 +173,7 @@ class Conversion:
         with self._images(source) as images:
             size = sum(math.prod(image.shape) * np.dtype(image.dtype).itemsize for image in images)
             self._need_room(size)
+            self.log += [f"{path} is damaged, and was left out" for path in dict.fromkeys(source.left_out)]
             self._total = size * (2 if self._request.verify else 1)
             write_outline(built, images, self._provenance(source))
             if size > split_above and len(images) > 1:

@@ -27,6 +27,9 @@ class Request(NamedTuple):
     stamp: int | None = None  # `stamp_of` the content when they were
     output: Path | None = None  # the folder that holds all stores
     unproven: tuple[Path, ...] = ()  # stores that name no content, and may be of this one
+    damaged: frozenset[str] = (
+        frozenset()
+    )  # files that are no primary data, and that a full read could not decode
 
     @property
     def identity(self) -> str:

@@ -1,12 +1,21 @@
-"""Reading one file's bytes from its disk."""
+"""Reading an experiment's files from their disk. This runs in a worker process."""
 
 from __future__ import annotations
 
 import hashlib
 import os
-from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
-from ingestd.model import FileStat
+from ingestd.formats import FORMATS
+from ingestd.formats.base import Source
+from ingestd.formats.binary import PastEnd
+from ingestd.model import FileStat, Listing, Reading
+from ingestd.system.workers import Tick
+
+if TYPE_CHECKING:
+    from ingestd.formats.sweep import FileReader, Swept
 
 PIECE = 1 << 20
 
@@ -19,20 +28,65 @@ class Changed(Exception):
         self.path = path
 
 
+class Wanted(NamedTuple):
+    stat: FileStat  # as it was last seen
+    due: bool
+    if_touched: bool  # read it too if it turns out to have another ctime
+    examined: bool = True  # False for the checksum alone
+
+
+class Files:
+    """A worker is sent this once for all files, so that what they share is worked out once."""
+
+    def __init__(self, root: Path, listing: Listing) -> None:
+        self._root, self._listing = root, listing
+
+    @cached_property
+    def _reader(self) -> FileReader:
+        from ingestd.formats.sweep import FileReader
+
+        return FileReader(FORMATS[self._listing.format], Source(self._root, self._listing))
+
+    def read(self, wanted: Wanted, tick: Tick) -> Reading | Changed | OSError:
+        name = wanted.stat.path
+        path = os.path.normpath(f"{self._root}/{self._listing.folder}/{name}")
+        try:
+            found = os.stat(path)
+            stat, inode = stat_of(name, found), found.st_ino % 2**63
+            if stat[:3] != wanted.stat[:3]:
+                return Changed(name)
+            if not (wanted.due or (wanted.if_touched and stat != wanted.stat)):
+                return Reading(stat, inode)
+            swept = self.sweep(wanted, tick)
+            return (
+                Reading(stat, inode, *swept)
+                if swept and stat_of(name, os.stat(path)) == stat
+                else Changed(name)
+            )
+        except (FileNotFoundError, NotADirectoryError):
+            return Changed(name)
+        except OSError as error:
+            return OSError(error.errno, error.strerror, error.filename or path)
+
+    def sweep(self, wanted: Wanted, tick: Tick) -> Swept | None:
+        try:
+            return self._reader.read(wanted.stat.path, tick, wanted.examined)
+        except PastEnd:
+            return None  # it has shrunk meanwhile
+
+
 def stat_of(name: str, found: os.stat_result) -> FileStat:
     return FileStat(name, found.st_size, found.st_mtime_ns, found.st_ctime_ns)
 
 
-def sha256(folder: str, file: FileStat, consumed: Callable[[int], None]) -> str:
-    """Of the file, if it is as `file` says from the first byte to the last."""
+def sha256(folder: str, file: FileStat, tick: Tick) -> str:
+    """Of a file that is no part of an experiment, if it is as `file` says from the first byte to the last."""
     path, digest = f"{folder}/{file.path}", hashlib.sha256()
     with open(path, "rb", buffering=0) as stream:
-        # The cache would vouch for a disk that has gone bad.
-        os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)  # the cache would vouch for the disk
         while piece := stream.read(PIECE):
             digest.update(piece)
-            consumed(len(piece))
-        os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            tick()
     if stat_of(file.path, os.stat(path)) != file:
         raise Changed(file.path)
     return digest.hexdigest()

@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 import errno
-import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import NamedTuple
 
 from ingestd.catalogue import readings
 from ingestd.catalogue.database import Catalogue
 from ingestd.config import Config
-from ingestd.fixity import files
-from ingestd.lifecycle import checksums
-from ingestd.lifecycle.checksums import Reading
-from ingestd.lifecycle.facts import Context, Copy, File
-from ingestd.model import FileStat
+from ingestd.findings import Finding
+from ingestd.fixity.files import Changed, Files, Wanted
+from ingestd.lifecycle import checksums, flaws
+from ingestd.lifecycle.facts import Context, Copy
+from ingestd.model import FileStat, Listing, Reading
+from ingestd.system.service import check_stopping, pause
+from ingestd.system.workers import Lost, Worker
 
 _SAVE_SECONDS = 1  # the most work on whole files that a restart repeats
 _OF_THE_DISK = (errno.EIO, errno.EACCES, errno.EBADMSG, errno.EUCLEAN)  # and not of a share's absence
+
+Outcome = Reading | Changed | OSError | Lost
 
 
 class Read(NamedTuple):
@@ -29,58 +34,127 @@ class Read(NamedTuple):
     changed: bool = False  # not the files that the catalogue knows
 
 
+_being_read: dict[tuple[Catalogue, int], object] = {}
+
+
+@contextmanager
+def _turn(catalogue: Catalogue, id: int) -> Iterator[None]:
+    """The scrub and a job often want the same new experiment. The second finds the work done."""
+    mine = object()
+    while _being_read.setdefault((catalogue, id), mine) is not mine:
+        pause(0.05)
+    try:
+        yield
+    finally:
+        del _being_read[catalogue, id]
+
+
 class FullRead:
-    def __init__(self, catalogue: Catalogue, config: Config, consumed: Callable[[int], None]) -> None:
-        self._catalogue, self._config, self._consumed = catalogue, config, consumed
+    """The files are read in `worker`, which waits for `consumed` after every few MB."""
+
+    def __init__(
+        self,
+        catalogue: Catalogue,
+        config: Config,
+        worker: Worker,
+        consumed: Callable[[int], None] = lambda size: None,
+    ) -> None:
+        self._catalogue, self._config, self._worker, self._consumed = catalogue, config, worker, consumed
+        self._heard = 0
 
     def of(self, id: int, before: datetime | None) -> Read | None:
         """Read what has been touched, and what was not read since `before`. None if its row is gone."""
+        with _turn(self._catalogue, id):
+            return self._of(id, before)
+
+    def _of(self, id: int, before: datetime | None) -> Read | None:
         now = datetime.now(UTC)
         if (copy := self._catalogue.read(readings.load, id, now)) is None:
             return None
-        try:
-            return self._read(copy, checksums.to_read(copy, before, now))
-        except files.Changed as changed:
-            self._change(copy, lambda copy, path=changed.path: checksums.doubted(copy, path))  # type: ignore[misc]
-            return Read(copy, changed=True)
-        except OSError as error:
-            reason = f"{error.filename or copy.place}: {error.strerror}"
-            if error.errno in _OF_THE_DISK:
-                self._change(copy, lambda copy: checksums.failed(copy, reason, datetime.now(UTC)))
-            return Read(copy, error=reason)
+        due = {file.path for file in checksums.to_read(copy, before, now)}
+        wanted = [Wanted(file.stat, file.path in due, bool(file.sha256)) for file in copy.files]
+        return self._read(copy, sorted(wanted, key=lambda one: not one.due), last=True)
 
-    def _change(self, copy: Copy, rule: Callable[[Copy], Copy]) -> None:
-        self._catalogue.write(readings.change, copy.id, rule, datetime.now(UTC))
+    def of_settled(self, id: int) -> None:
+        """Read the new images of a run that is still growing."""
+        with _turn(self._catalogue, id):
+            if copy := self._change(id, flaws.taken_up):
+                self._read(copy, [Wanted(file.stat, True, False) for file in flaws.settled(copy)], last=False)
 
-    def _read(self, copy: Copy, due: list[File]) -> Read | None:
+    def _change(self, id: int, rule: Callable[[Copy], Copy]) -> Copy | None:
+        return self._catalogue.write(readings.change, id, rule, datetime.now(UTC))
+
+    def _read(self, copy: Copy, wanted: Sequence[Wanted], last: bool) -> Read | None:
         """Results are saved along the way, so that a restart resumes."""
-        folder = copy.place if copy.experiment.is_folder else os.path.dirname(copy.place)
-        wanted = {file.path for file in due}
-        stats, unsaved, save_at = [], [], time.monotonic() + _SAVE_SECONDS
-        for file in (*due, *(file for file in copy.files if file.path not in wanted)):
-            unsaved.append(self._reading(folder, file, file.path in wanted))
-            stats.append(unsaved[-1].stat)
-            if (began := time.monotonic()) > save_at:
-                self._save(copy, unsaved, last=False)
-                # With very many files a save is dear, and must stay a small part of the work.
-                unsaved, save_at = (
-                    [],
-                    time.monotonic() + _SAVE_SECONDS * max(1, 10 * (time.monotonic() - began)),
-                )
-        after = self._save(copy, unsaved, last=True)
+        unsaved: list[Reading] = []
+        stats, save_at = [], time.monotonic() + _SAVE_SECONDS
+        try:
+            for outcome in self._outcomes(copy, wanted):
+                if isinstance(outcome, Changed) and not last:
+                    continue  # it has not settled after all
+                if not isinstance(outcome, Reading):
+                    self._worker.close()
+                    saved = self._save(copy, unsaved, last=False) if unsaved else None
+                    return self._broken_off(saved or copy, outcome)
+                unsaved.append(outcome)
+                stats.append(outcome.stat)
+                if (began := time.monotonic()) > save_at:
+                    self._save(copy, unsaved, last=False)
+                    # With very many files a save is dear, and must stay a small part of the work.
+                    unsaved, took = [], time.monotonic() - began
+                    save_at = time.monotonic() + _SAVE_SECONDS * max(1, 10 * took)
+        except BaseException:
+            self._worker.close()  # it is in the middle of the files
+            raise
+        after = self._save(copy, unsaved, last)
         return after and Read(after, tuple(stats))
 
-    def _reading(self, folder: str, file: File, is_due: bool) -> Reading:
-        try:
-            found = os.stat(f"{folder}/{file.path}")
-            stat = files.stat_of(file.path, found)
-            if (stat.size, stat.mtime_ns) != (file.size_bytes, file.mtime_ns):
-                raise files.Changed(file.path)
-            touched = file.sha256 and stat != file.stat
-            digest = files.sha256(folder, stat, self._consumed) if is_due or touched else None
-        except (FileNotFoundError, NotADirectoryError):
-            raise files.Changed(file.path) from None
-        return Reading(stat, found.st_ino % 2**63, digest)
+    def _broken_off(self, copy: Copy, cause: Changed | OSError | Lost) -> Read:
+        if isinstance(cause, Changed):
+            self._change(copy.id, lambda copy: checksums.doubted(copy, cause.path))
+            return Read(copy, changed=True)
+        if isinstance(cause, Lost):
+            return Read(copy, error=f"{copy.place}: the reader {cause.reason}")
+        reason = f"{cause.filename}: {cause.strerror}"
+        if cause.errno in _OF_THE_DISK:
+            self._change(copy.id, lambda copy: checksums.failed(copy, reason, datetime.now(UTC)))
+        return Read(copy, error=reason)
+
+    def _outcomes(self, copy: Copy, wanted: Sequence[Wanted]) -> Iterator[Outcome]:
+        known = copy.experiment
+        listing = Listing(known.path, known.format, known.is_folder, tuple(file.stat for file in copy.files))
+        files, done = Files(Path(copy.root.path), listing), 0
+        while done < len(wanted):
+            for outcome in self._in_the_worker(files, wanted[done:]):
+                done += 1
+                if isinstance(outcome, Lost):
+                    self._worker.close()
+                    yield self._once_more(files, wanted[done - 1])
+                    break
+                yield outcome
+
+    def _once_more(self, files: Files, wanted: Wanted) -> Outcome:
+        """The file is to blame only if its bytes can be read, and examining them fails again."""
+        (plain,) = self._in_the_worker(files, [wanted._replace(examined=False)])
+        if not isinstance(plain, Reading) or plain.sha256 is None:
+            return plain
+        (again,) = self._in_the_worker(files, [wanted])
+        if not isinstance(again, Lost):
+            return again
+        code = "reader_timeout" if again.hung else "reader_crashed"
+        return plain._replace(flaws=(Finding.of(code, wanted.stat.path, f"the reader {again.reason}"),))
+
+    def _in_the_worker(self, files: Files, wanted: Sequence[Wanted]) -> Iterator[Outcome]:
+        timeout, self._heard = self._config.watch.reader_timeout_seconds, 0
+        for outcome in self._worker.map(files.read, wanted, timeout, check_stopping, self._hear):
+            if isinstance(outcome, Reading) and outcome.sha256:
+                self._consumed(max(0, outcome.stat.size - self._heard))
+            self._heard = 0
+            yield outcome
+
+    def _hear(self, size: int) -> None:
+        self._heard += size
+        self._consumed(size)
 
     def _save(self, copy: Copy, unsaved: list[Reading], last: bool) -> Copy | None:
         context = Context(datetime.now(UTC), self._config)

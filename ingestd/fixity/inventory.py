@@ -39,7 +39,7 @@ def take(wanted: Wanted, tick: Tick) -> Inventory:
             tick()
             if entry := _entry(folder, name, follow=name in listed):
                 digest = (
-                    files.sha256(folder, entry.stat, lambda size: tick())
+                    files.sha256(folder, entry.stat, tick)
                     if name in wanted.hashed and entry.target is None
                     else None
                 )

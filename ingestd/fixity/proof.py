@@ -80,7 +80,7 @@ class Prover:
         return self._catalogue.read(kept.with_twins, ids, self.roots, datetime.now(UTC))
 
     def _read_again(self, ids: Sequence[int]) -> None:
-        full_read, now = FullRead(self._catalogue, self._config, lambda size: None), datetime.now(UTC)
+        full_read, now = FullRead(self._catalogue, self._config, self._worker), datetime.now(UTC)
         for copy, others in self._load(ids):
             stored = [
                 twin for twin in wiping.candidates(others) if not root_rules.cannot_vouch(twin.root, now)

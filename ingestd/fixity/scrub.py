@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from datetime import UTC, datetime, timedelta
 
 import structlog
@@ -11,14 +11,17 @@ import structlog
 from ingestd.catalogue import readings, roots
 from ingestd.catalogue.database import Catalogue
 from ingestd.config import Config
+from ingestd.findings import NOTE
 from ingestd.fixity.files import PIECE
 from ingestd.fixity.full_read import FullRead, Read
-from ingestd.lifecycle import evidence
+from ingestd.lifecycle import evidence, flaws
 from ingestd.lifecycle.facts import RootState
 from ingestd.system.service import Service, pause
+from ingestd.system.workers import Worker
 
 _RETRY_SECONDS = 3600
 _TOUCHED_SECONDS = 2  # between looks for files with new times
+_IDLE_SECONDS = 15
 _MOST_SKIPPED = 10_000
 _WORDS = {
     evidence.MISMATCH: "other bytes than at first in",
@@ -33,43 +36,58 @@ def complaint(read: Read) -> str | None:
     if read.error or read.changed:
         return read.error or "has changed since it was judged, and was left out"
     named = ((words, sorted(evidence.paths_with(read.copy, code))) for code, words in _WORDS.items())
-    return "; ".join(f"{words} {', '.join(paths)}" for words, paths in named if paths) or None
+    changes = [f"{words} {', '.join(paths)}" for words, paths in named if paths]
+    damage = [
+        f"{flaw.path}: {flaw.message}" for flaw in flaws.of(read.copy.files) if flaw.severity is not NOTE
+    ]
+    return "; ".join([*changes, *damage[:3]]) or None
 
 
 class Scrubber:
-    def __init__(
-        self, catalogue: Catalogue, root_id: int, config: Config, consumed: Callable[[int], None]
-    ) -> None:
-        self._catalogue, self._root_id = catalogue, root_id
-        self._full_read = FullRead(catalogue, config, consumed)
+    def __init__(self, catalogue: Catalogue, root_id: int, full_read: FullRead) -> None:
+        self._catalogue, self._root_id, self._full_read = catalogue, root_id, full_read
         self.skipped: set[int] = set()
 
     def run(self, quiet_since: datetime, before: datetime) -> Iterator[Read]:
         """Scrub what has not been since `before`."""
-        read = self._catalogue.read
-        while len(self.skipped) < _MOST_SKIPPED:
-            if not (
-                ids := read(readings.due, self._root_id, quiet_since, before, datetime.now(UTC), self.skipped)
-            ):
-                return
+
+        def due() -> Sequence[int]:
+            now = datetime.now(UTC)
+            return self._catalogue.read(readings.due, self._root_id, quiet_since, before, now, self.skipped)
+
+        return self._all(due, before)
+
+    def settle_questions(self) -> Iterator[Read]:
+        return self._all(
+            lambda: self._catalogue.read(readings.in_question, self._root_id, self.skipped), None
+        )
+
+    def follow_growth(self) -> None:
+        for id in self._catalogue.read(readings.growing, self._root_id):
+            if self._is_online():
+                self._full_read.of_settled(id)
+
+    def _is_online(self) -> bool:
+        """Off its usual mount, the root's files are somebody else's."""
+        return self._catalogue.read(roots.get, self._root_id).state is RootState.ONLINE
+
+    def _all(self, due: Callable[[], Sequence[int]], before: datetime | None) -> Iterator[Read]:
+        while len(self.skipped) < _MOST_SKIPPED and (ids := due()):
             for id in ids:
-                # Off its usual mount, the root's files are somebody else's.
-                if read(roots.get, self._root_id).state is not RootState.ONLINE:
+                if not self._is_online():
                     return
-                result = self._full_read.of(id, before)
-                if (
-                    result is None
-                    or result.copy.experiment.scrubbed_at is None
-                    or result.error
-                    or result.changed
-                ):
+                read = self._full_read.of(id, before)
+                if read is None or read.copy.experiment.scrubbed_at is None or read.error or read.changed:
                     self.skipped.add(id)
-                if result:
-                    yield result
+                if read:
+                    yield read
 
 
 class Scrub(Service):
-    """One root's scheduled scrub. It keeps to its rate, and stands aside while new data is being read."""
+    """One root's scheduled scrub. It keeps to its rate, and stands aside while new data is being read.
+
+    Turned off, it reads only what a verdict waits for.
+    """
 
     vital = False
 
@@ -83,11 +101,14 @@ class Scrub(Service):
             config.scrub,
             ingesting,
         )
-        self._scrubber = Scrubber(catalogue, root.id, config, self._consumed)
-        self._free_at = self._retried_at = self._round_at = 0.0
+        self._worker = Worker(nice=10)
+        self._scrubber = Scrubber(
+            catalogue, root.id, FullRead(catalogue, config, self._worker, self._consumed)
+        )
+        self._free_at = self._retried_at = self._round_at = self._read_at = 0.0
 
     def _consumed(self, size: int) -> None:
-        now = time.monotonic()
+        now = self._read_at = time.monotonic()
         # Small files cost seeks and commits, so each piece counts as a whole one.
         self._free_at = max(self._free_at, now - 0.1) + max(size, PIECE) / (
             self._settings.mb_per_second * 1e6
@@ -101,8 +122,15 @@ class Scrub(Service):
         rest = min(settings.after_seconds, settings.interval_days * 86_400)
         if time.monotonic() > self._retried_at + min(_RETRY_SECONDS, rest):
             scrubber.skipped, self._retried_at = set(), time.monotonic()
+        if time.monotonic() > self._read_at + _IDLE_SECONDS:
+            self._worker.close()
+        if not settings.enabled:
+            for read in scrubber.settle_questions():
+                self._log(read)
+            return _TOUCHED_SECONDS
+        scrubber.follow_growth()
         if time.monotonic() >= self._round_at or self._catalogue.read(
-            readings.touched, self._root.id, scrubber.skipped
+            readings.urgent, self._root.id, scrubber.skipped
         ):
             if not self._round():
                 return 0
@@ -117,14 +145,16 @@ class Scrub(Service):
             now - timedelta(settings.interval_days),
         )
         for read in self._scrubber.run(quiet_since, before):
-            if not read.changed and (reason := complaint(read)):
-                log.error(
-                    "the scrub found damage",
-                    root=self._root.settings.name,
-                    path=read.copy.experiment.path,
-                    reason=reason,
-                )
+            self._log(read)
             if time.monotonic() > began + 60:
                 self._round_at = 0
                 return False
         return True
+
+    def _log(self, read: Read) -> None:
+        if not read.changed and (reason := complaint(read)):
+            path = read.copy.experiment.path
+            log.error("the scrub found damage", root=self._root.settings.name, path=path, reason=reason)
+
+    def close(self) -> None:
+        self._worker.close()

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import closing
 
 from ingestd.fixity.full_read import FullRead
+from ingestd.fixity.scrub import Scrubber
 from ingestd.ingest.readers import lanes_for, look_at_all, loss
 from ingestd.ingest.recorder import RootRecorder
 from ingestd.lifecycle.departures import Patience
 from ingestd.lifecycle.looks import Look
 from ingestd.model import Sighting, State
-from ingestd.system.workers import Lost
+from ingestd.system.workers import Lost, Worker
 from ingestd.watch.scanner import Absent, Changed, Report
 
 Progress = Callable[[int, int], None]  # done, in all
@@ -22,6 +24,7 @@ class _Pass:
         self._recorder = recorder
         self.sightings: list[Sighting] = []
         self._gone: list[str] = []
+        self._verdicts: dict[str, State] = {}  # all but the ok ones
         self._on_disk: set[str] = set()
         known = recorder.expected()
         again = list(known) if recheck else [item.path for item in recorder.undecided()]
@@ -71,16 +74,29 @@ class _Pass:
             recorded = recorder.record([*looks, *recorder.pass_over(foreign)], log_whole=False)
             self._gone += recorded.displaced
             states.update(recorded.verdicts.values())
+            self._verdicts |= {
+                path: state for path, state in recorded.verdicts.items() if state is not State.OK
+            }
             states[State.ARRIVING] += len(changing)
             advance(len(batch))
         return states
 
-    def settle_absences(self) -> None:
+    def settle_questions(self, worker: Worker) -> Counter[State]:
+        """Read what may have been mended. Return how that changes the count of the verdicts."""
+        recorder, changes = self._recorder, Counter[State]()
+        full_read = FullRead(recorder.catalogue, recorder.config, worker)
+        for read in Scrubber(recorder.catalogue, recorder.id, full_read).settle_questions():
+            if was := self._verdicts.get(read.copy.experiment.path):
+                changes[was] -= 1
+                changes[read.copy.experiment.state] += 1
+        return changes
+
+    def settle_absences(self, worker: Worker) -> None:
         self._scanner.confirm()
         recorder, empty = self._recorder, self._scanner.glance.sight.empty
         left = recorder.settle_absent(self._gone, self._on_disk, empty, Patience.FOR_CHECKSUMS)
         if left.unread:
-            full_read = FullRead(recorder.catalogue, recorder.config, lambda size: None)
+            full_read = FullRead(recorder.catalogue, recorder.config, worker)
             for id in set(left.unread):
                 full_read.of(id, before=None)
             recorder.settle_absent(left.undecided, self._on_disk, empty, Patience.NONE)
@@ -100,6 +116,9 @@ def scan(recorders: Sequence[RootRecorder], recheck: bool, progress: Progress) -
         progress(done, total)
 
     states = sum((one.judge(advance) for one in passes), Counter[State]())
-    for one in passes:
-        one.settle_absences()
-    return states
+    with closing(Worker()) as worker:
+        for one in passes:
+            states.update(one.settle_questions(worker))
+        for one in passes:
+            one.settle_absences(worker)
+    return +states

@@ -8,13 +8,13 @@ from ingestd.system.workers import Lost, Worker
 
 class Local:
     def __init__(self) -> None:
-        self._worker = Worker(nice=10)
+        self.worker = Worker(nice=10)
 
     def execute(self, attempt: Attempt) -> Result | None:
-        (result,) = self._worker.map(run, [Spec(attempt.request)], wanted=attempt.wanted)
+        (result,) = self.worker.map(run, [Spec(attempt.request)], wanted=attempt.wanted)
         if not isinstance(result, Lost):
             return result
         return Result(error=f"the worker {result.reason}", lost=True) if attempt.wanted() else None
 
     def rest(self) -> None:
-        self._worker.close()
+        self.worker.close()

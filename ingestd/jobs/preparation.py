@@ -2,42 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from pathlib import Path
 
 from ingestd.catalogue import queue
 from ingestd.catalogue.database import Catalogue
-from ingestd.config import Config
 from ingestd.convert import sharing
 from ingestd.convert.request import Request, stamp_of
 from ingestd.convert.staging import destination
-from ingestd.fixity.full_read import FullRead
+from ingestd.fixity.full_read import Read
 from ingestd.jobs.tasks import Result
-from ingestd.lifecycle import checksums
-
-
-class _Unwanted(Exception):
-    pass
+from ingestd.lifecycle import checksums, flaws
 
 
 def prepare(
-    catalogue: Catalogue,
-    config: Config,
-    output: Path,
-    assigned: queue.Assignment,
-    request: Request,
-    wanted: Callable[[], bool],
+    catalogue: Catalogue, output: Path, assigned: queue.Assignment, request: Request, read: Read | None
 ) -> Request | Result | None:
     """What to convert, or the job's result if there is nothing to. None to give the job up for now."""
-
-    def consumed(size: int) -> None:
-        if not wanted():
-            raise _Unwanted
-
-    try:
-        read = FullRead(catalogue, config, consumed).of(assigned.experiment.id, before=None)
-    except _Unwanted:
-        return None
     if read and read.error:
         return Result(error=f"the source cannot be read: {read.error}")
     if read is None or read.changed or checksums.content_key(read.copy) is None:
@@ -45,7 +25,9 @@ def prepare(
     if (reserved := catalogue.write(queue.reserve, assigned.id, read.copy)) is None:
         return None
     stamp = stamp_of(read.stats, {file.path: file.role for file in read.copy.files})
-    request = request._replace(content_key=reserved.content_key, stamp=stamp, output=output)
+    request = request._replace(
+        content_key=reserved.content_key, stamp=stamp, output=output, damaged=flaws.undecodable(read.copy)
+    )
     try:
         if store := sharing.existing(output, request, reserved.stores):
             return Result(store, log=sharing.share(request, store))

@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from pathlib import Path
 
 import structlog
@@ -18,6 +19,7 @@ from ingestd.catalogue.database import Catalogue
 from ingestd.config import Config, ConfigError, Convert
 from ingestd.convert import staging
 from ingestd.convert.request import Request
+from ingestd.fixity.full_read import FullRead
 from ingestd.jobs import preparation
 from ingestd.jobs.local import Local
 from ingestd.jobs.tasks import Executor, Result
@@ -32,6 +34,10 @@ _LOG_CHARACTERS = 32 << 10
 _DRAIN_WAITS_SECONDS = 30  # for a retry; one that is further off is left for the next run
 
 log = structlog.get_logger()
+
+
+class _Unwanted(Exception):
+    pass
 
 
 @dataclass
@@ -188,14 +194,26 @@ class Runner(Service):
             self.woken.set()
 
     def _execute(self, executor: Executor, attempt: _Attempt) -> Result | None:
-        if not attempt.handle:
-            ready = preparation.prepare(
-                self._catalogue, self._config, self._output, attempt.assigned, attempt.request, attempt.wanted
-            )
-            if not isinstance(ready, Request):
-                return ready
-            attempt.request = ready
-        return executor.execute(attempt)
+        def consumed(size: int) -> None:
+            if not attempt.wanted():
+                raise _Unwanted
+
+        full_read = FullRead(self._catalogue, self._config, executor.worker, consumed)
+        id = attempt.assigned.experiment.id
+        with suppress(_Unwanted, Stopped):
+            if not attempt.handle:
+                read = full_read.of(id, before=None)
+                ready = preparation.prepare(
+                    self._catalogue, self._output, attempt.assigned, attempt.request, read
+                )
+                if not isinstance(ready, Request):
+                    return ready
+                attempt.request = ready
+            began = datetime.now(UTC)
+            if (result := executor.execute(attempt)) and result.damaged:
+                full_read.of(id, before=began)  # which names the file, and makes the damage a finding
+            return result
+        return None
 
     def _end(self, attempt: _Attempt, result: Result | None) -> None:
         id = attempt.assigned.id

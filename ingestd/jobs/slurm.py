@@ -15,6 +15,7 @@ from typing import Any
 from ingestd.config import ConfigError, Slurm
 from ingestd.convert.request import Request, Split
 from ingestd.jobs.tasks import Attempt, Result, Spec, run_on_node
+from ingestd.system.workers import Worker
 
 MAX_ARRAY = 1000  # Slurm's default MaxArraySize is 1001
 _OVER = {
@@ -71,11 +72,13 @@ def _call(*arguments: str) -> str | None:
 class Cluster:
     def __init__(self, queue: Queue, output: Path) -> None:
         self._queue, self._settings, self._output = queue, queue.settings, output
+        self.worker = Worker(nice=10)
 
     def rest(self) -> None:
-        """Nothing is held between jobs."""
+        self.worker.close()
 
     def execute(self, attempt: Attempt) -> Result | None:
+        self.rest()  # there may be a hundred of us, each waiting for hours
         folder = self._output / ".ingestd" / attempt.request.token
         result = self._steps(attempt, folder)
         if result is not None or attempt.is_cancelled():

@@ -11,8 +11,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
-from ingestd.convert import ConvertError
+from ingestd.convert import ConvertError, DamagedSource
 from ingestd.convert.request import Request, Split
+from ingestd.system.workers import Worker
 
 
 class Spec(NamedTuple):
@@ -29,6 +30,7 @@ class Result(NamedTuple):
     permanent: bool = False
     lost: bool = False  # the worker died, which says nothing of the job, so it runs again at once
     log: str = ""
+    damaged: bool = False  # the fault lies in the source
 
 
 class Attempt(Protocol):
@@ -45,6 +47,8 @@ class Attempt(Protocol):
 
 
 class Executor(Protocol):
+    worker: Worker  # on this host, for reading the source
+
     def execute(self, attempt: Attempt) -> Result | None:
         """None if the attempt stopped being wanted."""
 
@@ -65,7 +69,7 @@ def run(spec: Spec, tick: Callable[[], None] = lambda: None) -> Result:
         else:
             conversion.run_part(spec.split, spec.part)
     except ConvertError as error:
-        result = Result(error=str(error), permanent=error.permanent)
+        result = Result(error=str(error), permanent=error.permanent, damaged=isinstance(error, DamagedSource))
     except Exception as error:
         conversion.log.append(traceback.format_exc())
         result = Result(error=f"the converter raised {error!r:.300}")

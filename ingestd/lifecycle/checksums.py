@@ -9,19 +9,11 @@ from typing import NamedTuple
 
 from ingestd.errors import Refusal
 from ingestd.findings import WARNING, Finding, condensed
-from ingestd.lifecycle import evidence
+from ingestd.lifecycle import evidence, flaws
 from ingestd.lifecycle.facts import Checksum, Copy, File, Reason
 from ingestd.lifecycle.looks import UNREAD
-from ingestd.model import FileStat, Role, digest
+from ingestd.model import Reading, Role, digest
 from ingestd.text import storable
-
-
-class Reading(NamedTuple):
-    """One file, as a full read met it."""
-
-    stat: FileStat
-    inode: int
-    sha256: str | None  # None if it was read lately enough
 
 
 class Description(NamedTuple):
@@ -32,14 +24,17 @@ class Description(NamedTuple):
 
 
 def to_read(copy: Copy, before: datetime | None, now: datetime) -> list[File]:
-    """The files that were not read since `before`, or with None not since they were touched."""
-    unsound = evidence.is_unsound(copy)
+    """The files that were touched or never examined, and those that were not read since `before`."""
+    unsound, histories = evidence.is_unsound(copy), evidence.histories(copy)
 
     def is_due(file: File) -> bool:
         # A first checksum of a broken experiment's file would make its repair look like damage.
-        if unsound and (file.sha256 is None or (file.rewritten and file.role is not Role.IMAGE)):
+        is_first = file.sha256 is None or file.path not in histories
+        if unsound and (is_first or (file.rewritten and file.role is not Role.IMAGE)):
             return False
-        return file.verified_at is None or (before is not None and not before <= file.verified_at <= now)
+        if file.verified_at is None or file.flaws is None:
+            return True
+        return before is not None and not before <= file.verified_at <= now
 
     return list(filter(is_due, copy.files))
 
@@ -136,7 +131,9 @@ class _Circumstances:
         if right is None:
             return first
         if new.sha256 == right.sha256:
-            return first if judged and right.reason in (Reason.DOUBTED, Reason.UNCHECKED) else right.reason
+            # Bytes that were taken for right before anything had examined them can turn out flawed.
+            open_to_doubt = right.reason in (Reason.DOUBTED, Reason.UNCHECKED) or file.flaws
+            return first if judged and open_to_doubt and right.reason is not Reason.ACCEPTED else right.reason
         accepted, settles = (
             new.sha256 in self._accepted,
             name in self._disputed and new.sha256 in self._theirs,
@@ -152,17 +149,23 @@ def read(
     now: datetime,
 ) -> Copy:
     """Take in some files of a full read. `others` are its twins."""
+    seen = {file.stat[:3] for file in copy.files}
+    readings = [item for item in readings if item.stat[:3] in seen]  # the rest was looked at again since
+    described = describe(copy, descriptions)
+    copy = _adopted(copy, described) if copy.is_judged else copy
+    copy = flaws.found(copy, {item.stat.path: item.flaws for item in readings if item.sha256})
     files, histories, added = {file.path: file for file in copy.files}, evidence.histories(copy), []
-    circumstances, described = _Circumstances(copy, others), describe(copy, descriptions)
-    for stat, inode, found in readings:
-        file = files.get(stat.path)
-        if file is None or (file.size_bytes, file.mtime_ns) != (stat.size, stat.mtime_ns):
-            continue  # it has been looked at again since
+    circumstances = _Circumstances(copy, others)
+    for stat, inode, found, _ in readings:
+        file = files[stat.path]
         judged = file.ctime_ns == stat.ctime_ns
         if found is None:
             files[file.path] = file._replace(inode=inode) if judged else file._replace(verified_at=None)
             continue
-        history = histories[file.path]
+        if not (history := histories[file.path]) and not copy.is_judged:
+            early = file._replace(sha256=found, hashed_at=now, verified_at=now, inode=inode)
+            files[file.path] = early if judged else file._replace(flaws=None)
+            continue
         new = Checksum(None, file.path, found, stat.size, Reason.FIRST, now, *described[file.path])
         reason = circumstances.reason(file, new, history, judged)
         if not history or (history[-1].sha256, history[-1].reason) != (found, reason):
@@ -175,6 +178,28 @@ def read(
             file = file._replace(verified_at=None)
         files[file.path] = evidence.with_history(file._replace(inode=inode, rewritten=False), history)
     return with_findings(copy._replace(files=tuple(files.values()), checksums=(*copy.checksums, *added)))
+
+
+def _adopted(copy: Copy, described: Mapping[str, Description]) -> Copy:
+    """A file that was read before its run's verdict may have been unfinished, so its checksum lapsed with any
+    touch. Now that it has lasted, it is the file's first."""
+    if not (early := evidence.read_early(copy)):
+        return copy
+    faulted = {item.path for item in evidence.damage(copy)}
+    firsts = (
+        Checksum(
+            None,
+            file.path,
+            file.sha256,
+            file.size_bytes,
+            Reason.DOUBTED if storable(file.path) in faulted else Reason.FIRST,
+            file.hashed_at,
+            *described[file.path],
+        )
+        for file in early
+        if file.sha256 and file.hashed_at
+    )
+    return copy._replace(checksums=(*copy.checksums, *firsts))
 
 
 def with_findings(copy: Copy) -> Copy:
@@ -211,7 +236,15 @@ def finished(copy: Copy, now: datetime) -> Copy:
     verified = (
         [] if evidence.is_unsound(copy) else [file.verified_at for file in copy.files if file.verified_at]
     )
-    return summed(copy.with_(scrubbed_at=min(verified, default=now), scrub_error=None, rehash=False))
+    return summed(
+        copy.with_(
+            scrubbed_at=min(verified, default=now),
+            scrub_error=None,
+            rehash=False,
+            read_soon=False,
+            basis=flaws.basis(copy),
+        )
+    )
 
 
 def summed(copy: Copy) -> Copy:

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 from ingestd.findings import ERROR, TRANSIENT_CODES, Finding
+from ingestd.lifecycle import flaws
 from ingestd.lifecycle.facts import Checksum, Copy, File, Reason
 from ingestd.model import Role, digest
 from ingestd.text import composed
@@ -24,8 +25,8 @@ def damage(copy: Copy) -> list[Finding]:
 
 
 def is_unsound(copy: Copy) -> bool:
-    """Whether a reader calls it broken. Then new bytes may be damage in any file, whichever is named."""
-    return any(item.severity is ERROR and item.code not in FROM_MEMORY for item in copy.findings)
+    """Whether a quick check calls it broken. Then new bytes may be damage in any file, whichever is named."""
+    return any(item.severity is ERROR and item.code not in FROM_MEMORY for item in flaws.others(copy))
 
 
 def paths_with(copy: Copy, code: str) -> set[str]:
@@ -37,6 +38,13 @@ def histories(copy: Copy) -> dict[str, list[Checksum]]:
     for checksum in copy.checksums:
         by_path[checksum.path].append(checksum)
     return by_path
+
+
+def read_early(copy: Copy) -> list[File]:
+    """The files that were read while their run grew, and have no row in `checksums` yet."""
+    known = {checksum.path for checksum in copy.checksums}
+    early = [file for file in copy.files if file.sha256 and file.path not in known]
+    return [] if early and is_unsound(copy) else early
 
 
 def reference(history: Sequence[Checksum]) -> Checksum | None:

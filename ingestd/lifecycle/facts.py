@@ -59,6 +59,13 @@ class Summary(NamedTuple):
     wavelengths_nm: str | None = None
 
 
+class Basis(StrEnum):
+    """What a verdict rests on."""
+
+    STRUCTURE = "structure"
+    EVERY_BYTE = "every_byte"
+
+
 class Experiment(NamedTuple):
     id: int
     root_id: int
@@ -91,6 +98,8 @@ class Experiment(NamedTuple):
     scrubbed_at: datetime | None = None
     scrub_error: str | None = None
     rehash: bool = False  # a file that has a checksum has been touched
+    basis: Basis = Basis.STRUCTURE
+    read_soon: bool = False  # a growing run has new images, or a flaw may have come or gone
 
     trouble: int | None = None  # what is wrong, in a form that is equal for one damage in two copies
     told: State | None = None  # the state that people last heard of, until they hear that it is over
@@ -128,6 +137,7 @@ class File(NamedTuple):
     rewritten: bool = (
         False  # since the last full read, its size or mtime has moved; before the first, anything
     )
+    flaws: tuple[Finding, ...] | None = None  # None until a full read has examined it
 
     @property
     def stat(self) -> FileStat:

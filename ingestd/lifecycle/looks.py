@@ -8,8 +8,8 @@ from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
 from ingestd.findings import MAX_FINDINGS_PER_CODE, Finding
-from ingestd.lifecycle import evidence, twins
-from ingestd.lifecycle.facts import WHOLE, Copy, Experiment, File, Image, JobState, Summary
+from ingestd.lifecycle import evidence, flaws, twins
+from ingestd.lifecycle.facts import WHOLE, Basis, Copy, Experiment, File, Image, JobState, Summary
 from ingestd.lifecycle.settling import is_transient
 from ingestd.model import FileStat, Inspection, Listing, Pace, Role, Sighting, State, signature_of
 from ingestd.text import folders_above, storable
@@ -17,7 +17,9 @@ from ingestd.text import folders_above, storable
 MISSED_INTERVALS = 3  # after so many, a time lapse has stopped
 _CLOCK_ERROR = timedelta(hours=26)  # of an instrument with the wrong zone, and more
 
-UNREAD: dict[str, Any] = dict.fromkeys(("scrubbed_at", "content_sha256", "inodes"))
+UNREAD: dict[str, Any] = dict.fromkeys(("scrubbed_at", "content_sha256", "inodes")) | {
+    "basis": Basis.STRUCTURE
+}
 
 
 class Look(NamedTuple):
@@ -100,7 +102,8 @@ def files_after(copy: Copy, stats: Iterable[FileStat], roles: Mapping[str, Role]
             files.append(old if old.role is role else old._replace(role=role))
         elif history := histories.get(stat.path):
             kept = old and not old.rewritten and (old.size_bytes, old.mtime_ns) == (stat.size, stat.mtime_ns)
-            files.append(evidence.with_history(File(*stat, role, rewritten=not kept), history))
+            flawed = old.flaws if old and old.size_bytes == stat.size else None
+            files.append(evidence.with_history(File(*stat, role, rewritten=not kept, flaws=flawed), history))
         else:
             files.append(File(*stat, role, rewritten=old is not None))
     return tuple(files)
@@ -133,7 +136,9 @@ def looked(copy: Copy, look: Look, summary: Summary | None, others: Sequence[Cop
     if look.inspection.complete and not look.partial:
         columns |= {"size_bytes": seen.size, "signature": look.signature, "holds_more": look.holds_more}
     after = after.with_(**columns)
-    return after if look.waiting_for else _with_findings(after, look, now)
+    if look.waiting_for:
+        return after.with_(read_soon=seen.is_folder and bool(flaws.settled(after)))
+    return _with_findings(after, look, now)
 
 
 def _with_renames(copy: Copy, look: Look) -> Copy:
@@ -210,7 +215,10 @@ def _with_findings(copy: Copy, look: Look, now: datetime) -> Copy:
         item._replace(path=storable(item.path), message=storable(item.message)) for item in found.findings
     ]
     remembered = [item for item in copy.findings if item.code in evidence.FROM_MEMORY]
-    after = copy._replace(findings=tuple(dict.fromkeys([*remembered, *read])))
+    after = flaws.beside(copy, read)
+    read += flaws.of(after.files)
+    after = after._replace(findings=tuple(dict.fromkeys([*remembered, *read])))
+    after = after.with_(read_soon=flaws.await_a_read(after) or bool(evidence.read_early(after)))
     if not found.complete:
         return after.with_(version=max(known.version, 1))
     shape = evidence.shape_of(copy.files, known.is_folder)

@@ -126,6 +126,13 @@ def rescue(copy: Copy, others: Sequence[Copy]) -> Rescue:
         for twin in others
         if twin.is_judged and _is_sound(twin, copy) and not twin.experiment.scrub_error
     ]
+    if flawed := [file for file in copy.files if file.flaws]:
+        # No quick check would show the same damage in a twin.
+        clean = [
+            twin
+            for twin in clean
+            if all(theirs and theirs.flaws == () for _, theirs in _pairs(copy, twin, flawed))
+        ]
     removed = evidence.paths_with(copy, evidence.REMOVED)
     whole = keeper(copy, (twin for twin in clean if _has_all(twin, removed)), _as_it_was(copy))
     on_pc = [twin for twin in others if not twin.root.storage and are_namesakes(copy, twin)]
@@ -188,6 +195,8 @@ def _disputed(copy: Copy, twin: Copy) -> Iterator[tuple[File, File]]:
     my_histories, their_histories = evidence.histories(copy), evidence.histories(twin)
     my_faults, their_faults = ({item.path for item in evidence.damage(one)} for one in (copy, twin))
     for mine, theirs in differing:
+        if not (my_histories[mine.path] and their_histories[theirs.path]):
+            continue  # one was read while its run grew, and may be unfinished
         right = evidence.reference(my_histories[mine.path])
         since = _since(their_histories[theirs.path], mine.sha256)
         cleared = (

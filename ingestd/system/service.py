@@ -27,6 +27,13 @@ def pause(seconds: float) -> None:
         raise Stopped
 
 
+def check_stopping() -> bool:
+    """For a wait on something else, which is wanted for as long as this returns at all."""
+    if hasattr(_own, "stopping"):
+        pause(0)
+    return True
+
+
 class Service(threading.Thread):
     vital = True  # whether a stall means that the daemon is stuck, and not merely a share or a mail server
 

@@ -14,16 +14,22 @@ import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from multiprocessing.connection import Connection
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 from ingestd.system import memory
 
-Tick = Callable[[], None]
+
+class Tick(Protocol):
+    def __call__(self, size: int = 0, /) -> None:
+        """A sign of life. The `size` of what was just read lets the caller of `map` set the pace."""
+
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _PR_SET_PDEATHSIG = 1
 _TICK_SECONDS = 0.2
+_PACED_BYTES = 8 << 20  # between two questions whether to go on
 _START = (
     "import sys; sys.path[:] = sys.argv[4:]; import {}; "
     "ingestd.system.workers.serve(*map(int, sys.argv[1:4]))"
@@ -83,6 +89,7 @@ class Worker:
         items: Sequence[Item],
         timeout: float | None = None,
         wanted: Callable[[], bool] = lambda: True,
+        pace: Callable[[int], None] = lambda size: None,
     ) -> Iterator[Result | Lost]:
         """One result an item, in order. `timeout` counts from the function's last tick."""
         done = 0
@@ -91,7 +98,7 @@ class Worker:
                 channel = self.start()
                 channel.send((function, items[done:]))
                 while done < len(items):
-                    result = _receive(channel, timeout, wanted)
+                    result = _receive(channel, timeout, wanted, pace)
                     done += 1
                     yield result  # type: ignore[misc]
             except (EOFError, OSError) as error:
@@ -120,13 +127,18 @@ class Worker:
         )
 
 
-def _receive(channel: Connection, timeout: float | None, wanted: Callable[[], bool]) -> object:
+def _receive(
+    channel: Connection, timeout: float | None, wanted: Callable[[], bool], pace: Callable[[int], None]
+) -> object:
     heard, poller = time.monotonic(), select.poll()  # `channel.poll` costs more than a small result does
     poller.register(channel, select.POLLIN)
     while wanted():
         if poller.poll(1000 * _TICK_SECONDS):
-            if message := channel.recv():
+            if isinstance(message := channel.recv(), tuple):
                 return message[0]
+            if message:
+                pace(message)
+                channel.send(None)
             heard = time.monotonic()
         elif timeout is not None and time.monotonic() - heard > timeout:
             raise TimeoutError(f"made no progress for {timeout:g} s")
@@ -144,18 +156,22 @@ def serve(descriptor: int, parent: int, nice: int) -> None:
         return
     os.nice(nice)
     memory.collect_seldom()
-    channel, ticked = Connection(descriptor), 0.0
+    channel, ticked, unpaced = Connection(descriptor), 0.0, 0
 
-    def tick() -> None:
-        nonlocal ticked
-        if time.monotonic() - ticked > _TICK_SECONDS:
-            ticked = time.monotonic()
-            channel.send(())
+    def tick(size: int = 0, /) -> None:
+        nonlocal ticked, unpaced
+        unpaced += size
+        if unpaced >= _PACED_BYTES or time.monotonic() - ticked > _TICK_SECONDS:
+            channel.send(unpaced)
+            if unpaced:
+                channel.recv()
+            ticked, unpaced = time.monotonic(), 0
 
     with suppress(EOFError, ConnectionError):
         while True:
             function, items = channel.recv()
             for item in items:
+                unpaced = 0
                 try:
                     result = function(item, tick)
                 except Exception as error:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
+from ingestd.findings import Damage
 from ingestd.formats import FORMATS
 from ingestd.formats.base import Source
 from ingestd.model import Listing
@@ -18,13 +19,22 @@ def _centre(size: int) -> slice:
     return slice(max(0, (size - _WIDEST) // 2), min(size, (size + _WIDEST) // 2))
 
 
-def render(task: tuple[Path, Listing], tick: Tick) -> bytes:
+def render(task: tuple[Path, Listing], tick: Tick) -> bytes | None:
+    """None if the pixels are damaged."""
+    try:
+        return _jpeg(Source(*task, tick=tick))
+    except Damage as damage:
+        if damage.code != "pixels_undecodable":
+            raise  # what is no more than a few of an experiment's files can fail in other ways
+        return None
+
+
+def _jpeg(source: Source) -> bytes:
     import numpy as np
     from imagecodecs import jpeg8_encode
 
     from ingestd.convert.ngff import channels_of
 
-    source = Source(*task, tick=tick)
     with FORMATS[source.listing.format].reader.images(source) as images:
         image = images[0]
         t, c, z, y, x = image.shape
@@ -36,7 +46,7 @@ def render(task: tuple[Path, Listing], tick: Tick) -> bytes:
         )
         layers = []
         for index, channel in enumerate(channels_of(image.recording, c)[:_MOST_CHANNELS]):
-            tick()
+            source.tick()
             block = image.read((times, slice(index, index + 1), depths, _centre(y), _centre(x)))
             plane = block.reshape(-1, block.shape[-1])
             step = -(-max(plane.shape) // SIDE)

@@ -5,10 +5,14 @@ from __future__ import annotations
 import threading
 import time
 from collections.abc import Callable, Collection
+from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 
-from ingestd.catalogue import previews
+from ingestd.catalogue import previews, readings
 from ingestd.catalogue.database import Catalogue
+from ingestd.lifecycle import flaws
+from ingestd.lifecycle.facts import WHOLE
 from ingestd.system.service import Service
 from ingestd.system.workers import Lost, Worker
 from ingestd.web.picture import render
@@ -54,9 +58,12 @@ class Previews(Service):
         return _POLL_SECONDS
 
     def _make(self, row: previews.Lacking) -> None:
-        task = Path(row.root_path), self._catalogue.read(previews.sample, row)
+        task = Path(row.root_path), (sample := self._catalogue.read(previews.sample, row))
         (jpeg,) = self._worker.map(render, [task], _TIMEOUT_SECONDS, lambda: not self.stopping.is_set())
         if not self.stopping.is_set():
+            if jpeg is None and row.state in WHOLE:
+                rule = partial(flaws.suspected, paths={file.path for file in sample.files})
+                self._catalogue.write(readings.change, row.id, rule, datetime.now(UTC))
             self._catalogue.write(
                 previews.store, row.id, row.version, None if isinstance(jpeg, Lost) else jpeg
             )

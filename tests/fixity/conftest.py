@@ -7,7 +7,9 @@ from ingestd.system.workers import Worker
 def workers_in_this_process(monkeypatch):
     """Starting readers would be most of these tests' time. A daemon that they start has real ones."""
     monkeypatch.setattr(
-        Worker, "map", lambda self, function, items, *_: (function(item, lambda: None) for item in items)
+        Worker,
+        "map",
+        lambda self, function, items, *_: (function(item, lambda size=0: None) for item in items),
     )
 
 

@@ -91,7 +91,6 @@ def test_system_litter_is_exempt_and_storage_may_hold_more(site, pair):
     write(pair[1] / "notes.txt")
     shutil.copy(image_in(pair[1]), pair[1] / "mask.lux.h5")
     site.scan()
-    site.run("ack", "nas/run")
     assert site.safe() == site.safe_by_view() == ["run"]
 
 
@@ -114,10 +113,11 @@ def test_one_hard_link_among_true_copies_is_no_copy(site, pair):
 
 
 def test_verify_reads_both_sides_again(site, pair, monkeypatch):
-    real = files.sha256
-    monkeypatch.setattr(
-        files, "sha256", lambda folder, *more: "rot" if "/nas/" in folder else real(folder, *more)
-    )
+    def sweep(reader, *more, real=files.Files.sweep):
+        swept = real(reader, *more)
+        return swept._replace(sha256="rot") if reader._root.name == "nas" else swept
+
+    monkeypatch.setattr(files.Files, "sweep", sweep)
     assert why_not(site) is None  # a disk that goes bad moves no time
     assert why_not(site, "--verify").endswith("is broken")
     assert site.alerts() == ["broken"]

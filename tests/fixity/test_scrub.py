@@ -10,6 +10,7 @@ from ingestd.catalogue.roots import Claimed
 from ingestd.fixity import full_read, scrub
 from ingestd.samples.luxendo import Run
 from ingestd.system.service import Stopped
+from ingestd.system.workers import Worker
 from tests.support.reading import flip_bit, zero_from
 from tests.support.servers import Share
 from tests.support.site import files_opened, lsm
@@ -84,7 +85,9 @@ def test_an_interrupted_scrub_resumes(site, monkeypatch):
         if len(pieces) == 4:
             raise Stopped
 
-    scrubber = scrub.Scrubber(site.catalogue, 1, settings, consumed)
+    scrubber = scrub.Scrubber(
+        site.catalogue, 1, full_read.FullRead(site.catalogue, settings, Worker(), consumed)
+    )
     with pytest.raises(Stopped):
         list(scrubber.run(now, now))
     with files_opened(site.root) as opened:

@@ -140,8 +140,8 @@ def test_a_file_damaged_under_its_old_mtime_is_not_left_out_in_silence(site):
     site.scan()
     flip_bit(path, 0)
     site.drain()
-    ((state, error),) = site.sql("SELECT state, error FROM jobs")
-    assert (state, "file_not_recognised" in error) == ("failed", True)
+    assert (site.problems(), site.alerts()) == ([("scope/run", "file_not_recognised")], ["broken"])
+    assert (site.jobs(), site.stores()) == ([("run", "cancelled")], [])
 
 
 def test_an_output_that_holds_a_root_is_refused(site):

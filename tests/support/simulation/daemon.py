@@ -65,18 +65,27 @@ class Daemon(ExitStack):
         class Clock(datetime):
             now = staticmethod(lambda zone: world.clock())
 
-        def in_a_worker(function, items, timeout):
+        def in_a_worker(function, items, *_):
+            if function.__name__ == "read":
+                return (function(item, None) for item in items)
             if function is inventory.take:
                 return [world.inventory(item.tree.path.name, item.path, item.hashed) for item in items]
             return [world.sight(path.name) for path in items]
 
+        def sweep(reader, wanted, tick):
+            return self._sweep(
+                os.path.normpath(f"{reader._root}/{reader._listing.folder}/{wanted.stat.path}")
+            )
+
+        self._worker = SimpleNamespace(map=in_a_worker, close=lambda: None)
+        self._full_read = full_read.FullRead(self.catalogue, self.config, self._worker)
         for module, name, stand_in in (
             *((module, "datetime", Clock) for module in (database, full_read, proof, recorder, scrub)),
-            (full_read, "os", SimpleNamespace(stat=world.stat, path=os.path)),
+            (files, "os", SimpleNamespace(stat=world.stat, path=os.path)),
             (full_read, "_SAVE_SECONDS", 1e9),
-            (files, "sha256", self._sha256),
+            (files.Files, "sweep", sweep),
             (kept, "with_twins", self._with_twins),
-            (proof, "Worker", lambda: SimpleNamespace(map=in_a_worker)),
+            (proof, "Worker", lambda: self._worker),
             (mounts, "resolve", lambda path: (path, True)),
             (recorder, "structlog", SimpleNamespace(get_logger=_Silence)),
         ):
@@ -86,13 +95,13 @@ class Daemon(ExitStack):
         self._loaded = load(*arguments)
         return self._loaded
 
-    def _sha256(self, folder, file, consumed):
+    def _sweep(self, path):
         if self._files_to_live is not None:
             self._files_to_live -= 1
             if self._files_to_live < 0:
                 raise Died
-        self._unsaved.append(node := self.world.read(f"{folder}/{file.path}"))
-        return node.bytes.sha256
+        self._unsaved.append(node := self.world.read(path))
+        return node.bytes.sha256, ()
 
     def _saved(self, stored=True):
         for node in self._unsaved if stored else ():
@@ -155,7 +164,7 @@ class Daemon(ExitStack):
     def scrub(self, root, everything=False):
         now, scrubber = (
             self.world.clock(),
-            scrub.Scrubber(self.catalogue, self.recorders[root].id, self.config, id),
+            scrub.Scrubber(self.catalogue, self.recorders[root].id, self._full_read),
         )
         for read in (
             scrubber.run(now, now if everything else now - timedelta(30)) if self._is_online(root) else ()
@@ -184,7 +193,8 @@ class Daemon(ExitStack):
             job.version,
             numbered=True,
         )
-        ready = preparation.prepare(self.catalogue, self.config, self.output, assigned, request, lambda: True)
+        read = self._full_read.of(known.id, before=None)
+        ready = preparation.prepare(self.catalogue, self.output, assigned, request, read)
         self._saved(not (isinstance(ready, Result) and ready.error))
         if isinstance(ready, Request):
             ready = Result(self._convert(ready, root.name))

@@ -1,0 +1,80 @@
+"""What only a full read sees. A file's flaws are findings about its bytes, and last as long as those may.
+
+Neither a touch nor a quick check clears them: the next full read decides, and is called for at once.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping
+
+from ingestd.findings import ERROR, Finding, beyond, condensed, usual_severity
+from ingestd.lifecycle.facts import Basis, Copy, File
+from ingestd.model import Role
+from ingestd.text import storable
+
+
+def of(files: Iterable[File]) -> tuple[Finding, ...]:
+    return condensed(flaw for file in files for flaw in file.flaws or ())
+
+
+def others(copy: Copy) -> list[Finding]:
+    """Its findings, less those that are flaws."""
+    flaws = set(of(copy.files))
+    return [item for item in copy.findings if item not in flaws]
+
+
+def found(copy: Copy, by_path: Mapping[str, Collection[Finding]]) -> Copy:
+    """These files have been examined."""
+    rest = others(copy)
+
+    def examined(file: File) -> File:
+        told = (
+            item._replace(path=storable(item.path), message=storable(item.message))
+            for item in by_path[file.path]
+        )
+        return file._replace(flaws=beyond(rest, told) if by_path[file.path] else ())
+
+    files = tuple(examined(file) if file.path in by_path else file for file in copy.files)
+    return copy._replace(files=files, findings=(*rest, *of(files)))
+
+
+def beside(copy: Copy, quick: Collection[Finding]) -> Copy:
+    """What a quick check has now seen too is no longer a flaw."""
+    files = (file._replace(flaws=beyond(quick, file.flaws)) if file.flaws else file for file in copy.files)
+    return copy._replace(files=tuple(files))
+
+
+def undecodable(copy: Copy) -> frozenset[str]:
+    """The files that no conversion could read. In a whole experiment, none of them is primary data."""
+    fatal = (file for file in copy.files for flaw in file.flaws or () if usual_severity(flaw.code) is ERROR)
+    return frozenset(file.path for file in fatal)
+
+
+def basis(copy: Copy) -> Basis:
+    read = all(file.verified_at and file.flaws is not None for file in copy.content)
+    decoded = all(item.code != "codec_unavailable" for item in copy.findings)
+    return Basis.EVERY_BYTE if copy.content and read and decoded else Basis.STRUCTURE
+
+
+def settled(copy: Copy) -> list[File]:
+    """The images of a run with no verdict yet that have never been read."""
+    checksummed = {item.path for item in copy.checksums}
+    new = (file for file in copy.files if file.role is Role.IMAGE and not file.sha256)
+    return [file for file in new if file.path not in checksummed] if not copy.is_judged else []
+
+
+def await_a_read(copy: Copy) -> bool:
+    """Whether some flaw may have been mended."""
+    return any(file.flaws and not file.verified_at for file in copy.files)
+
+
+def taken_up(copy: Copy) -> Copy:
+    return copy if copy.is_judged else copy.with_(read_soon=False)
+
+
+def suspected(copy: Copy, paths: Collection[str]) -> Copy:
+    """Something else has failed to read these files. A full read will say why, and in which."""
+    files = (
+        file._replace(flaws=None) if file.path in paths and not file.flaws else file for file in copy.files
+    )
+    return copy._replace(files=tuple(files)).with_(read_soon=True, basis=Basis.STRUCTURE)
