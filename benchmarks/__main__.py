@@ -5,11 +5,12 @@ import tempfile
 from pathlib import Path
 
 from benchmarks import converting, pages, scanning, watching
+from benchmarks.accuracy import table as accuracy
 from benchmarks.bench import Bench
 
 ALL = {
     function.__name__: function
-    for module in (scanning, watching, converting, pages)
+    for module in (scanning, watching, converting, pages, accuracy)
     for function in module.BENCHMARKS
 }
 

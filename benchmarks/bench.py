@@ -64,7 +64,7 @@ def side_by_side(*functions, runs=3):
     ]
 
 
-def _with_start(path):
+def with_start(path):
     """Gives the file with its start time moved by some seconds, which makes it another acquisition."""
     data, metadata = path.read_bytes(), json.loads(inspect(path).recordings[0].metadata)
     days = metadata["scan_information"]["sample_0_time"]
@@ -75,7 +75,7 @@ def write_small_files(folder, count, start=0, twins=False):
     """Whole LSM files of 3 KB, a hundred to a folder, each with an mtime of its own."""
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch:
-        started = _with_start(
+        started = with_start(
             Lsm(noise((1, 2, 1, 8, 8), "uint8"), thumbnails=None).write(Path(scratch, "a.lsm"))
         )
     for number in range(start, start + count):
@@ -87,7 +87,7 @@ def write_small_files(folder, count, start=0, twins=False):
 
 
 def write_real_copies(folder, count):
-    originals = list(map(_with_start, sorted(SAMPLES.glob("lsm/*.lsm"))))
+    originals = list(map(with_start, sorted(SAMPLES.glob("lsm/*.lsm"))))
     assert originals, f"the real samples are not at {SAMPLES}; set INGESTD_SAMPLES"
     for number in range(count):
         path = folder / f"{number // 20}/{number}.lsm"

@@ -1,0 +1,1 @@
+"""How often the verdict is right, on made-up damage and on data that is whole but odd."""
