@@ -53,6 +53,19 @@ def serial_inspection(folder):
         assert formats.inspect(formats.Source(Path(folder), listing)).state == "ok"
 
 
+def sha256_loop(folder):
+    import hashlib
+
+    buffer = memoryview(bytearray(1 << 20))
+    for entry in files(folder):
+        with open(entry.path, "rb", buffering=0) as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            digest = hashlib.sha256()
+            while count := file.readinto(buffer):
+                digest.update(buffer[:count])
+            assert digest.digest()
+
+
 def slabs(source):
     import h5py
 
