@@ -11,8 +11,9 @@ from sqlalchemy import Connection, Text, case, delete, select, type_coerce
 from ingestd.catalogue import bulk
 from ingestd.catalogue import tables as t
 from ingestd.catalogue.copies import Copies
+from ingestd.lifecycle import departures
 from ingestd.model import Sighting, State
-from ingestd.text import unescape_path
+from ingestd.text import storable, unescape_path
 
 e = t.experiments.c
 
@@ -51,11 +52,12 @@ def undecided(db: Connection, root_id: int, codes: Collection[str]) -> list[Unde
 
 
 def expects_data(db: Connection, root_id: int) -> bool:
-    return db.scalar(select(e.id).where(e.root_id == root_id, _EXPECTED).limit(1)) is not None
+    has_data = (e.size_bytes > 0) | (e.state == State.BROKEN)  # a leftover has none
+    return db.scalar(select(e.id).where(e.root_id == root_id, _EXPECTED, has_data).limit(1)) is not None
 
 
 def pass_over(db: Connection, root_id: int, foreign: Sequence[Sighting], now: datetime) -> None:
-    """Remember files that only look like ours, so that they are not opened again."""
+    """Remember files that only look like ours, or are stale leftovers, so that they are not opened again."""
     store, rows, p = Copies.for_deciding(db, now), bulk.Inserts(t.passed_over), t.passed_over.c
     for part in bulk.slices([seen.path for seen in foreign]):
         db.execute(delete(t.passed_over).where(p.root_id == root_id, p.path.in_(part)))
@@ -69,3 +71,16 @@ def pass_over(db: Connection, root_id: int, foreign: Sequence[Sighting], now: da
 
 def was_judged(db: Connection, root_id: int, path: str) -> bool:
     return db.scalar(select(e.verdict).where(e.root_id == root_id, e.path == path)) is not None
+
+
+def once_held(db: Connection, root_id: int, root_name: str, paths: Collection[str]) -> set[str]:
+    """Those of `paths` at which an experiment has been judged, even if it has gone or moved since."""
+    h, held = t.history.c, set[str]()
+    for part in bulk.slices(list(paths)):
+        held.update(
+            db.scalars(select(e.path).where(e.root_id == root_id, e.path.in_(part), e.verdict.is_not(None)))
+        )
+        lines = {storable(departures.moved_from(root_name, path)): path for path in part}
+        moves = select(h.detail).where(h.kind == departures.MOVED, h.detail.in_(lines))
+        held.update(lines[line] for line in db.scalars(moves))
+    return held

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 
 from ingestd.findings import Damage, Finding, beyond, condensed
+from ingestd.formats import leftovers
 from ingestd.formats.base import Format, Source, unreadable
 from ingestd.formats.lsm import Lsm
 from ingestd.formats.lsm_tiff import LsmTiff
@@ -14,10 +14,6 @@ from ingestd.formats.visor import Visor
 from ingestd.model import Inspection
 
 FORMATS: dict[str, Format] = {format.name: format for format in (Lsm(), LsmTiff(), Visor(), Luxendo())}
-
-_PARTIAL = re.compile(
-    r"(.+)\.(?:part|partial|filepart)|(.*/|)\.([^/]+\.h5)\.\w{6}", re.IGNORECASE
-)  # or rsync's
 
 
 def _examine_all(source: Source) -> Iterator[Finding]:
@@ -41,6 +37,9 @@ def inspect(source: Source) -> Inspection:
             for path, reason in listing.unreadable
         ]
         return Inspection(listing.format, condensed(findings), complete=False)
+    unfinished = list(leftovers.unfinished(listing, FORMATS[listing.format]))
+    if leftovers.is_lone(listing.path, listing.is_folder):
+        return Inspection(listing.format, unfinished)
     subject = "." if listing.is_folder else listing.files[0].path
     try:
         inspection = FORMATS[listing.format].reader.inspect(source)
@@ -57,15 +56,6 @@ def inspect(source: Source) -> Inspection:
         Finding.of("symlink_not_followed", path, "is a symbolic link; what lies behind it was not checked")
         for path in listing.symlinks
     ]
-    found = condensed([*inspection.findings, *symlinks, *_abandoned(source)])
+    found = condensed([*inspection.findings, *symlinks, *unfinished])
     roles = FORMATS[listing.format].roles(source.files)
     return inspection._replace(findings=found, memos=source.new_memos, roles=roles)
-
-
-def _abandoned(source: Source) -> Iterator[Finding]:
-    for file in source.listing.temporary:
-        match = _PARTIAL.fullmatch(file.path)
-        if match and (meant := "".join(match.groups(""))) not in source.files:
-            yield Finding.of(
-                "file_unfinished", file.path, f"has {file.size:,} bytes, and {meant} is not there"
-            )

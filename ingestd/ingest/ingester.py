@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
+from ingestd.formats import leftovers
 from ingestd.ingest.readers import AHEAD, Readers, lanes_for, loss
 from ingestd.ingest.recorder import RootRecorder
 from ingestd.ingest.tasks import Outcome, Task
@@ -17,7 +18,7 @@ from ingestd.ingest.timers import Pending, Timers
 from ingestd.lifecycle import settling
 from ingestd.lifecycle.departures import Patience
 from ingestd.lifecycle.looks import Look
-from ingestd.model import FileStat, Sighting
+from ingestd.model import Sighting
 from ingestd.system.service import Service, pause
 from ingestd.system.workers import Lost
 from ingestd.watch.scanner import Absent, Changed, Report, RootScanner
@@ -175,7 +176,7 @@ class RootIngester(Service):
                 looks += self._still_changing(item, outcome, time.monotonic() - began)
             else:
                 look = Look.of(outcome.listing, outcome.inspection)
-                looks += self._with_patience(item, look, outcome.listing.temporary)
+                looks += self._with_patience(item, look, leftovers.awaited(outcome.listing))
         if looks or foreign:
             self._write_sightings()
             displaced = self._recorder.record([*looks, *self._recorder.pass_over(foreign)]).displaced
@@ -196,7 +197,7 @@ class RootIngester(Service):
             ]
         return []
 
-    def _with_patience(self, item: Pending, look: Look, temporary: Sequence[FileStat]) -> list[Look]:
+    def _with_patience(self, item: Pending, look: Look, temporary: Sequence[str]) -> list[Look]:
         """The look as it is to be stored, if at all. Sets the timer for the next."""
         now, transient = time.monotonic(), settling.is_transient(look.inspection)
         if item.stamp not in (None, look.seen.stamp) or (transient and self._is_away):

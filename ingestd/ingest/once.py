@@ -56,7 +56,7 @@ class _Pass:
         recorder, watch = self._recorder, self._recorder.config.watch
         states: Counter[State] = Counter()
         by_path = {seen.path: seen for seen in self.sightings}
-        tasks = (recorder.task(seen.path, seen.format, seen.is_folder) for seen in self.sightings)
+        tasks = recorder.tasks_at_once(self.sightings)
         for batch in look_at_all(
             tasks, lanes_for(watch.workers, self._scanner.slow), watch.reader_timeout_seconds
         ):

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+import time
+from collections.abc import Callable, Collection, Iterator, Sequence
 from datetime import UTC, datetime
 from functools import partial
 from typing import TypeVar
@@ -13,7 +14,7 @@ from ingestd.catalogue import absences, arrivals, bulk, contents, presence, root
 from ingestd.catalogue.database import Catalogue, Rejected
 from ingestd.config import Config
 from ingestd.findings import NOTE, TRANSIENT_CODES, Finding
-from ingestd.formats import FORMATS
+from ingestd.formats import FORMATS, leftovers
 from ingestd.ingest.tasks import Task
 from ingestd.lifecycle import roots as root_rules
 from ingestd.lifecycle.departures import Patience
@@ -24,6 +25,8 @@ from ingestd.watch.finder import Tree
 from ingestd.watch.scanner import Report, RootScanner
 
 Item = TypeVar("Item")
+
+_SIGN_OF_LIFE_SECONDS = 2
 
 
 class RootRecorder:
@@ -49,6 +52,15 @@ class RootRecorder:
     def task(self, path: str, format: str, is_folder: bool) -> Task:
         memos = self.catalogue.read(contents.memos_of, self.id, path) if is_folder and self.has_memos else {}
         return Task(self.tree, path, format, is_folder, self.root.timezone, memos=memos)
+
+    def tasks_at_once(self, sightings: Sequence[Sighting]) -> Iterator[Task]:
+        """With no settling, except for a moment in which a running transfer can show that it is not dead."""
+        lone = {seen.path for seen in sightings if leftovers.is_lone(seen.path, seen.is_folder)}
+        if lone:
+            time.sleep(min(self.config.watch.settle_seconds, _SIGN_OF_LIFE_SECONDS))
+        for seen in sightings:
+            task = self.task(seen.path, seen.format, seen.is_folder)
+            yield task._replace(stamp=seen.stamp) if seen.path in lone else task
 
     # The root
 
@@ -108,11 +120,13 @@ class RootRecorder:
         def write(some: Sequence[Sighting], only_known: bool) -> None:
             self.catalogue.write(arrivals.record_sightings, self.id, some, datetime.now(UTC), only_known)
 
-        # A file that has only our suffix gets no row until its content has been seen.
-        for sniffed in (False, True):
-            chosen = [seen for seen in sightings if FORMATS[seen.format].sniffed is sniffed]
+        # A file that has only our suffix, or may be on its way to its name, gets no row before a look.
+        groups: dict[bool, list[Sighting]] = {False: [], True: []}
+        for seen in sightings:
+            groups[FORMATS[seen.format].sniffed or leftovers.is_lone(seen.path, seen.is_folder)].append(seen)
+        for doubtful, chosen in groups.items():
             for part in bulk.slices(chosen, 1000):
-                self._in_halves(part, partial(write, only_known=only_known or sniffed))
+                self._in_halves(part, partial(write, only_known=only_known or doubtful))
 
     def pass_over(self, foreign: Sequence[Listing]) -> list[Look]:
         """Those that were ours once are not foreign but broken, and come back as looks."""
@@ -128,8 +142,24 @@ class RootRecorder:
             for item in ruined
         ]
 
+    def _without_stale_leftovers(self, batch: Sequence[Look]) -> Sequence[Look]:
+        """A leftover can outlive the copy that later succeeded, and the wiping of that copy too."""
+        finished = {
+            look.seen: path
+            for look in batch
+            if not (look.files or look.seen.is_folder) and (path := leftovers.meant(look.seen.path))
+        }
+        if not finished:
+            return batch
+        paths = {*finished.values(), *(seen.path for seen in finished)}
+        held = self.catalogue.read(presence.once_held, self.id, self.root.name, paths)
+        stale = {seen for seen, path in finished.items() if path in held and seen.path not in held}
+        if stale:
+            self.catalogue.write(presence.pass_over, self.id, list(stale), datetime.now(UTC))
+        return [look for look in batch if look.seen not in stale]
+
     def record(self, batch: Sequence[Look], log_whole: bool = True) -> arrivals.Recorded:
-        recorded = arrivals.Recorded({}, [])
+        recorded, batch = arrivals.Recorded({}, []), self._without_stale_leftovers(batch)
 
         def write(some: Sequence[Look]) -> None:
             verdicts, displaced = self.catalogue.write(arrivals.record_looks, self.id, some, self._context)

@@ -17,6 +17,7 @@ FEW = 5  # this many, if they are half of the root
 ONE_EVENT = timedelta(minutes=10)  # what vanishes this soon after a hold joins it
 
 HIDDEN = "it is still there, but no longer watched"
+MOVED = "moved"
 CONFIRMED = "confirmed by a person"
 
 
@@ -37,7 +38,7 @@ class Absence(NamedTuple):
 
 
 class Fate(Enum):
-    FORGOTTEN = auto()  # it was never judged
+    FORGOTTEN = auto()  # it was never judged, or never more than a leftover
     ABSORBED = auto()
     HIDDEN = auto()
     MOVED = auto()
@@ -72,7 +73,7 @@ def departure(
     copy: Copy, absence: Absence, above: Copy | None, others: Sequence[Copy], context: Context
 ) -> Departure:
     """`above` is the experiment folder that the path lies in now, if any."""
-    if copy.experiment.verdict is None:
+    if copy.experiment.verdict is None or _is_only_a_leftover(copy):
         return Departure(Fate.FORGOTTEN)
     if absence.on_disk:
         absorbed = above and above.is_present and above.experiment.format == copy.experiment.format
@@ -85,6 +86,11 @@ def departure(
     if absence.can_read and (unread := next((twin for twin in others if _may_be_its_copy(twin, copy)), None)):
         return Departure(Fate.UNREAD, unread)
     return Departure(Fate.UNDECIDED if absence.may_turn_up else Fate.LOST)
+
+
+def _is_only_a_leftover(copy: Copy) -> bool:
+    codes = {problem.code for problem in copy.problems}
+    return codes == {"file_unfinished"} and not (copy.content or copy.checksums)
 
 
 def _as_safe(copy: Copy, others: Sequence[Copy]) -> list[Copy]:
@@ -195,7 +201,12 @@ def relocated(old: Copy, new: Copy, now: datetime) -> Copy:
     )
     moved = moved.with_(root_id=there.root_id, path=there.path, file_name=there.file_name, changed_at=now)
     moved = moved.with_(gone_at=None, held_at=None, **looks.UNREAD)
-    return moved.noting(now, "moved", f"from {old.root.name}/{old.experiment.real_path}")
+    return moved.noting(now, MOVED, moved_from(old.root.name, old.experiment.real_path))
+
+
+def moved_from(root_name: str, path: str) -> str:
+    """The line of history by which a former place is known."""
+    return f"from {root_name}/{path}"
 
 
 def merged(old: Copy, twin: Copy, context: Context) -> Copy:

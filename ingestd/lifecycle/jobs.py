@@ -29,7 +29,7 @@ class Ending(NamedTuple):
 
 
 def planned(copy: Copy, context: Context) -> Copy:
-    """One job for the version of a whole experiment, and none for any other."""
+    """One job for the version of a whole experiment that has content, and none for any other."""
     known, now = copy.experiment, context.now
     if known.verdict not in WHOLE:
         return cancelled_by_us(copy, lambda job: True, f"the experiment is {known.verdict}", now)
@@ -38,7 +38,7 @@ def planned(copy: Copy, context: Context) -> Copy:
     )
     priority = context.config.convert.priority_for(copy.root.name, known.format)
     standing = any(job.version == known.version and job.cancelled_by != _US for job in copy.jobs)
-    if standing or priority is None or known.being_wiped:
+    if standing or priority is None or known.being_wiped or not copy.content:
         return copy
     return copy._replace(jobs=(*copy.jobs, Job(None, known.version, priority, now, now)))
 

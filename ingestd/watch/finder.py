@@ -6,11 +6,13 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from ingestd.formats import FORMATS
 from ingestd.formats.base import Format
+from ingestd.formats.leftovers import STAGING, meant
 from ingestd.model import FileStat, Listing, stamps
 from ingestd.watch.ignore import Ignore, is_litter, is_temporary
 from ingestd.watch.walk import Folder, Stat, Walker
@@ -40,10 +42,15 @@ class Coverage:
     seen: set[str] = field(default_factory=set)
     blind: dict[str, str] = field(default_factory=dict)  # unreadable paths, under which nothing is gone
     symlinks: list[str] = field(default_factory=list)  # not followed, and part of no experiment
+    leftovers: set[str] = field(default_factory=set)  # those of `seen` that are lone leftovers
 
 
 def is_under(path: str, folders: Iterable[str]) -> bool:
     return any(folder in (".", path) or path.startswith(f"{folder}/") for folder in folders)
+
+
+def _claims_first(format: Format | None) -> bool:
+    return format is not None and format.claims_first
 
 
 class ExperimentFinder:
@@ -75,17 +82,24 @@ class ExperimentFinder:
                 return format
         return None
 
+    def lone_format(self, path: str) -> Format | None:
+        """Of a file that can be an experiment alone, finished or not. No name tells a sniffed one's half."""
+        if (finished := meant(path)) is None:
+            return self.format_of(path)
+        format = self.format_of(finished)
+        return None if format and format.sniffed else format
+
     def scan(self, coverage: Coverage, scopes: Sequence[str] = (".",)) -> Iterator[Listing]:
         """The experiments at or below `scopes` whose stamps are not the known ones."""
         with self._walker() as walker:
             tops = []
             for scope in scopes:
                 if not self.ignores(scope):
-                    format = self.format_of(scope)
-                    if format and not os.path.isdir(self._absolute(scope)):
+                    format, top = self.lone_format(scope), self._absolute(scope)
+                    if format and not os.path.isdir(top):
                         yield from self._changed(coverage, self._file(walker, coverage, scope, format))
-                    elif scope == "." or not os.path.islink(self._absolute(scope)):
-                        tops.append(self._absolute(scope))
+                    elif scope == "." or (walker.enters(top) and not os.path.islink(top)):
+                        tops.append(top)
             held: list[Folder] = []
             for folder in walker.walk(tops):
                 if folder.held:
@@ -111,6 +125,11 @@ class ExperimentFinder:
         return found
 
     def ignores(self, path: str) -> bool:
+        folder, _, last = path.rpartition("/")
+        finished = meant(path) if self.lone_format(path) else None
+        if finished or last in STAGING:  # hidden, but watched with what it stands for
+            stands_for = filter(None, (folder, finished))
+            return self._ignore.matches(path) or any(map(self.ignores, stands_for))
         parts = [] if path == "." else path.split("/")
         for count, name in enumerate(parts, start=1):
             above = "/".join(parts[:count])
@@ -124,11 +143,11 @@ class ExperimentFinder:
         """What to scan after a change at `path`; None if no experiment can be concerned."""
         parts = path.split("/")
         above = ["/".join(parts[:count]) or "." for count in range(len(parts) + 1)]
-        if self.ignores(above[-2]) or (self.ignores(path) and not is_temporary(parts[-1])):
+        if self.ignores(above[-2]) or (self.ignores(path) and not (is_temporary(parts[-1]) or meant(path))):
             return None
         if owner := next((folder for folder in reversed(above[:-1]) if is_experiment(folder)), None):
             return owner
-        lone = None if is_folder else self.format_of(parts[-1])
+        lone = None if is_folder else self.lone_format(path)
         formats = [
             format for format in FORMATS.values() if format.exclusive or not (lone and lone.claims_first)
         ]
@@ -143,16 +162,22 @@ class ExperimentFinder:
     def _changed(self, coverage: Coverage, listing: Listing | None) -> Iterator[Listing]:
         if listing:
             coverage.seen.add(listing.path)
+            if not (listing.is_folder or listing.files):
+                coverage.leftovers.add(listing.path)
             if coverage.known.get(listing.path) != listing.stamp:
                 yield listing
 
     def _file(self, walker: Walker, coverage: Coverage, path: str, format: Format) -> Listing | None:
         folder, _, name = self._absolute(path).rpartition("/")
         found = walker.stat_path(f"{folder}/{name}")
-        if isinstance(found, OSError):
+        if isinstance(found, OSError) and folder.rpartition("/")[2] not in STAGING:
             coverage.blind[path] = found.strerror or str(found)
         if not isinstance(found, tuple):
             return None
+        if finished := meant(path):
+            if walker.stat_path(self._absolute(finished)) is not False:
+                return None
+            return Listing(path, format.name, False, (), (FileStat(name, *found),))
         others = ((other, walker.stat_path(f"{folder}/{other}")) for other in format.companions(name))
         companions = (FileStat(other, *stat) for other, stat in others if isinstance(stat, tuple))
         return Listing(path, format.name, False, (FileStat(name, *found), *companions))
@@ -160,17 +185,20 @@ class ExperimentFinder:
     def _lone_files(self, walker: Walker, coverage: Coverage, folder: Folder) -> Iterator[Listing]:
         prefix = f"{folder.path}/"[len(self._root) + 1 :]
         known, see = coverage.known.get, coverage.seen.add
-        accompanied = []
+        one_by_one = []
         for name, stat in () if self._all_known(coverage, prefix, folder.files) else folder.files.items():
             if (format := self.format_of(name)) is None:
                 continue
             path = prefix + name
             see(path)
             if format.companions(name):
-                accompanied.append((path, format))
+                one_by_one.append((path, format))
             elif [known(path)] != stamps([stat]):  # `Listing.stamp`, with none built for an unchanged file
                 yield Listing(path, format.name, False, (FileStat(name, *stat),))
-        for listing in walker.map(lambda item: self._file(walker, coverage, *item), accompanied):
+        for name in (*folder.leftovers, *folder.temporary):
+            if (format := self.lone_format(path := prefix + name)) and not self.ignores(path):
+                one_by_one.append((path, format))
+        for listing in walker.map(lambda item: self._file(walker, coverage, *item), one_by_one):
             yield from self._changed(coverage, listing)
         coverage.symlinks += [prefix + name for name in folder.symlinks if self.format_of(name)]
         for name, reason in folder.unreadable.items():
@@ -196,8 +224,13 @@ class ExperimentFinder:
 
     def _grouped(self, walker: Walker, coverage: Coverage, folders: list[Folder]) -> Iterator[Listing]:
         formats: dict[str, Format] = {}
+        awaited = [meant(f"{folder.path}/{name}") for folder in folders for name in folder.temporary]
         for format in FORMATS.values():
-            files = (f"{folder.path}/{name}" for folder in folders for name in folder.files)
+            # An unfinished image makes a run too. An unfinished main file cannot, since no walk stops at it.
+            files = chain(
+                (f"{folder.path}/{name}" for folder in folders for name in folder.files),
+                (path for path in awaited if path and not format.may_own("", [path.rpartition("/")[2]])),
+            )
             claimed = format.folders(folders[0].path, files, [folder.path for folder in folders])
             formats = dict.fromkeys(claimed, format) | formats
         owners: dict[str, str | None] = {}
@@ -206,7 +239,9 @@ class ExperimentFinder:
         for folder in folders:
             parent, _, name = folder.path.rpartition("/")
             owner = owners.get(parent)
-            if owner == parent and not formats[parent].keeps(members[parent][0].files, name):
+            if owner == parent and not (
+                folder.staging or formats[parent].keeps(members[parent][0].files, name)
+            ):
                 owner = None
             if folder.path in formats and not (owner and formats[owner].exclusive):
                 owner = folder.path
@@ -217,27 +252,22 @@ class ExperimentFinder:
                 yield from self._lone_files(walker, coverage, folder)
                 continue
             members.setdefault(owner, []).append(folder)
-            own = (
-                []
-                if formats[owner].exclusive
-                else [name for name in folder.files if self._claims_first(name)]
-            )
-            apart = Folder(
-                folder.path,
-                False,
-                {name: folder.files.pop(name) for name in own},
-                unreadable=folder.unreadable,
-            )
+            apart = Folder(folder.path, False, unreadable=folder.unreadable)
+            if not formats[owner].exclusive:
+                own = [name for name in folder.files if _claims_first(self.format_of(name))]
+                apart.files = {name: folder.files.pop(name) for name in own}
+                own = [
+                    name
+                    for name in folder.temporary
+                    if _claims_first(self.lone_format(f"{folder.path}/{name}"))
+                ]
+                apart.temporary = {name: folder.temporary.pop(name) for name in own}
             yield from self._lone_files(walker, coverage, apart)
-            if own or folder.holds_more:
+            if apart.files or apart.temporary or folder.holds_more:
                 crowded.add(owner)
         for owner, parts in members.items():
             listing = self._folder_listing(owner, formats[owner], parts)
             yield from self._changed(coverage, listing._replace(holds_more=owner in crowded))
-
-    def _claims_first(self, name: str) -> bool:
-        format = self.format_of(name)
-        return format is not None and format.claims_first
 
     def _folder_listing(self, owner: str, format: Format, folders: list[Folder]) -> Listing:
         def each(pick: Callable[[Folder], Mapping[str, Stat]]) -> tuple[FileStat, ...]:

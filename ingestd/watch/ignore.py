@@ -6,6 +6,8 @@ import fnmatch
 import re
 from collections.abc import Iterable
 
+from ingestd.formats import leftovers
+
 _LITTER = {
     *("@eadir", "@recycle", "@recently-snapshot", "#recycle", "#snapshot", "~snapshot", "$recycle.bin"),
     *("recycler", "system volume information", "lost+found", "__macosx", "thumbs.db", "desktop.ini"),
@@ -16,14 +18,14 @@ _LITTER_WITH_A_DOT = re.compile(
     re.IGNORECASE | re.DOTALL,
 )
 _DATA_WITH_A_DOT = {".zattrs", ".zarray", ".zgroup", ".zmetadata"}
-_TEMPORARY = re.compile(
-    r"\.[^_].*\.\w{6}|.*\.(part|partial|filepart|tmp|temp|crdownload)|~\$.*", re.IGNORECASE | re.DOTALL
-)
+_TEMPORARY_ENDINGS = (*leftovers.ENDINGS, ".temp")
 
 
 def is_temporary(name: str) -> bool:
     """A file on its way: no data yet, but a sign that a copy is alive."""
-    return _TEMPORARY.fullmatch(name) is not None
+    if name[0] in ".~" and (name.startswith("~$") or leftovers.meant(name)):
+        return True
+    return name.lower().endswith(_TEMPORARY_ENDINGS)
 
 
 def is_litter(name: str) -> bool:

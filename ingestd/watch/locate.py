@@ -22,5 +22,5 @@ def locate(path: Path, coverage: Coverage) -> Iterator[tuple[Tree, Listing]]:
             yield tree, listing
         return
     finder = ExperimentFinder(Tree(path.parent, tiff=True))
-    if (format := finder.format_of(path.name)) and (found := finder.relist(path.name, format.name, False)):
+    if (format := finder.lone_format(path.name)) and (found := finder.relist(path.name, format.name, False)):
         yield finder.tree, found

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 import structlog
 
 from ingestd.config import Root, Watch
+from ingestd.formats.leftovers import meant
 from ingestd.model import RootSight, Sighting
 from ingestd.system.service import Service, Stopped
 from ingestd.text import folders_above
@@ -79,6 +80,7 @@ class RootScanner(Service):
         self.finder = ExperimentFinder(tree, self._tick)
         self.doubted: deque[str] = deque()  # paths that a reader did not find; filled by another thread
         self._absent: dict[str, float] = {}
+        self._leftovers: set[str] = set()  # the lone ones among the known
         self._events: Events | None = None
         self._watched: object = None
         self._scan_at = self._rest_until = 0.0
@@ -143,10 +145,12 @@ class RootScanner(Service):
             path = self.doubted.popleft()
             if path in self._known:
                 self._known[path] = None
-            hints[path] = self.finder.format_of(path) is None
+            hints[path] = self.finder.lone_format(path) is None
         for path, since in self._absent.items():
             if now >= since + self.confirm_seconds:
-                hints[path] = self.finder.format_of(path) is None
+                hints[path] = self.finder.lone_format(path) is None
+        # A leftover ends when its finished file comes, though nothing happens to it.
+        hints |= {path: False for path in self._leftovers if meant(path) in hints}
         if "." in hints or len(hints) > 20_000:
             return ["."]
         scopes = {
@@ -212,6 +216,7 @@ class RootScanner(Service):
                     coverage.seen |= self._scan_news()
         if batch:
             self._report(Changed(batch, fresh, time.monotonic()))
+        self._leftovers |= coverage.leftovers
         if whole:
             self._fresh = True
             if coverage.symlinks:
@@ -234,7 +239,7 @@ class RootScanner(Service):
 
     def _known_under(self, scopes: Sequence[str]) -> set[str]:
         found = {scope for scope in scopes if scope in self._known}
-        if folders := {scope for scope in scopes if not (scope in found and self.finder.format_of(scope))}:
+        if folders := {scope for scope in scopes if not (scope in found and self.finder.lone_format(scope))}:
             if len(folders) <= 20:
                 prefixes = tuple(f"{folder}/" for folder in folders)
                 found.update(path for path in self._known if path.startswith(prefixes))
@@ -256,6 +261,7 @@ class RootScanner(Service):
         paths = list(self._absent if paths is None else paths)
         for path in paths:
             del self._known[path], self._absent[path]
+            self._leftovers.discard(path)
         if paths:
             self._report(Absent(paths, True, frozenset(filter(self._is_on_disk, paths))))
 

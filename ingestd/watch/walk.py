@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from ingestd.formats import FORMATS
+from ingestd.formats.leftovers import ENDINGS, STAGING, meant
 from ingestd.watch.ignore import Ignore, is_litter, is_system_litter, is_temporary
 
 THREADS = 32
@@ -33,8 +34,10 @@ Result = TypeVar("Result")
 class Folder:
     path: str  # absolute
     held: bool  # it lies in, or may be, an experiment folder, so that every file counts
+    staging: bool = False  # rsync's, so that every file in it is temporary
     files: dict[str, Stat] = field(default_factory=dict)
     temporary: dict[str, Stat] = field(default_factory=dict)
+    leftovers: list[str] = field(default_factory=list)  # unless `held`: what may be lone ones
     unreadable: dict[str, str] = field(default_factory=dict)  # by name, "" for the folder: why
     symlinks: list[str] = field(default_factory=list)
     folders: list[str] = field(default_factory=list)
@@ -101,17 +104,28 @@ class Walker:
         return results
 
     def _list(self, folder: Folder) -> None:
+        name = folder.path.rpartition("/")[2]
+        folder.staging = name in STAGING and folder.path.startswith(self._prefix)
         try:
             folder.descriptor = os.open(folder.path or "/", os.O_RDONLY | os.O_DIRECTORY)
             with os.scandir(folder.descriptor) as found:
                 entries = {entry.name: entry for entry in found}
-            name = folder.path.rpartition("/")[2]
+            if folder.staging:
+                self._choose_staged(folder, entries)
+                return
             folder.held = folder.held or any(format.may_own(name, entries) for format in FORMATS.values())
             self._choose(folder, entries)
         except OSError as error:
             folder.wanted, folder.folders = [], []
             if error.errno not in _GONE:
-                folder.unreadable[""] = error.strerror or str(error)
+                self._note_unreadable(folder, "", error)
+
+    @staticmethod
+    def _note_unreadable(folder: Folder, name: str, error: OSError) -> None:
+        if folder.staging:  # rsync makes it for its own user alone, which says nothing against the data
+            folder.holds_more = True
+        else:
+            folder.unreadable[name] = error.strerror or str(error)
 
     def _choose(self, folder: Folder, entries: dict[str, Entry]) -> None:
         below = f"{folder.path}/".removeprefix(self._prefix)
@@ -126,17 +140,39 @@ class Walker:
                 else:
                     left_out.add(name)
             elif held:
-                if not is_litter(name) or is_temporary(name):
-                    wanted.append(entry)
-                else:
+                if self._is_ignored_leftover(below + name) if is_temporary(name) else is_litter(name):
                     left_out.add(name)
-            elif name.lower().endswith(suffixes) and not name.startswith((".", "~$")):
-                wanted.append(entry)
+                else:
+                    wanted.append(entry)
+            elif (first := name[0]) == ".":
+                if name[1] != "_" and not name.endswith(".bfmemo"):  # an archive can have these for each file
+                    folder.leftovers.append(name)
+            elif (lower := name.lower()).endswith(suffixes):
+                if first != "~" or name[1] != "$":
+                    wanted.append(entry)
+            elif lower.endswith(ENDINGS):
+                folder.leftovers.append(name)
         folder.holds_more = held and not all(map(is_system_litter, left_out))
+
+    def _choose_staged(self, folder: Folder, entries: dict[str, Entry]) -> None:
+        below = f"{folder.path}/".removeprefix(self._prefix)
+        for name, entry in entries.items():
+            ignored = self._ignore.matches(below + name) or self._is_ignored_leftover(below + name)
+            if ignored or not (entry.is_file(follow_symlinks=False) and meant(below + name)):
+                folder.holds_more = folder.holds_more or not is_system_litter(name)
+            elif folder.held:
+                folder.wanted.append(entry)
+            else:
+                folder.leftovers.append(name)
+
+    def _is_ignored_leftover(self, path: str) -> bool:
+        """Its finished file is not listed, and so would always seem absent."""
+        return self._ignore.matches(meant(path) or path)
 
     def enters(self, path: str) -> bool:
         name = path.rpartition("/")[2]
-        return not (is_litter(name) or name.lower().endswith(".ome.zarr") or path in self._excluded)
+        hidden = is_litter(name) and name not in STAGING
+        return not (hidden or name.lower().endswith(".ome.zarr") or path in self._excluded)
 
     @staticmethod
     def _stat(entry: Entry) -> Stat | OSError | bool:
@@ -159,11 +195,12 @@ class Walker:
             if found is True:
                 found = self.stat_path(f"{folder.path}/{name}")
             if type(found) is tuple:
-                (folder.temporary if folder.held and is_temporary(name) else folder.files)[name] = found
+                temporary = folder.staging or (folder.held and is_temporary(name))
+                (folder.temporary if temporary else folder.files)[name] = found
             elif found is True:
                 folder.symlinks.append(name)
             elif isinstance(found, OSError) and found.errno not in _GONE:
-                folder.unreadable[name] = found.strerror or str(found)
+                self._note_unreadable(folder, name, found)
 
     def stat_path(self, path: str) -> Stat | OSError | bool:
         """As `_stat`, but a symbolic link to a file inside the root counts as that file."""
