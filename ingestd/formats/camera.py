@@ -74,7 +74,7 @@ class Frames:
         lost = np.zeros_like(blank)
         if self.floor.is_clear:
             # A fault of the sensor is the same in every frame, and small.
-            faulty = min(zeros.min(), area // 50)
+            faulty = min(zeros.min(), area // 8)
             in_all = self._blank_block and zeros.min() == zeros.max()
             lost = blank | (zeros - faulty >= LEAST_VOXELS) | in_all
         elif self.floor.is_noisy and zeros[~blank].max() < area / 2:

@@ -2,20 +2,22 @@
 
 Storage loses whole blocks, wherever they lie in the picture. Black follows the picture: it ends with a row,
 a plane or a shape, wherever that lies among the blocks. So a run of zeros is a hole if its ends fit the
-blocks too well for chance, or if they tear through a picture that has no black of its own.
+blocks too well for chance, or if both tear through the picture, or if there is a little of each.
 """
 
 from __future__ import annotations
 
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
-from math import log, prod
+from enum import IntEnum
+from math import inf, log, prod
 from typing import NamedTuple
 
 from ingestd.findings import ERROR, Finding
 from ingestd.formats.binary import BLOCK, ZERO_RUN_BYTES, ByteReader
 
 RARE = 0.003  # the share of files with long black runs that chance may get called suspect
+UNLIKELY = 0.1  # a fit that is enough where a second witness agrees
 _DARK = 16  # so many zero pixels in a row show that a picture has black of its own
 _WIDEST_LINE = 256 << 10
 
@@ -37,16 +39,25 @@ class Span(NamedTuple):
     line: int = 0  # what the picture's own black would end with: a whole row of it, or a chunk's layer
 
 
+class Edges(IntEnum):
+    """How a run's ends lie in the picture. A step cuts through a line, while the lines beside it go on."""
+
+    SHAPED = 0
+    ONE_STEP = 1
+    TWO_STEPS = 2
+    TORN = 3  # the same, in a picture that has no black of its own
+
+
 class Zeros(NamedTuple):
     run: Run
     spans: range  # those that it takes pixels from
     lost: int  # bytes of them
     chance: float  # that some black in this file would fit the blocks so well
-    torn: bool
+    edges: Edges
 
     @property
     def is_hole(self) -> bool:
-        return self.torn or self.chance < RARE
+        return self.chance < (RARE, UNLIKELY, 2 * UNLIKELY, inf)[self.edges]
 
 
 def weigh(file: ByteReader, runs: Sequence[Run], spans: Sequence[Span]) -> Iterator[Zeros]:
@@ -57,14 +68,14 @@ def weigh(file: ByteReader, runs: Sequence[Run], spans: Sequence[Span]) -> Itera
     for index, (run, touched) in enumerate(found):
         first, last = spans[touched[0]], spans[touched[-1]]
         lost = sum(min(run.end, spans[at].end) - max(run.start, spans[at].start) for at in touched)
-        torn = index < 1000 and lost >= BLOCK and _is_torn(file, run, first, last)
-        yield Zeros(run, touched, lost, min(1, tries * _chance(file, run, first, last)), torn)
+        edges = _edges(file, run, first, last) if index < 1000 else Edges.SHAPED
+        yield Zeros(run, touched, lost, min(1, tries * _chance(file, run, first, last)), edges)
 
 
 def _touched(run: Run, spans: Sequence[Span]) -> range:
-    """A dark pixel or two, beside zeros that lie elsewhere, do not count."""
-    first = bisect_right(spans, run.start + _DARK, key=lambda span: span.end)
-    return range(first, bisect_right(spans, run.end - _DARK, key=lambda span: span.start))
+    """A few dark pixels, beside zeros that lie elsewhere, do not count."""
+    first = bisect_right(spans, run.start + BLOCK // 8, key=lambda span: span.end)
+    return range(first, bisect_right(spans, run.end - BLOCK // 8, key=lambda span: span.start))
 
 
 def _chance(file: ByteReader, run: Run, first: Span, last: Span) -> float:
@@ -87,22 +98,42 @@ def _grain(boundary: int, span: Span) -> int:
     return min(BLOCK, next((unit for unit in units if unit and (boundary - span.start) % unit == 0), 1))
 
 
-def _is_torn(file: ByteReader, run: Run, first: Span, last: Span) -> bool:
-    if not (first.start < run.start and 0 < first.line <= _WIDEST_LINE and 0 < last.line <= _WIDEST_LINE):
-        return False
-    window = min(run.start, 2 * first.line)
-    if not _tears(file.pread(run.start - window, window), (first.start - run.start) % first.line, first):
-        return False
-    if run.end >= last.end:
-        return run.end == file.size
-    window = min(file.size - run.end, 2 * last.line)
-    return _tears(file.pread(run.end, window), (run.end - last.start) % last.line, last)
+def _edges(file: ByteReader, run: Run, first: Span, last: Span) -> Edges:
+    if not (first.line and last.line and max(first.line, last.line) <= _WIDEST_LINE):
+        return Edges.SHAPED
+    before = after = b""
+    if first.start + 2 * first.line <= run.start:
+        size = 2 * first.line + (run.start - first.start) % first.line
+        before = file.pread(run.start - size, size)
+    if run.end <= last.end - 2 * last.line:
+        after = file.pread(run.end, 2 * last.line + (last.start - run.end) % last.line)[::-1]
+    length, plain = run.end - run.start, _is_plain_tear(before, first)
+    if plain and (run.end == file.size or (_is_plain_tear(after, last) and first.line == first.row)):
+        return Edges.TORN
+    starts, ends = plain or _is_step(before, first, length), _is_step(after, last, length)
+    return Edges(starts + (ends or _is_plain_tear(after, last)))
 
 
-def _tears(beside: bytes, blank: int, span: Span) -> bool:
-    """Whether a line that lacks `blank` bytes stands out from the lines `beside` it."""
-    stretch = next((size for size in range(_DARK * span.pixel) if bytes(size + 1) not in beside), None)
-    return stretch is not None and blank > 3 * stretch + span.pixel
+def _is_plain_tear(lines: bytes, span: Span) -> bool:
+    """`lines` are two whole ones, and a third up to the zeros. Here they have no black of their own."""
+    stretch = next((size for size in range(_DARK * span.pixel) if bytes(size + 1) not in lines), None)
+    return stretch is not None and -len(lines) % span.line > 3 * stretch + span.pixel
+
+
+def _is_step(lines: bytes, span: Span, length: int) -> bool:
+    """Whether the third line is like the others up to the zeros. A shape would narrow from line to line."""
+
+    def lit(part: bytes) -> int:
+        return len(part) - part.count(0)
+
+    far, near, own = (lines[start : start + span.line] for start in range(0, 3 * span.line, span.line))
+    kept, lost = slice(len(own)), slice(len(own), len(own) + length)
+    least = 3 * span.row if span.line > span.row else _DARK
+    return (
+        lit(own) >= max(_DARK // 2, 0.7 * lit(near[kept]))
+        and lit(near[lost]) >= max(_DARK // 2, 0.7 * lit(far[lost]))
+        and len(near[lost].strip(b"\0")) > least
+    )
 
 
 def tail(file: ByteReader) -> Run | None:

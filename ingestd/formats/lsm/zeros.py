@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from math import ceil, floor
 from typing import NamedTuple
 
 from ingestd.findings import ERROR, Damage, Finding, some
@@ -14,7 +15,6 @@ from ingestd.formats.lsm.strips import pixels_end
 
 _MAX_THUMBNAIL_PIXELS = 1 << 20
 _SIGNAL = 32  # the spread of thumbnail values that neither rounding nor an offset explains
-_UNLIKELY = 0.1  # a fit to the blocks that is enough where the thumbnail speaks against the zeros too
 _WITNESSES = 16
 
 Rows = dict[int, tuple[float, float]]  # by channel: from what share of its strip to what share
@@ -70,7 +70,8 @@ def check_tail(layout: Layout, colours: Sequence[str], trailer_at: int, path: st
     if (read := file.zeros_before(end)) < BLOCK:
         return
     spans, run = _spans(layout), holes.tail(file)
-    seen = next(holes.weigh(file, [Run(end - read, end)], spans))
+    if (seen := next(holes.weigh(file, [Run(end - read, end)], spans), None)) is None:
+        return
     # A copy that wrote what follows the pixels did not stop inside them.
     zeros = next(holes.weigh(file, [run], spans), None) if run else None
     first = layout.name(*layout.strips[(zeros or seen).spans[0]][1:])
@@ -85,12 +86,10 @@ def check_tail(layout: Layout, colours: Sequence[str], trailer_at: int, path: st
 
 def check_runs(layout: Layout, colours: Sequence[str], runs: Sequence[Run], path: str) -> Iterator[Finding]:
     found: list[Zeros] = []
-    proven = False
     for zeros in holes.weigh(layout.file, runs, _spans(layout)) if runs else ():
-        if zeros.is_hole or zeros.chance < _UNLIKELY:
-            contradicted = len(found) < _WITNESSES and _is_contradicted(layout, colours, zeros)
-            found += [zeros] * (zeros.is_hole or contradicted)
-            proven |= contradicted
+        if zeros.is_hole or (zeros.chance < holes.UNLIKELY and _is_contradicted(layout, colours, zeros, 0.5)):
+            found.append(zeros)
+    proven = any(_is_contradicted(layout, colours, zeros) for zeros in found[:_WITNESSES])
     if found:
         names = dict.fromkeys(layout.name(*layout.strips[zeros.spans[0]][1:]) for zeros in found)
         message = f"{holes.words(found)}, in {some(list(names))}"
@@ -117,16 +116,17 @@ def _erases_a_thumbnail(layout: Layout, zeros: Zeros) -> bool:
     return before.count(0) < BLOCK * 7 / 8 and zeros.lost >= ZERO_RUN_BYTES
 
 
-def _is_contradicted(layout: Layout, colours: Sequence[str], zeros: Zeros) -> bool:
+def _is_contradicted(layout: Layout, colours: Sequence[str], zeros: Zeros, margin: float = 2) -> bool:
+    """`margin` is how many of a thumbnail's rows may blend with what lies beyond the zeros."""
     planes: dict[int, Rows] = {}
     for offset, plane, channel in (layout.strips[index] for index in zeros.spans):
         if layout.planes[plane].compression == tiff.UNCOMPRESSED:
             top, bottom = ((at - offset) / layout.strip_sizes[channel] for at in zeros.run)
             planes.setdefault(plane, {})[channel] = max(0, top), min(1, bottom)
-    return any(_shows_signal(layout, colours, *plane) for plane in list(planes.items())[-_WITNESSES:])
+    return any(_shows_signal(layout, colours, *plane, margin) for plane in list(planes.items())[-_WITNESSES:])
 
 
-def _shows_signal(layout: Layout, colours: Sequence[str], index: int, zeroed: Rows) -> bool:
+def _shows_signal(layout: Layout, colours: Sequence[str], index: int, zeroed: Rows, margin: float) -> bool:
     """Whether the thumbnail shows something that only the zeroed rows could have put there."""
     small = thumbnail(layout, index)
     if small is None or max(small.offsets) + small.width * small.height > layout.file.size:
@@ -141,9 +141,8 @@ def _shows_signal(layout: Layout, colours: Sequence[str], index: int, zeroed: Ro
                 c for c in channels if colours[c][part] != "00" or colours[c] == "#000000"
             ] or painters
         tops, bottoms = zip(*(zeroed.get(channel, (1, 0)) for channel in painters), strict=True)
-        # The border rows blend with what lies beyond them.
-        top = int(max(tops) * small.height) + 3 * (max(tops) > 0)
-        bottom = int(min(bottoms) * small.height) - 2 * (min(bottoms) < 1)
+        top = ceil(max(tops) * small.height + margin * (max(tops) > 0))
+        bottom = floor(min(bottoms) * small.height - margin * (min(bottoms) < 1))
         if top < bottom:
             values = layout.file.pread(offset + top * small.width, (bottom - top) * small.width)
             if max(values) - min(values) >= _SIGNAL:
