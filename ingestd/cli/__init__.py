@@ -77,6 +77,10 @@ def main() -> None:
         from ingestd.system.workers import warm_up
 
         warm_up("ingestd.ingest.tasks", "ingestd.formats.lsm.reader")
+    elif sys.argv[1:2] == ["scrub"]:
+        from ingestd.system.workers import warm_up
+
+        warm_up("ingestd.fixity.files", "ingestd.formats.sweep")
     code = execute(sys.argv[1:])
     with suppress(BrokenPipeError):
         sys.stdout.flush()

@@ -93,7 +93,7 @@ def scrub(
     config: ConfigFile = None,
     db: Db = None,
 ) -> None:
-    """Record each file's SHA-256, or check it again. Exit 1 on damage."""
+    """Read every byte, for its checksum and for damage. Exit 1 on damage."""
     from ingestd.catalogue import readings, roots
     from ingestd.fixity.full_read import FullRead
     from ingestd.fixity.scrub import Scrubber, complaint

@@ -9,8 +9,7 @@ from __future__ import annotations
 
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
-from enum import IntEnum
-from math import inf, log, prod
+from math import log, prod
 from typing import NamedTuple
 
 from ingestd.findings import ERROR, Finding
@@ -19,6 +18,7 @@ from ingestd.formats.binary import BLOCK, ZERO_RUN_BYTES, ByteReader
 RARE = 0.003  # the share of files with long black runs that chance may get called suspect
 UNLIKELY = 0.1  # a fit that is enough where a second witness agrees
 _DARK = 16  # so many zero pixels in a row show that a picture has black of its own
+_MOST_EDGES = 1000  # each costs two reads
 _WIDEST_LINE = 256 << 10
 
 
@@ -39,37 +39,37 @@ class Span(NamedTuple):
     line: int = 0  # what the picture's own black would end with: a whole row of it, or a chunk's layer
 
 
-class Edges(IntEnum):
-    """How a run's ends lie in the picture. A step cuts through a line, while the lines beside it go on."""
-
-    SHAPED = 0
-    ONE_STEP = 1
-    TWO_STEPS = 2
-    TORN = 3  # the same, in a picture that has no black of its own
-
-
 class Zeros(NamedTuple):
     run: Run
     spans: range  # those that it takes pixels from
     lost: int  # bytes of them
     chance: float  # that some black in this file would fit the blocks so well
-    edges: Edges
+    is_hole: bool
 
-    @property
-    def is_hole(self) -> bool:
-        return self.chance < (RARE, UNLIKELY, 2 * UNLIKELY, inf)[self.edges]
+
+class _Edges(NamedTuple):
+    """A step cuts through a line of the picture, while the lines beside it go on."""
+
+    steps: tuple[bool, bool] = (False, False)  # at the run's start, and at its end
+    torn: bool = False  # it has them in a picture with no black of its own
 
 
 def weigh(file: ByteReader, runs: Sequence[Run], spans: Sequence[Span]) -> Iterator[Zeros]:
     """Those runs that lie in pixels. `spans` are in file order."""
     found = [(run, touched) for run in runs if (touched := _touched(run, spans))]
+    edges = [_edges(file, run, spans[touched[0]], spans[touched[-1]]) for run, touched in found[:_MOST_EDGES]]
     # Each shape of black is one more try at a fit. Shapes that repeat a whole number of blocks apart are one.
     tries = len({(run.start % BLOCK, run.end % BLOCK) for run, _ in found})
-    for index, (run, touched) in enumerate(found):
+    edges += [_Edges()] * (len(found) - len(edges))
+    stepped = sum(any(edge.steps) for edge in edges)
+    for (run, touched), edge in zip(found, edges, strict=True):
         first, last = spans[touched[0]], spans[touched[-1]]
         lost = sum(min(run.end, spans[at].end) - max(run.start, spans[at].start) for at in touched)
-        edges = _edges(file, run, first, last) if index < 1000 else Edges.SHAPED
-        yield Zeros(run, touched, lost, min(1, tries * _chance(file, run, first, last)), edges)
+        fits, both = _fits(file, run, first, last)
+        at_steps = [fit for fit, step in zip(fits, edge.steps, strict=True) if step]
+        lone = len(found) == 1 and first.start + BLOCK <= run.start and run.end + BLOCK <= first.end
+        witnessed = (at_steps and stepped * min(both, *at_steps) < UNLIKELY / 3) or (lone and both < UNLIKELY)
+        yield Zeros(run, touched, lost, tries * both, bool(edge.torn or witnessed or tries * both < RARE))
 
 
 def _touched(run: Run, spans: Sequence[Span]) -> range:
@@ -78,15 +78,17 @@ def _touched(run: Run, spans: Sequence[Span]) -> range:
     return range(first, bisect_right(spans, run.end - BLOCK // 8, key=lambda span: span.start))
 
 
-def _chance(file: ByteReader, run: Run, first: Span, last: Span) -> float:
+def _fits(file: ByteReader, run: Run, first: Span, last: Span) -> tuple[list[float], float]:
+    """The chance of lying so close to a block's boundary: for each end, and for both."""
     before, after = -(file.start + run.start) % BLOCK, (file.start + run.end) % BLOCK
     grains = (
         _grain(run.start + before, first),
         BLOCK if run.end == file.size else _grain(run.end - after, last),
     )
-    fit = prod(max(slack + 1, grain) / BLOCK for slack, grain in zip((before, after), grains, strict=True))
+    fits = [max(slack + 1, grain) / BLOCK for slack, grain in zip((before, after), grains, strict=True)]
     # A close fit at one end can make up for a loose one at the other, in many ways.
-    return fit if BLOCK in grains else fit * (1 + log(fit * BLOCK**2 / prod(grains)))
+    ways = 1 if BLOCK in grains else 1 + log(prod(fits) * BLOCK**2 / prod(grains))
+    return fits, prod(fits) * ways
 
 
 def _grain(boundary: int, span: Span) -> int:
@@ -98,20 +100,18 @@ def _grain(boundary: int, span: Span) -> int:
     return min(BLOCK, next((unit for unit in units if unit and (boundary - span.start) % unit == 0), 1))
 
 
-def _edges(file: ByteReader, run: Run, first: Span, last: Span) -> Edges:
+def _edges(file: ByteReader, run: Run, first: Span, last: Span) -> _Edges:
     if not (first.line and last.line and max(first.line, last.line) <= _WIDEST_LINE):
-        return Edges.SHAPED
+        return _Edges()
     before = after = b""
     if first.start + 2 * first.line <= run.start:
         size = 2 * first.line + (run.start - first.start) % first.line
         before = file.pread(run.start - size, size)
     if run.end <= last.end - 2 * last.line:
         after = file.pread(run.end, 2 * last.line + (last.start - run.end) % last.line)[::-1]
-    length, plain = run.end - run.start, _is_plain_tear(before, first)
-    if plain and (run.end == file.size or (_is_plain_tear(after, last) and first.line == first.row)):
-        return Edges.TORN
-    starts, ends = plain or _is_step(before, first, length), _is_step(after, last, length)
-    return Edges(starts + (ends or _is_plain_tear(after, last)))
+    length, starts, ends = run.end - run.start, _is_plain_tear(before, first), _is_plain_tear(after, last)
+    torn = starts and (run.end == file.size or (ends and first.line == first.row))
+    return _Edges((starts or _is_step(before, first, length), ends or _is_step(after, last, length)), torn)
 
 
 def _is_plain_tear(lines: bytes, span: Span) -> bool:

@@ -16,6 +16,7 @@ from ingestd.formats.binary import BLOCK, ByteReader
 from ingestd.formats.holes import Run
 
 PIECE = 1 << 20
+_NOTHING = memoryview(b"")
 _MOST_RUNS = 100_000  # among more, not even a perfect fit to the blocks would mean anything
 
 
@@ -25,26 +26,31 @@ class Sweep(ByteReader):
     def __init__(self, descriptor: int, consumed: Callable[[int], None]) -> None:
         super().__init__(descriptor)
         self._consumed, self._digest = consumed, hashlib.sha256()
-        self._piece, self._done = b"", 0
-        self._held, self._held_at = memoryview(b""), 0
+        # One buffer for all pieces stays in the processor's cache.
+        self._buffer = memoryview(bytearray(min(PIECE, self.size + -self.size % BLOCK)))
+        self._at = self._done = 0  # where the piece in it starts and ends
+        self._held, self._held_at = _NOTHING, 0
         self._zeros_from = 0  # where the zeros began that reach up to `_done`
         self._runs: list[Run] = []
 
     def take(self, offset: int, length: int) -> memoryview:
-        """These bytes, which `pread` too serves from memory until the next are taken."""
+        """These bytes, which last until the next are taken. Till then `pread` too serves them from memory."""
         self.require(offset, length, "the pixels")
-        if offset < self._done - len(self._piece):
+        if offset < self._at or not length:
             return memoryview(self.pread(offset, length))
-        parts = []
-        while True:
-            at = self._done - len(self._piece)
-            if offset < self._done:
-                parts.append(memoryview(self._piece)[max(0, offset - at) : offset + length - at])
-            if offset + length <= self._done:
-                break
+        while offset >= self._done:
             self._advance()
-        self._held, self._held_at = parts[0] if len(parts) == 1 else memoryview(b"".join(parts)), offset
-        return self._held
+        taken = self._buffer[offset - self._at : min(offset + length, self._done) - self._at]
+        if len(taken) < length:
+            joined = np.empty(length, "uint8").data
+            joined[: len(taken)] = taken
+            while self._done < offset + length:
+                self._advance()
+                count = min(self._done, offset + length) - self._at
+                joined[self._at - offset :][:count] = self._buffer[:count]
+            taken = joined
+        self._held, self._held_at = taken, offset
+        return taken
 
     def pread(self, offset: int, length: int) -> bytes:
         skip = offset - self._held_at
@@ -65,27 +71,26 @@ class Sweep(ByteReader):
         return self._digest.hexdigest()
 
     def _advance(self) -> None:
-        piece = super().pread(self._done, min(PIECE, self.size - self._done))
-        self._digest.update(piece)
-        self._find_zeros(piece)
-        self._piece, self._done = piece, self._done + len(piece)
-        self._consumed(len(piece))
+        count, self._held = min(PIECE, self.size - self._done), _NOTHING
+        if (got := os.preadv(self.descriptor, [self._buffer[:count]], self._done)) < count:
+            self._buffer[got:count] = super().pread(self._done + got, count - got)
+        self._digest.update(self._buffer[:count])
+        self._buffer[count : count + -count % BLOCK] = bytes(-count % BLOCK)
+        self._at, self._done = self._done, self._done + count
+        self._find_zeros(self._buffer[: count + -count % BLOCK])
+        self._consumed(count)
 
-    def _find_zeros(self, piece: bytes) -> None:
-        padded = piece if len(piece) == PIECE else piece + bytes(-len(piece) % BLOCK)
-        blocks = np.frombuffer(padded, "u8").reshape(-1, BLOCK // 8)
-        blank = blocks[:, :: BLOCK // 32].max(axis=1) == 0  # a first sieve, which most pieces do not pass
+    def _find_zeros(self, piece: memoryview) -> None:
+        blocks = np.frombuffer(piece, "u8").reshape(-1, BLOCK // 8)
         lit = [0, len(blocks)]
-        if blank.any():
+        if not blocks[:, 0].all():  # a first sieve, which most pieces do not pass
+            blank = blocks[:, :: BLOCK // 64].max(axis=1) == 0
             blank[blank] = blocks[blank].max(axis=1) == 0
             lit = np.flatnonzero(np.diff(blank, prepend=True, append=True)).tolist()
         for first, stop in zip(lit[::2], lit[1::2], strict=True):
-            head, tail = (
-                padded[first * BLOCK : (first + 1) * BLOCK],
-                padded[(stop - 1) * BLOCK : stop * BLOCK],
-            )
-            self._close_run(self._done + (first + 1) * BLOCK - len(head.lstrip(b"\0")))
-            self._zeros_from = self._done + (stop - 1) * BLOCK + len(tail.rstrip(b"\0"))
+            head, tail = blocks[first].tobytes(), blocks[stop - 1].tobytes()
+            self._close_run(self._at + (first + 1) * BLOCK - len(head.lstrip(b"\0")))
+            self._zeros_from = self._at + (stop - 1) * BLOCK + len(tail.rstrip(b"\0"))
 
     def _close_run(self, end: int) -> None:
         start = self._zeros_from

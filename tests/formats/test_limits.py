@@ -1,7 +1,6 @@
 """A limit refuses before the work that it is there to spare. `make bench` has the times."""
 
 import json
-import struct
 
 import h5py
 import pytest
@@ -9,21 +8,9 @@ import pytest
 from ingestd.formats import tiff
 from ingestd.formats.luxendo import hdf5
 from ingestd.samples import visor
-from ingestd.samples.lsm import Lsm
 from ingestd.samples.pictures import noise
-from tests.support.lsm_kinds import entry_of
-from tests.support.reading import expect, patch
-
-
-def with_directories(path, count, loop=False):
-    path = Lsm(noise((1, 1, 1, 8, 8), "uint8"), thumbnails=None).write(path)
-    start = path.stat().st_size
-    patch(path, entry_of(path, 34412) + 12, struct.pack("<I", start))
-    with path.open("ab") as file:
-        for number in range(1, count + 1):
-            following = start + 18 * number if number < count else start * loop
-            file.write(struct.pack("<HHHIII", 1, 254, 4, 1, 1, following))
-    return path
+from tests.support.lsm_kinds import with_directories
+from tests.support.reading import expect
 
 
 def test_too_many_directories_are_counted_and_not_parsed(tmp_path, monkeypatch):

@@ -177,3 +177,9 @@ def test_zeros_in_the_middle_take_a_deep_check(write):
     patch(path, 300_000, bytes(100_000))
     assert inspect(path).state == "ok"
     expect(path, "suspect", "zero_filled", "z=1", deep=True)
+
+
+def test_a_cut_that_takes_only_an_end_code_and_the_thumbnail(write):
+    path = write(lzw=True)
+    os.truncate(path, path.stat().st_size - 3 * 32 * 32 - 1)
+    expect(path, "suspect", "lsm_thumbnail_cut", "3,073 bytes")

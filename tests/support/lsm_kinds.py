@@ -1,4 +1,10 @@
+import struct
+
 import tifffile
+
+from ingestd.samples.lsm import Lsm
+from ingestd.samples.pictures import noise
+from tests.support.reading import patch
 
 # By scan type: the shape (t, c, z, y, x) and the data type of a file of that kind.
 SCAN_TYPES = {
@@ -25,3 +31,14 @@ def entry_of(path, tag, page=0):
 def table_of(path, tag, page=0):
     with tifffile.TiffFile(path, is_lsm=False) as tiff:
         return tiff.pages[page].tags[tag].valueoffset
+
+
+def with_directories(path, count, loop=False):
+    path = Lsm(noise((1, 1, 1, 8, 8), "uint8"), thumbnails=None).write(path)
+    start = path.stat().st_size
+    patch(path, entry_of(path, 34412) + 12, struct.pack("<I", start))
+    with path.open("ab") as file:
+        for number in range(1, count + 1):
+            following = start + 18 * number if number < count else start * loop
+            file.write(struct.pack("<HHHIII", 1, 254, 4, 1, 1, following))
+    return path

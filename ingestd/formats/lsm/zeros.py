@@ -15,6 +15,7 @@ from ingestd.formats.lsm.strips import pixels_end
 
 _MAX_THUMBNAIL_PIXELS = 1 << 20
 _SIGNAL = 32  # the spread of thumbnail values that neither rounding nor an offset explains
+_END_CODE_BYTES = 4
 _WITNESSES = 16
 
 Rows = dict[int, tuple[float, float]]  # by channel: from what share of its strip to what share
@@ -53,7 +54,8 @@ def thumbnail(layout: Layout, index: int) -> Thumbnail | None:
 
 def check_last_thumbnail(layout: Layout, path: str) -> Iterator[Finding]:
     last, size = thumbnail(layout, len(layout.planes) - 1), layout.file.size
-    if last and pixels_end(layout) <= last.offsets[0] <= size:
+    # A compressed strip can lose its end code, and all that follows it, and still decode.
+    if last and pixels_end(layout) <= last.offsets[0] <= size + _END_CODE_BYTES:
         strip = last.width * last.height
         end = last.offsets[0] + strip * len(last.offsets)
         if size < end == last.offsets[-1] + strip:

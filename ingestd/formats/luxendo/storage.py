@@ -115,9 +115,12 @@ class Storage:
         pixel = self.dtype.itemsize * self.plain
         row, layer = pixel * self.chunk[-1], pixel * prod(self.chunk[-2:])
         line = row if self.chunk[-1] >= self.shape[-1] and layer > ZERO_RUN_BYTES else layer
-        return [
-            Span(offset, offset + size, pixel, row, line) for offset, size in sorted(self.stored.values())
-        ]
+        spans: list[Span] = []
+        whole_frames = self.plain and all(map(int.__ge__, self.chunk[-2:], self.shape[-2:]))
+        for offset, size in sorted(self.stored.values()):
+            goes_on = whole_frames and spans and spans[-1].end == offset
+            spans.append(Span(spans.pop().start if goes_on else offset, offset + size, pixel, row, line))
+        return spans
 
     def places(self) -> Iterator[Place]:
         return product(*(range(0, size, step) for size, step in zip(self.shape, self.chunk, strict=True)))
