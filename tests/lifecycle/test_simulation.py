@@ -11,7 +11,8 @@ from ingestd.findings import NO_RESCUE
 from ingestd.lifecycle import checksums, departures, evidence, identity, twins, verdicts
 from ingestd.lifecycle.facts import Copy, Reason
 from ingestd.model import digest
-from tests.support.simulation.facility import TALLY, Facility, only
+from tests.support.simulation.facility import Facility, only
+from tests.support.simulation.promises import TALLY
 
 RUNS = int(os.environ.get("INGESTD_SIMULATION_RUNS", 8))
 SEED = int(os.environ.get("INGESTD_SIMULATION_SEED", 1))
