@@ -154,13 +154,11 @@ def walk(file: File, source: Source) -> Contents:
             raise Damage("limit_exceeded", f"groups nest deeper than the limit of {MAX_DEPTH}")
         seen[address] = prefix
         contents.groups += [prefix] * bool(prefix)
-        members = _links(group, MAX_LINKS - links)
-        links, objects = links + len(members), objects + sum(kind == h5l.TYPE_HARD for _, kind, _ in members)
-        if links > MAX_LINKS or objects > MAX_OBJECTS:
-            raise Damage(
-                "limit_exceeded",
-                f"holds more than the limit of {MAX_OBJECTS:,} objects or {MAX_LINKS:,} links",
-            )
+        if (links := links + len(group)) > MAX_LINKS:
+            raise Damage("limit_exceeded", f"holds more than the limit of {MAX_LINKS:,} links")
+        members = _links(group)
+        if (objects := objects + sum(kind == h5l.TYPE_HARD for _, kind, _ in members)) > MAX_OBJECTS:
+            raise Damage("limit_exceeded", f"holds more than the limit of {MAX_OBJECTS:,} objects")
         for name, kind, address in members:
             path = f"{prefix}/{os.fsdecode(name)}"
             if kind == h5l.TYPE_HARD:
@@ -175,14 +173,11 @@ def walk(file: File, source: Source) -> Contents:
     return contents
 
 
-def _links(group: Any, most: int) -> list[tuple[bytes, int, int]]:
+def _links(group: Any) -> list[tuple[bytes, int, int]]:
     found: list[tuple[bytes, int, int]] = []
-
-    def note(name: bytes, info: Any) -> bool | None:
-        found.append((name, info.type, info.u))
-        return len(found) > most or None
-
-    group.links.iterate(note, info=True, order=h5.ITER_NATIVE)
+    group.links.iterate(
+        lambda name, info: found.append((name, info.type, info.u)), info=True, order=h5.ITER_NATIVE
+    )
     return found
 
 
