@@ -116,6 +116,7 @@ class _Circumstances:
 
     def __init__(self, copy: Copy, others: Sequence[Copy]) -> None:
         self._copy, self._faulted = copy, {item.path for item in evidence.damage(copy)}
+        self._faulted |= {item.path for item in flaws.of(copy.files)}
         self._disputed = evidence.paths_with(copy, evidence.DIFFER)
         self._incomplete = any(problem.code not in evidence.FROM_MEMORY for problem in copy.problems)
         self._accepted = {

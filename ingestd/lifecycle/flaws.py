@@ -24,8 +24,8 @@ def others(copy: Copy) -> list[Finding]:
 
 
 def found(copy: Copy, by_path: Mapping[str, Collection[Finding]]) -> Copy:
-    """These files have been examined."""
-    rest = others(copy)
+    """These files have been examined. Till the next verdict, the findings are about other bytes, and stay."""
+    rest = others(copy) if copy.is_judged else []
 
     def examined(file: File) -> File:
         told = (
@@ -35,7 +35,7 @@ def found(copy: Copy, by_path: Mapping[str, Collection[Finding]]) -> Copy:
         return file._replace(flaws=beyond(rest, told) if by_path[file.path] else ())
 
     files = tuple(examined(file) if file.path in by_path else file for file in copy.files)
-    return copy._replace(files=files, findings=(*rest, *of(files)))
+    return copy._replace(files=files, findings=(*rest, *of(files)) if copy.is_judged else copy.findings)
 
 
 def beside(copy: Copy, quick: Collection[Finding]) -> Copy:

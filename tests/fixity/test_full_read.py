@@ -155,6 +155,19 @@ def test_a_growing_runs_files_are_read_as_they_settle_and_not_again(site):
     assert (site.alerts(), site.column("SELECT reason FROM checksums")) == ([], ["first"] * 4)
 
 
+def test_a_hole_in_a_growing_run_is_found_again_after_a_touch(site):
+    site.configure(watch={"grace_seconds": 600})
+    made = Run(site.root / "run", ("0",), shape=(8, 64, 64)).write([0], main=False)
+    punch(made.path(0))
+    site.daemon()
+    for _ in range(2):
+        shift_times(made.folder)
+        read = f"SELECT count(sha256) FROM files WHERE mtime_ns = {made.path(0).stat().st_mtime_ns}"
+        site.until(lambda read=read: site.value(read))
+    made.write_main()
+    site.until_states({"run": "broken"})
+
+
 SABOTAGE = """
 import os, sys, time
 
