@@ -6,7 +6,9 @@ import errno
 import logging
 import os
 import threading
+import time
 import weakref
+from collections import deque
 from collections.abc import Callable
 from pathlib import Path
 
@@ -14,6 +16,7 @@ from watchdog import events
 from watchdog.observers import Observer
 
 MAX_HINTS = 20_000  # beyond this, one scan is cheaper than so many small ones
+_YOUNG_SECONDS = 1
 
 # Opens and reads are left out: our own readers would flood the queue.
 _WANTED: list[type[events.FileSystemEvent]] = [
@@ -35,6 +38,7 @@ class Events(events.FileSystemEventHandler):
         self._lock = threading.Lock()
         self._hints: dict[str, bool] = {}
         self._fault: str | None = None
+        self._young: deque[tuple[float, str]] = deque()  # folders whose watches were only just asked for
         self._observer = Observer()
         _live.add(self)
         try:
@@ -51,6 +55,8 @@ class Events(events.FileSystemEventHandler):
         if isinstance(event, events.EventsLostEvent):
             self.fail("events were lost")
         elif not event.is_synthetic:
+            if event.is_directory:
+                self._check_for_race(event)
             with self._lock:
                 was_idle = not self._hints
                 for path in map(os.fsdecode, (event.src_path, event.dest_path)):
@@ -58,6 +64,18 @@ class Events(events.FileSystemEventHandler):
                         self._hints[path.removeprefix(self._prefix)] = event.is_directory
             if was_idle:
                 self._wake()
+
+    def _check_for_race(self, event: events.FileSystemEvent) -> None:
+        """watchdog watches a new folder by its name, and so misses what has another by then."""
+        now, path = time.monotonic(), f"{os.fsdecode(event.src_path)}/"
+        while self._young and self._young[0][0] < now - _YOUNG_SECONDS:
+            self._young.popleft()
+        if isinstance(event, events.DirCreatedEvent):
+            self._young.append((now, path))
+        elif isinstance(event, events.DirMovedEvent) and any(
+            folder.startswith(path) or path.startswith(folder) for _, folder in self._young
+        ):
+            self.fail("a folder was renamed just after it was made")
 
     def watches(self, path: str) -> bool:
         return path.startswith(self._prefix)

@@ -117,3 +117,17 @@ def test_a_writer_can_reopen_its_file_while_we_inspect_it(site):
     site.until(reopen)
     site.until_states({"run": "ok"})
     assert site.alerts() == []
+
+
+def test_a_folder_that_is_renamed_as_soon_as_it_is_made_keeps_its_watch(site):
+    lsm(site.root / "seed.lsm")
+    site.daemon()
+    site.until_states({"seed.lsm": "ok"})
+    for number in range(30):
+        (site.root / f"new{number}/sub").mkdir(parents=True)
+        (site.root / f"new{number}").rename(site.root / f"run{number}")
+    lsm(site.root / "after.lsm")
+    site.until(lambda: site.states().get("after.lsm") == "ok")
+    for number in range(30):
+        lsm(site.root / f"run{number}/sub/a.lsm", (1, 1, 1, 8, 8))
+    site.until(lambda: len(site.states()) == 32)
