@@ -101,6 +101,7 @@ class Root(Section):
     ignore: tuple[str, ...] = ()
     tiff: bool = False
     storage: bool = False
+    sleeps: bool = False
     alert_urls: tuple[str, ...] | None = Field(default=None, repr=False)
 
 
@@ -148,6 +149,8 @@ class Convert(Section):
 class Alerts(Section):
     urls: tuple[str, ...] = Field(default=(), repr=False)
     digest_seconds: Amount = 300
+    offline_seconds: Amount = 300
+    catalogue_seconds: Amount = 60
 
 
 class Scrub(Section):

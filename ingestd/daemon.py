@@ -13,7 +13,8 @@ from typing import NamedTuple
 import structlog
 
 from ingestd import __version__
-from ingestd.alerts.recipients import recipients
+from ingestd.alerts.outage import OutageTeller
+from ingestd.alerts.recipients import Recipients, each_of, recipients
 from ingestd.alerts.sender import AlertSender
 from ingestd.catalogue import CatalogueError, roots
 from ingestd.catalogue.database import Catalogue
@@ -25,7 +26,9 @@ from ingestd.ingest.ingester import RootIngester
 from ingestd.ingest.recorder import RootRecorder
 from ingestd.jobs.runner import Runner
 from ingestd.system import logs, systemd
+from ingestd.system.pulse import Pulse
 from ingestd.system.service import Service, Stopped
+from ingestd.text import one_line
 
 _STALL_SECONDS = 300  # above the longest transaction
 _RESTART_SECONDS = 5
@@ -48,6 +51,8 @@ class Supervisor:
         self._parts: Mapping[str, Part] = {}
         self._started_at: dict[str, float] = {}
         self._reload = self._stopping = False
+        self._beat = math.inf  # of the main thread; at the start an upgrade may take any time
+        self._refused = ""
 
     def stalled(self) -> list[str]:
         """The loops that are dead or stuck. Waiting out the catalogue is neither."""
@@ -59,12 +64,22 @@ class Supervisor:
             and (not service.is_alive() or now - max(service.beat, self.catalogue.waited_at) > _STALL_SECONDS)
         ]
 
+    def _is_well(self) -> bool:
+        silent = time.monotonic() - max(self._beat, self.catalogue.waited_at)
+        return silent < _STALL_SECONDS and not self.stalled()
+
+    def _trouble(self) -> str:
+        outage = self.catalogue.outage()
+        return f"waiting for the catalogue: {outage.reason}" if outage else self._refused
+
     def run(self, until: Callable[[], bool] = lambda: False) -> None:
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, self._on_stop)
         signal.signal(signal.SIGHUP, self._on_reload)
         self.catalogue.patience_s = math.inf
+        pulse = Pulse(self._is_well, self._trouble)
         try:
+            pulse.start()
             self._apply(self._plan())
             systemd.notify("READY=1")
             log.info("ready", version=__version__, catalogue=self.catalogue)
@@ -74,6 +89,7 @@ class Supervisor:
         finally:
             for number in (signal.SIGTERM, signal.SIGINT):
                 signal.signal(number, signal.SIG_IGN)
+            pulse.stop()
             systemd.notify("STOPPING=1")
             self.catalogue.patience_s = 0
             self._stop(list(self.services))
@@ -86,8 +102,8 @@ class Supervisor:
         self._reload = True
 
     def _supervise(self, until: Callable[[], bool]) -> None:
-        feed_every, fed_at = systemd.watchdog_seconds(), 0.0
         while not (self._stopping or until()):
+            self._beat = time.monotonic()
             if self._reload:
                 self._reload_now()
             for name, service in self.services.items():
@@ -98,9 +114,6 @@ class Supervisor:
                 ):
                     log.warning("starting again", part=name)
                     self._start(name, self._parts[name].make())
-            if feed_every and time.monotonic() > fed_at + feed_every / 4 and not self.stalled():
-                fed_at = time.monotonic()
-                systemd.notify("WATCHDOG=1")
             time.sleep(0.2)
 
     def _reload_now(self) -> None:
@@ -108,8 +121,10 @@ class Supervisor:
         systemd.notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
         try:
             self._apply(self._plan())
+            self._refused = ""
             log.info("reloaded")
         except Refusal as refusal:
+            self._refused = logs.scrubbed(one_line(f"not reloaded; the old settings stay: {refusal}"))
             log.error("not reloaded; the old settings stay", reason=refusal)
         systemd.notify("READY=1")
 
@@ -143,6 +158,7 @@ class Daemon:
         self._catalogue = Catalogue(self._url)
         self._supervisor = Supervisor(self._catalogue, self._plan)
         self._claimed = False
+        self._tellers: dict[tuple[str, float], OutageTeller] = {}
 
     def run(self) -> None:
         try:
@@ -165,17 +181,28 @@ class Daemon:
             for key, service in services
         )
 
+    def _tell_outages(self, targets: Recipients, after_seconds: float) -> None:
+        """These start before the other parts, which wait for the catalogue."""
+        wanted = {(one.id, after_seconds): one for one in each_of(targets)}
+        for key in self._tellers.keys() - wanted:
+            self._tellers.pop(key).stop()
+        for key in wanted.keys() - self._tellers:
+            self._tellers[key] = OutageTeller(self._catalogue, wanted[key], after_seconds)
+            self._tellers[key].start()
+
     def _plan(self) -> dict[str, Part]:
         config, catalogue = self._load(), self._catalogue
         if config.catalogue.url != self._url:
             raise Refusal("catalogue.url: a change needs a restart")
         logs.hide([config.web.password])
         targets = recipients(config)
+        self._tell_outages(targets, config.alerts.catalogue_seconds)
         config, claimed = leases.claim(config, catalogue, self._origin)
         self._claimed, ids = True, [root.id for root in claimed]
         parts = {"leases": Part(ids, partial(leases.Leases, catalogue, ids))}
         decisive = (
             config.convert,
+            config.alerts.offline_seconds,
             [config.alert_urls(str(root.path)) for root in config.roots],
         )  # for verdicts
         for root in claimed:
@@ -183,11 +210,9 @@ class Daemon:
             parts[name] = Part((root, config.watch, decisive), partial(RootIngester, recorder))
             scrub = partial(Scrub, catalogue, root, config, partial(self._is_ingesting, name))
             parts[f"scrub {root.settings.name}"] = Part((root, config.scrub, decisive), scrub)
-        if targets:
-            parts["alerts"] = Part(
-                (claimed, config.alerts, config.web),
-                partial(AlertSender, catalogue, claimed, config, targets),
-            )
+        for one in each_of(targets):
+            sender = partial(AlertSender, catalogue, claimed, config, targets, one)
+            parts[f"alerts {one.id}"] = Part((claimed, config.alerts, config.web), sender)
         if config.convert.output and (config.convert.workers or config.convert.executor == "slurm"):
             parts["jobs"] = Part((ids, decisive), partial(Runner, catalogue, config, ids))
         if config.web.listen:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import os
 import re
 import shlex
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ingestd.catalogue.outbox import Waiting
@@ -14,6 +15,7 @@ from ingestd.text import one_line
 
 IN_FULL = 5
 IN_BRIEF = 50
+_FINDINGS = 10
 
 
 class Kind(NamedTuple):
@@ -74,8 +76,8 @@ def in_order(alerts: Sequence[Waiting]) -> Sequence[Waiting]:
     return alerts if len(alerts) <= IN_FULL else sorted(alerts, key=lambda alert: ranks.index(alert.kind))
 
 
-def compose(alerts: Sequence[Waiting], page_url: str) -> Message:
-    """One message for these rows of the outbox."""
+def compose(alerts: Sequence[Waiting], page_url: str, room: int | None = None) -> Message:
+    """One message for these rows of the outbox, of at most `room` characters with its title."""
     counts = Counter(alert.kind for alert in alerts)
     worst = [kind for kind in KINDS if kind in counts]
     if len(alerts) == 1:
@@ -84,18 +86,38 @@ def compose(alerts: Sequence[Waiting], page_url: str) -> Message:
         title = f"{len(alerts):,} alerts: " + ", ".join(
             f"{counts[kind]:,} {KINDS[kind].headline}" for kind in worst
         )
-    ordered = in_order(alerts)
-    parts = ["\n".join(_in_full(alert, page_url)) for alert in ordered[:IN_FULL]]
-    if brief := ordered[IN_FULL : IN_FULL + IN_BRIEF]:
-        parts.append("\n".join(map(_in_brief, brief)))
-    if (rest := len(alerts) - IN_FULL - IN_BRIEF) > 0:
-        parts.append(f"And {rest:,} more: ingestd sql 'SELECT * FROM open_problems'\n{page_url}".strip())
     # Not every service escapes a title, so it keeps only harmless characters.
-    return Message(
-        KINDS[worst[0]].level,
-        "ingestd: " + re.sub(r"[^\w .,:/+-]", "_", one_line(title))[:150],
-        "\n\n".join(parts),
+    title = "ingestd: " + re.sub(r"[^\w .,:/+-]", "_", one_line(title))[:150]
+    for body in _bodies(in_order(alerts), page_url):
+        if room is None or len(title) + len(body) <= room:
+            break
+    return Message(KINDS[worst[0]].level, title, body)
+
+
+def _bodies(alerts: Sequence[Waiting], page_url: str) -> Iterator[str]:
+    """Ever shorter ones. Each says how many it leaves out, and where they are."""
+    briefs = list(map(_in_brief, alerts[: IN_FULL + IN_BRIEF]))
+    sizes = [(full, IN_BRIEF, _FINDINGS) for full in range(IN_FULL, 0, -1)]
+    sizes += [(full, brief, 1) for full in (1, 0) for brief in (IN_BRIEF, 20, 10, 5, 2, 1, 0)]
+    for full, brief, findings in sizes:
+        parts = ["\n".join(_in_full(alert, page_url, findings)) for alert in alerts[:full]]
+        parts.append("\n".join(briefs[full : full + brief]))
+        if (rest := len(alerts) - full - brief) > 0:
+            parts.append(f"And {rest:,} more: ingestd sql 'SELECT * FROM open_problems'\n{page_url}".strip())
+        yield "\n\n".join(filter(None, parts))
+
+
+def about_the_catalogue(name: str, reason: str | None) -> Message:
+    """With no `reason`, it is back."""
+    place = f"The catalogue {name} on {os.uname().nodename}"
+    if reason is None:
+        return Message("success", "ingestd: catalogue back", _text(f"{place} works again. Nothing was lost."))
+    lines = (
+        f"{place} cannot be used: {reason}",
+        "Until it can, nothing is checked and no other alert goes out.",
+        "What to do: Make room on its disk, or start its server. ingestd then goes on by itself.",
     )
+    return Message("failure", "ingestd: catalogue unavailable", "\n".join(map(_text, lines)))
 
 
 def _subject(alert: Waiting) -> str:
@@ -116,7 +138,7 @@ def _in_brief(alert: Waiting) -> str:
     )
 
 
-def _in_full(alert: Waiting, page_url: str) -> list[str]:
+def _in_full(alert: Waiting, page_url: str, most_findings: int) -> list[str]:
     kind, details = KINDS[alert.kind], alert.details
     lines = [f"{kind.headline.upper()}: {_subject(alert)}"]
     if "path" in details:
@@ -136,15 +158,17 @@ def _in_full(alert: Waiting, page_url: str) -> list[str]:
         lines.append("No other whole copy is known, on a PC or on storage.")
     if alert.kind == "repaired":
         lines.append(f"It was {details['was']}, and is whole now.")
-    findings = details.get("findings", ())
+    findings = details.get("findings", ())[:most_findings]
     lines += [f"{severity} {code}: {path}: {message}" for code, severity, path, message in findings]
-    if details.get("more"):
-        lines.append(f"And {details['more']:,} more findings.")
+    if more := details.get("more", 0) + len(details.get("findings", ())) - len(findings):
+        lines.append(f"And {more:,} more findings.")
     advice = [
         kind.advice.format(
             root=shlex.quote(alert.root), id=alert.experiment_id, job=details.get("job"), source=rescue.source
         )
     ]
+    if details.get("may_sleep"):
+        advice.append("If this PC is switched off at night, set `sleeps = true` for its root.")
     advice += dict.fromkeys(advice_for(code, rescue) for code, *_ in findings)
     lines += [f"What to do: {words}" for words in advice if words]
     if page_url:

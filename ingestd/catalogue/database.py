@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import structlog
 from sqlalchemy import URL, Connection, Engine, create_engine, event, exc, func, make_url, select
@@ -33,6 +33,11 @@ class Rejected(CatalogueError):
     """The database is well, and will not take these rows."""
 
 
+class Outage(NamedTuple):
+    seconds: float
+    reason: str
+
+
 class Catalogue:
     def __init__(self, url: str) -> None:
         self.url = _parsed(url)
@@ -40,6 +45,7 @@ class Catalogue:
         self.engine = _sqlite(self.url) if self.file else _postgresql(self.url)
         self.patience_s: float = 0  # how long to wait out an outage
         self.waited_at = 0.0  # when a thread last did so, on the monotonic clock
+        self._waiting: dict[int, tuple[float, str]] = {}  # by thread: since when, and why
         self._writer = threading.Lock()
         self._reached = False
 
@@ -83,6 +89,11 @@ class Catalogue:
         other.patience_s = 0
         return other
 
+    def outage(self) -> Outage | None:
+        """The longest wait that is going on. A full disk can still take small writes, and answers reads."""
+        longest = min(self._waiting.copy().values(), default=None)
+        return Outage(time.monotonic() - longest[0], longest[1]) if longest else None
+
     def close(self) -> None:
         self.engine.dispose()
 
@@ -115,6 +126,12 @@ class Catalogue:
             yield db
 
     def _run(self, writing: bool, work: Callable[[Connection], Result]) -> Result:
+        try:
+            return self._outlast(writing, work)
+        finally:
+            self._waiting.pop(threading.get_ident(), None)
+
+    def _outlast(self, writing: bool, work: Callable[[Connection], Result]) -> Result:
         began, delay, clashes = time.monotonic(), 0.1, 0
         while True:
             try:
@@ -133,7 +150,7 @@ class Catalogue:
                     raise CatalogueError(f"the catalogue {self} is not available: {reason}") from error
                 if time.monotonic() - self.waited_at > 30:
                     log.warning("waiting for the catalogue", reason=reason)
-                self.waited_at = time.monotonic()
+                self.waited_at, self._waiting[threading.get_ident()] = time.monotonic(), (began, reason)
                 pause(delay)
                 delay = min(2 * delay, 3)
             else:

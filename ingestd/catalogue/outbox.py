@@ -65,3 +65,7 @@ def settle(db: Connection, root_id: int, recipients: Collection[str]) -> None:
 
 def silence(db: Connection, experiment_ids: Collection[int], now: datetime) -> None:
     db.execute(update(t.alerts).where(a.experiment_id.in_(experiment_ids), WAITING).values(silenced_at=now))
+
+
+def has_told(db: Connection, root_id: int, kind: str) -> bool:
+    return db.scalar(select(a.id).where(a.root_id == root_id, a.kind == kind).limit(1)) is not None

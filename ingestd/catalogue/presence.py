@@ -84,3 +84,9 @@ def once_held(db: Connection, root_id: int, root_name: str, paths: Collection[st
         moves = select(h.detail).where(h.kind == departures.MOVED, h.detail.in_(lines))
         held.update(lines[line] for line in db.scalars(moves))
     return held
+
+
+def was_growing(db: Connection, root_id: int, at: datetime) -> bool:
+    """Whether a run on this root was being written, or between two time points."""
+    query = select(e.id).where(e.root_id == root_id, e.is_folder, e.gone_at.is_(None)).limit(1)
+    return any(db.scalar(query.where(sign)) for sign in (e.state == State.ARRIVING, e.due_until >= at))

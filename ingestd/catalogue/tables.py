@@ -98,7 +98,7 @@ roots = Table(
     *_optional(VolumeText, "volume"),
     *_optional(BigInteger, "inode"),
     *_optional(Text, "owner"),
-    *_optional(Moment, "lease_until"),
+    *_optional(Moment, "lease_until", "untold_since"),
 )
 
 acquisitions = Table("acquisitions", metadata, _id(), *_required(Moment, "first_seen_at"))

@@ -141,12 +141,12 @@ def scrub(
 def test_alerts(config: ConfigFile = None, db: Db = None) -> None:
     """Send a message to each URL. Exit 1 if one does not take it."""
     from ingestd.alerts.messages import Message
-    from ingestd.alerts.recipients import recipients
+    from ingestd.alerts.recipients import each_of, recipients
 
     if not (targets := recipients(settings(config, db))):
         raise Refusal("alerts.urls: is empty, so nobody would be alerted; add an Apprise URL")
     message = Message("success", "ingestd: test", f"Alerts from {os.uname().nodename} reach you here.")
-    errors = {target.name: target.send(message) for target in targets.values()}
+    errors = {target.name: target.send(message) for target in each_of(targets)}
     for name, error in errors.items():
         output.line(f"{'failed' if error else 'ok':8}", name, f": {error}" if error else "")
     raise typer.Exit(any(errors.values()))
@@ -159,7 +159,7 @@ def check_config(
     out: Output = None,
 ) -> None:
     """Check the settings against this machine, and change nothing."""
-    from ingestd.alerts.recipients import recipients
+    from ingestd.alerts.recipients import each_of, recipients
     from ingestd.catalogue.database import Catalogue
     from ingestd.ingest import leases
 
@@ -175,7 +175,7 @@ def check_config(
         output.line(f"root       {root.name or root.path.name}: {root.path}", " (storage)" * root.storage)
     output.line(f"output     {chosen.convert.output or 'none, so jobs are queued and wait'}")
     output.line(
-        f"alerts     {', '.join(target.name for target in targets.values()) or 'none, so nobody is told'}"
+        f"alerts     {', '.join(target.name for target in each_of(targets)) or 'none, so nobody is told'}"
     )
     output.line(f"web page   {chosen.web.url or 'off'}")
     output.line("The settings are valid.")

@@ -39,7 +39,7 @@ def scan(
 ) -> None:
     """Catalogue what is there now, judging at once, and exit."""
     from ingestd.alerts.recipients import recipients
-    from ingestd.alerts.sender import AlertSender
+    from ingestd.alerts.sender import send_once
     from ingestd.catalogue import CatalogueError, queries, roots
     from ingestd.catalogue.database import Catalogue
     from ingestd.config import origin
@@ -58,9 +58,11 @@ def scan(
         try:
             with output.progress("Scanning") as progress:
                 judged = once.scan(
-                    [RootRecorder(catalogue, root, chosen) for root in claimed], recheck, progress
+                    [RootRecorder(catalogue, root, chosen, patient=False) for root in claimed],
+                    recheck,
+                    progress,
                 )
-            AlertSender(catalogue, claimed, chosen, targets).step()
+            send_once(catalogue, claimed, chosen, targets)
         finally:
             keeper.stop()
             catalogue.patience_s = 0

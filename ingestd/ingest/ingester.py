@@ -95,6 +95,8 @@ class RootIngester(Service):
             self._hung, scanner.was_away = not self._hung, True
             if self._hung:  # the scanner itself says when it is back
                 self._recorder.note_hang()
+        if self._is_away:
+            self._recorder.tell_if_overdue()
 
     def _take(self, report: Report) -> None:
         if isinstance(report, Changed):

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Collection, Iterator, Sequence
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import TypeVar
 
 import structlog
 
-from ingestd.catalogue import absences, arrivals, bulk, contents, presence, roots
+from ingestd.catalogue import absences, arrivals, bulk, contents, outbox, presence, roots
 from ingestd.catalogue.database import Catalogue, Rejected
 from ingestd.config import Config
 from ingestd.findings import NOTE, TRANSIENT_CODES, Finding
@@ -18,7 +18,7 @@ from ingestd.formats import FORMATS, leftovers
 from ingestd.ingest.tasks import Task
 from ingestd.lifecycle import roots as root_rules
 from ingestd.lifecycle.departures import Patience
-from ingestd.lifecycle.facts import Context, Root
+from ingestd.lifecycle.facts import Context, Root, RootState
 from ingestd.lifecycle.looks import Look
 from ingestd.model import Inspection, Listing, RootSight, Sighting, State
 from ingestd.watch.finder import Tree
@@ -30,7 +30,11 @@ _SIGN_OF_LIFE_SECONDS = 2
 
 
 class RootRecorder:
-    def __init__(self, catalogue: Catalogue, root: roots.Claimed, config: Config) -> None:
+    def __init__(
+        self, catalogue: Catalogue, root: roots.Claimed, config: Config, patient: bool = True
+    ) -> None:
+        """Unless `patient`, nobody will be here later to tell of an absence."""
+        self._delay = timedelta(seconds=config.alerts.offline_seconds * patient)
         self.catalogue, self.id, self.root, self.config = catalogue, root.id, root.settings, config
         self.tree = Tree.of(self.root, config.convert.output)
         self.log = structlog.get_logger().bind(root=self.root.name)
@@ -74,10 +78,28 @@ class RootRecorder:
 
         if rule(root).root != root:
             root = self._change_root(rule)
+        if root.untold_since:
+            self.tell_if_overdue()
         return root_rules.stops_work(root)
 
     def note_hang(self) -> None:
         self._change_root(lambda root: root_rules.offline(root, root_rules.HANGS, datetime.now(UTC)))
+
+    def tell_if_overdue(self) -> None:
+        root = self.catalogue.read(roots.get, self.id)
+        if (since := root.untold_since) is None:
+            return
+        read = self.catalogue.read
+        growing = self.root.sleeps and read(presence.was_growing, self.id, since)
+        absence = root_rules.Absence(
+            self._delay, self.root.sleeps, growing, read(outbox.has_told, self.id, "offline")
+        )
+
+        def rule(root: Root) -> root_rules.Changed:
+            return root_rules.overdue(root, absence, datetime.now(UTC))
+
+        if rule(root).root != root:
+            self._change_root(rule)
 
     def note_scanned(self, blind: Sequence[str]) -> None:
         self._change_root(lambda root: root_rules.scanned(root, blind, datetime.now(UTC)))
@@ -85,9 +107,12 @@ class RootRecorder:
             self.log.warning("parts of the root cannot be listed", parts="; ".join(blind))
 
     def _change_root(self, rule: Callable[[Root], root_rules.Changed]) -> Root:
+        was = self.catalogue.read(roots.get, self.id).state
         root, alert = self.catalogue.write(roots.change, self.id, rule)
-        if alert and alert.kind == root.state:
-            (self.log.error if root.reason else self.log.info)(f"root {root.state}", reason=root.reason)
+        if alert and alert.kind == RootState.OFFLINE:
+            self.log.error("root offline", reason=root.reason)
+        elif root.state is not was:
+            self.log.info(f"root {root.state}", reason=root.reason)
         return root
 
     # What goes
@@ -108,6 +133,7 @@ class RootRecorder:
         if lost and root_is_empty:
             # Nothing is lost from a root that looks unmounted, until it shows that it is not.
             self._change_root(lambda root: root_rules.offline(root, root_rules.EMPTY, datetime.now(UTC)))
+            self.tell_if_overdue()
             left.undecided.extend(lost)
         elif lost:
             missing, held = self.catalogue.write(absences.declare_lost, self.id, lost, self._context)

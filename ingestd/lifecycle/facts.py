@@ -47,6 +47,7 @@ class Root(NamedTuple):
     unmounted: tuple[str, ...] = ()  # of these, the absent ones
     owner: str | None = None
     lease_until: datetime | None = None
+    untold_since: datetime | None = None  # it has been offline since then, and nobody has heard of it
 
 
 class Summary(NamedTuple):

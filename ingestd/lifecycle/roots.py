@@ -18,6 +18,7 @@ from ingestd.text import storable
 
 LEASE = timedelta(seconds=60)
 VOUCHES_FOR = timedelta(days=1)  # after its last scan
+LONG_WEEKEND = timedelta(days=4)
 COMMAND_LINE = "the command line"  # the origin of a root that no config lists
 
 EMPTY = "is empty, as an unmounted share is"
@@ -162,8 +163,9 @@ def sighted(root: Root, sight: RootSight, expects_data: bool, now: datetime) -> 
         inode=None if on_share else sight.inode,
         mounts=mounts,
         unmounted=lost,
+        untold_since=None,
     )
-    back = root.state is RootState.OFFLINE
+    back = root.state is RootState.OFFLINE and root.untold_since is None
     return Changed(after, Alert(root.id, None, "online", now, {"reason": None}) if back else None)
 
 
@@ -172,9 +174,31 @@ def stops_work(root: Root) -> str | None:
 
 
 def offline(root: Root, reason: str, now: datetime) -> Changed:
-    alert = Alert(root.id, None, "offline", now, {"reason": storable(reason)})
-    after = root._replace(state=RootState.OFFLINE, reason=storable(reason))
-    return Changed(after, None if root.state is RootState.OFFLINE else alert)
+    since = root.untold_since if root.state is RootState.OFFLINE else now
+    return Changed(root._replace(state=RootState.OFFLINE, reason=storable(reason), untold_since=since))
+
+
+class Absence(NamedTuple):
+    """What decides how long a root may be away in silence."""
+
+    delay: timedelta
+    sleeps: bool
+    run_was_growing: bool
+    was_ever_told: bool
+
+
+def overdue(root: Root, absence: Absence, now: datetime) -> Changed:
+    if root.state is not RootState.OFFLINE or root.untold_since is None:
+        return Changed(root)
+    if root.untold_since > now:  # stored under a wrong clock
+        return Changed(root._replace(untold_since=now))
+    delay = (
+        max(absence.delay, LONG_WEEKEND) if absence.sleeps and not absence.run_was_growing else absence.delay
+    )
+    if now < root.untold_since + delay:
+        return Changed(root)
+    details = {"reason": root.reason, "may_sleep": not (absence.sleeps or absence.was_ever_told)}
+    return Changed(root._replace(untold_since=None), Alert(root.id, None, "offline", now, details))
 
 
 def scanned(root: Root, blind: Iterable[str], now: datetime) -> Changed:

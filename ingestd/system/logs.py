@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import os
 import re
 import sys
 from collections.abc import Iterable
@@ -15,6 +16,7 @@ from structlog.typing import EventDict, Processor
 
 from ingestd.text import one_line
 
+_PRIORITIES = {"critical": 2, "exception": 3, "error": 3, "warning": 4}
 _secrets: list[str] = []
 _USER_INFO = re.compile(r"(?<=://)[^\s/]+(?=@)")
 
@@ -54,6 +56,19 @@ class _Stderr:
     debug = info = warning = error = critical = exception = write
 
 
+def _goes_to_the_journal() -> bool:
+    try:
+        stream = os.fstat(sys.stderr.fileno())
+    except OSError:
+        return False
+    return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
+
+
+def _with_priority(_logger: Any, level: str, line: Any) -> str:
+    """The journal takes this prefix off again."""
+    return f"<{_PRIORITIES.get(level, 6)}>{line}"
+
+
 def configure() -> None:
     terminal = sys.stderr.isatty()
     processors: list[Processor] = [
@@ -64,6 +79,7 @@ def configure() -> None:
         structlog.dev.ConsoleRenderer(sort_keys=False, exception_formatter=structlog.dev.plain_traceback)
         if terminal
         else structlog.processors.JSONRenderer(),
+        *([_with_priority] if _goes_to_the_journal() else []),
     ]
     structlog.configure(
         processors=processors,

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from ingestd.watch.events import Events
 
 _PROBE_SECONDS = 2
+_SLOWEST_PROBE_SECONDS = 60
 _WATCHING_SECONDS = 600  # setting up the watches of a big tree gives no sign of life
 _REPORT_EVERY = 1000
 
@@ -83,7 +84,7 @@ class RootScanner(Service):
         self._leftovers: set[str] = set()  # the lone ones among the known
         self._events: Events | None = None
         self._watched: object = None
-        self._scan_at = self._rest_until = 0.0
+        self._scan_at = self._rest_until = self._away_probe = 0.0
         self._fresh = False  # whether the first scan is over
         self._again = False  # whether a scan has met news that calls for another
 
@@ -106,7 +107,10 @@ class RootScanner(Service):
         if not self._is_online():
             self.close()
             self._scan_at, self._absent = 0, {}
-            return min(_PROBE_SECONDS, self._watch.rescan_seconds)
+            # Under an automounter each probe is a login, and too many failed ones lock a Windows account.
+            self._away_probe = min(2 * self._away_probe or _PROBE_SECONDS, _SLOWEST_PROBE_SECONDS)
+            return min(self._away_probe, self._watch.rescan_seconds)
+        self._away_probe = 0
         hints = self._hints(began)
         scheduled = hints is None or began >= self._scan_at
         scopes = self._scopes(hints or {}, began)

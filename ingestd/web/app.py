@@ -76,6 +76,7 @@ def _filter(request: Request) -> search.Filter:
 class Pages:
     def __init__(self, catalogue: Catalogue, previews: Previews, stalled: Callable[[], list[str]]) -> None:
         self._read, self._previews, self._stalled = catalogue.read, previews, stalled
+        self._outage = catalogue.outage
         self._safe = CachedAnswer(lambda: catalogue.read(queries.safe_by_root))
         self._safe.refresh_in_background()
         self._templates = jinja2.Environment(
@@ -174,6 +175,8 @@ class Pages:
     def healthz(self, _request: Request) -> Response:
         """Whether the daemon works. A broken experiment is no fault of the daemon's."""
         self._read(queries.ping)
+        if outage := self._outage():
+            raise CatalogueError(f"the catalogue cannot be written: {outage.reason}")
         stalled = self._stalled()
         return _json({"status": "stalled" if stalled else "ok", "stalled": stalled}, 503 if stalled else 200)
 

@@ -2,7 +2,7 @@ import os
 from types import SimpleNamespace
 
 from ingestd.alerts.messages import compose
-from ingestd.alerts.sender import Pace
+from ingestd.alerts.pace import Pace
 from tests.support.reading import cut
 from tests.support.servers import Smtp, Webhook
 from tests.support.site import lsm

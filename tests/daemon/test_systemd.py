@@ -1,17 +1,20 @@
+import os
 import shutil
 import signal
 import socket
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 
 from ingestd.daemon import Supervisor
 from ingestd.system.service import Service
-from tests.support.servers import need
-from tests.support.site import lsm
+from tests.support.reading import cut
+from tests.support.servers import Postgres, need
+from tests.support.site import Site, lsm
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 
@@ -28,20 +31,24 @@ def test_the_units_are_valid_and_hardened(name, tmp_path):
     subprocess.run(["systemd-analyze", "security", "--offline=true", "--threshold=25", unit], check=True)
 
 
-def test_ready_watchdog_reload_and_stop(site):
+@contextmanager
+def listening():
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
         manager.bind("")  # an abstract name of the kernel's choosing
         manager.settimeout(60)
 
-        def hears(word):
-            while not manager.recv(200).decode().startswith(word):
+        def hears(words):
+            while not manager.recv(999).decode().startswith(words):
                 pass
             return True
 
-        daemon = site.start(
-            "run", env={"NOTIFY_SOCKET": f"@{manager.getsockname()[1:].decode()}", "WATCHDOG_USEC": "4000000"}
-        )
-        assert manager.recv(200) == b"READY=1"
+        yield {"NOTIFY_SOCKET": f"@{manager.getsockname()[1:].decode()}", "WATCHDOG_USEC": "4000000"}, hears
+
+
+def test_ready_watchdog_reload_and_stop(site):
+    with listening() as (env, hears):
+        daemon = site.start("run", env=env)
+        assert hears("READY=1")
         assert hears("WATCHDOG=1")
         lsm(site.add_root("new") / "a.lsm")
         daemon.send_signal(signal.SIGHUP)
@@ -51,11 +58,40 @@ def test_ready_watchdog_reload_and_stop(site):
         site.config.write_text("[watch")
         daemon.send_signal(signal.SIGHUP)
         assert "not valid TOML" in daemon.says("not reloaded")["reason"]
+        assert hears("READY=1\nSTATUS=not reloaded")
         lsm(site.root / "b.lsm")
         site.until_states({"a.lsm": "ok", "b.lsm": "ok"})
         daemon.terminate()
         assert hears("STOPPING=1")
         assert daemon.wait(30) == 0
+
+
+def test_a_database_that_is_down_holds_up_neither_the_boot_nor_the_watchdog(tmp_path, webhook):
+    with Postgres() as server, Site(tmp_path, server.new_database()) as site, listening() as (env, hears):
+        site.configure(alerts={"urls": [webhook.url], "catalogue_seconds": 1})
+        server.stop()
+        daemon = site.start("run", env=env)
+        assert hears("READY=1\nSTATUS=waiting for the catalogue")
+        site.until(lambda: "catalogue unavailable" in webhook.text)
+        server.start()
+        daemon.says("ready")
+        server.stop()
+        daemon.send_signal(signal.SIGHUP)
+        assert hears("RELOADING=1") and all(hears("WATCHDOG=1") for _ in range(3))
+        server.start()
+        daemon.says("reloaded")
+        site.until(lambda: "catalogue back" in webhook.text)
+
+
+def test_levels_reach_the_journal_as_priorities(site):
+    cut(lsm(site.root / "a.lsm"), 0.5)
+    with (site.folder / "journal").open("w+") as journal:
+        stream = os.fstat(journal.fileno())
+        env = os.environ | {"JOURNAL_STREAM": f"{stream.st_dev}:{stream.st_ino}"}
+        command = [sys.executable, "-m", "ingestd", "scan", "--config", site.config]
+        subprocess.run(command, stderr=journal, env=env, check=True)
+        journal.seek(0)
+        assert [line[:4] for line in journal if "experiment broken" in line] == ["<4>{"]
 
 
 def test_a_dead_or_stuck_loop_starves_the_watchdog(site):

@@ -77,17 +77,17 @@ class Postgres:
 
 
 class Webhook:
-    def __init__(self, path="hook"):
-        self.port, self.messages = free_port(), []
+    def __init__(self, path="hook", answer=lambda message: 200):
+        self.port, self.messages, self._answer = free_port(), [], answer
         self.url = f"json://127.0.0.1:{self.port}/{path}"
 
     def __enter__(self):
-        messages = self.messages
+        messages, answer = self.messages, self._answer
 
         class Handler(BaseHTTPRequestHandler):
             def do_POST(self):
-                messages.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
-                self.send_response(200)
+                messages.append(message := json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
+                self.send_response(answer(message))
                 self.end_headers()
 
             def log_message(self, *_):
@@ -113,6 +113,12 @@ class Smtp:
         self.url = (
             f"mailto://127.0.0.1:{self.port}?from=ingestd@example.org&to=manager@example.org&mode=insecure"
         )
+
+    async def handle_RCPT(self, _server, _session, envelope, address, _options):
+        if address.startswith("left@"):
+            return "550 5.1.1 user unknown"
+        envelope.rcpt_tos.append(address)
+        return "250 OK"
 
     async def handle_DATA(self, _server, _session, envelope):
         self.messages.append(email.message_from_bytes(envelope.content, policy=email.policy.default))

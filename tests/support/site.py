@@ -124,6 +124,7 @@ class Site:
         self.settings = {
             "catalogue": {"url": self.url},
             "watch": {"settle_seconds": 0.2, "grace_seconds": 1},
+            "alerts": {"offline_seconds": 0},
             "web": {"listen": ""},
             "roots": [{"name": "scope", "path": self.root}],
         }
