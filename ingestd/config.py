@@ -42,6 +42,12 @@ def _folder(value: object, info: ValidationInfo) -> Path:
     return Path(os.path.abspath(Path((info.context or {}).get("folder", ""), os.path.expanduser(value))))
 
 
+def _time_of_day(text: str) -> str:
+    if text and not re.fullmatch(r"([01]?\d|2[0-3]):[0-5]\d", text, re.ASCII):
+        raise ValueError('must be a time of day, such as "07:30"')
+    return text
+
+
 def _zone(name: str) -> str:
     try:
         ZoneInfo(name)
@@ -91,6 +97,7 @@ class Watch(Section):
     reader_timeout_seconds: Positive = 120
     hang_seconds: Positive = 60
     workers: Count = Field(default=0, le=256)
+    signal: bool = True
 
 
 class Root(Section):
@@ -102,7 +109,15 @@ class Root(Section):
     tiff: bool = False
     storage: bool = False
     sleeps: bool = False
+    missing: Literal["alert", "summary"] = "alert"
     alert_urls: tuple[str, ...] | None = Field(default=None, repr=False)
+
+
+class Group(Section):
+    name: str = Field(min_length=1, max_length=200)
+    paths: tuple[Annotated[str, Field(min_length=1)], ...] = ()
+    operators: tuple[Annotated[str, Field(min_length=1)], ...] = ()
+    alert_urls: tuple[str, ...] = Field(default=(), repr=False)
 
 
 class Rule(Section):
@@ -151,6 +166,7 @@ class Alerts(Section):
     digest_seconds: Amount = 300
     offline_seconds: Amount = 300
     catalogue_seconds: Amount = 60
+    summary_at: Annotated[str, AfterValidator(_time_of_day)] = ""
 
 
 class Scrub(Section):
@@ -196,18 +212,30 @@ class Config(Section):
     catalogue: Catalogue = Field(default_factory=Catalogue)
     watch: Watch = Field(default_factory=Watch)
     roots: tuple[Root, ...] = ()
+    groups: tuple[Group, ...] = ()
     convert: Convert = Field(default_factory=Convert)
     alerts: Alerts = Field(default_factory=Alerts)
     scrub: Scrub = Field(default_factory=Scrub)
     web: Web = Field(default_factory=Web)
 
-    def alert_urls(self, root_path: str) -> tuple[str, ...]:
+    def alert_urls(self, root_path: str, group_name: str | None = None) -> tuple[str, ...]:
         own = next((root.alert_urls for root in self.roots if str(root.path) == root_path), None)
-        return self.alerts.urls if own is None else own
+        theirs = (url for group in self.groups if group.name == group_name for url in group.alert_urls)
+        return tuple(dict.fromkeys([*(self.alerts.urls if own is None else own), *theirs]))
 
     @staticmethod
     def checked(settings: Mapping[str, Any]) -> Config:
         return _validated(settings, ".")
+
+    @model_validator(mode="after")
+    def _nothing_goes_unheard(self) -> Self:
+        for index, root in enumerate(self.roots):
+            if root.missing == "summary" and not self.alerts.summary_at:
+                raise ValueError(f"roots[{index}].missing: there is no summary; set alerts.summary_at")
+        for index, group in enumerate(self.groups):
+            if not (group.paths or group.operators):
+                raise ValueError(f"groups[{index}]: matches nothing; give it paths or operators")
+        return self
 
     @model_validator(mode="after")
     def _roots_apart(self) -> Self:

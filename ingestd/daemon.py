@@ -16,6 +16,7 @@ from ingestd import __version__
 from ingestd.alerts.outage import OutageTeller
 from ingestd.alerts.recipients import Recipients, each_of, recipients
 from ingestd.alerts.sender import AlertSender
+from ingestd.alerts.summary import SummaryPoster
 from ingestd.catalogue import CatalogueError, roots
 from ingestd.catalogue.database import Catalogue
 from ingestd.config import Config
@@ -203,6 +204,7 @@ class Daemon:
         decisive = (
             config.convert,
             config.alerts.offline_seconds,
+            config.groups,
             [config.alert_urls(str(root.path)) for root in config.roots],
         )  # for verdicts
         for root in claimed:
@@ -212,7 +214,9 @@ class Daemon:
             parts[f"scrub {root.settings.name}"] = Part((root, config.scrub, decisive), scrub)
         for one in each_of(targets):
             sender = partial(AlertSender, catalogue, claimed, config, targets, one)
-            parts[f"alerts {one.id}"] = Part((claimed, config.alerts, config.web), sender)
+            parts[f"alerts {one.id}"] = Part((claimed, config.alerts, config.groups, config.web), sender)
+        if at := config.alerts.summary_at:
+            parts["summary"] = Part((ids, at), partial(SummaryPoster, catalogue, ids, at))
         if config.convert.output and (config.convert.workers or config.convert.executor == "slurm"):
             parts["jobs"] = Part((ids, decisive), partial(Runner, catalogue, config, ids))
         if config.web.listen:

@@ -179,6 +179,9 @@ class Channel(NamedTuple):
     emission_max_nm: float | None = None
     exposure_ms: float | None = None
     colour: str | None = None  # "#rrggbb"
+    background: float | None = None
+    bright: float | None = None
+    saturated_share: float | None = None
 
 
 class StagePosition(NamedTuple):
@@ -257,6 +260,21 @@ class Pace(NamedTuple):
     last_at: datetime | None  # by the instrument's clock
 
 
+class Progress(NamedTuple):
+    """How far a run has come."""
+
+    taken: int  # time points, or slices
+    planned: int | None
+    interval_s: float | None
+    last_at: datetime | None  # by the instrument's clock
+    images: int
+
+
+class Disk(NamedTuple):
+    free_bytes: int
+    total_bytes: int
+
+
 class Inspection(NamedTuple):
     format: str
     findings: Sequence[Finding]
@@ -268,6 +286,7 @@ class Inspection(NamedTuple):
     complete: bool = True  # False if it could not be read, so that what was known before is kept
     roles: Mapping[str, Role] = {}  # of the files that are no images
     pace: Pace | None = None
+    progress: Progress | None = None
 
     @property
     def state(self) -> State:

@@ -6,12 +6,12 @@ import os
 import re
 import shlex
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from ingestd.catalogue.outbox import Waiting
 from ingestd.findings import Rescue, advice_for
-from ingestd.text import one_line
+from ingestd.text import human_size, one_line
 
 IN_FULL = 5
 IN_BRIEF = 50
@@ -19,7 +19,7 @@ _FINDINGS = 10
 
 
 class Kind(NamedTuple):
-    level: str  # Apprise's: failure, warning or success
+    level: str  # Apprise's: failure, warning, success or info
     headline: str
     advice: str = ""
 
@@ -41,6 +41,13 @@ KINDS = {
     "missing": Kind(
         "failure", "missing", "Restore it from {source}. If it was deleted on purpose, run: ingestd ack {id}"
     ),
+    "disk": Kind(
+        "failure",
+        "the disk will fill",
+        "Make room on it; `ingestd safe-to-delete` lists what is kept elsewhere.",
+    ),
+    "stalled": Kind("warning", "run stalled", "Unless it was stopped on purpose, look at the microscope."),
+    "dark": Kind("warning", "signal lost", "Look at the laser, and whether the sample is still in view."),
     "scrub_failed": Kind(
         "failure", "cannot be read back", "Have the storage checked, and keep any other copy."
     ),
@@ -55,6 +62,7 @@ KINDS = {
     ),
     "repaired": Kind("success", "repaired"),
     "online": Kind("success", "root back online"),
+    "summary": Kind("info", "daily summary"),
 }
 _MENTION = re.compile(r"(?<=@)(?=all\b|channel|everyone|here|room)|(?<=<)(?=[!@#]|\w+:)")
 
@@ -80,7 +88,9 @@ def compose(alerts: Sequence[Waiting], page_url: str, room: int | None = None) -
     """One message for these rows of the outbox, of at most `room` characters with its title."""
     counts = Counter(alert.kind for alert in alerts)
     worst = [kind for kind in KINDS if kind in counts]
-    if len(alerts) == 1:
+    if worst == ["summary"]:
+        title = KINDS["summary"].headline
+    elif len(alerts) == 1:
         title = f"{KINDS[worst[0]].headline}: {_subject(alerts[0])}"
     else:
         title = f"{len(alerts):,} alerts: " + ", ".join(
@@ -124,8 +134,20 @@ def _subject(alert: Waiting) -> str:
     return f"{alert.root}/{alert.details['path']}" if "path" in alert.details else str(alert.root)
 
 
+def _summed_up(details: Mapping[str, Any]) -> list[str]:
+    (new, new_bytes), (kept, kept_bytes) = details["arrived"], details["wipeable"]
+    proof = "; run ingestd safe-to-delete first" * bool(kept)
+    return [
+        f"Arrived: {new:,} ({human_size(new_bytes)}).",
+        f"Can be wiped: {kept:,} ({human_size(kept_bytes)}){proof}.",
+        f"Still wrong: {details['wrong']:,}.",
+    ]
+
+
 def _in_brief(alert: Waiting) -> str:
     details = alert.details
+    if alert.kind == "summary":
+        return _text(f"{alert.root}: {' '.join(_summed_up(details))}")
     facts = [
         details.get("instrument"),
         details.get("operator"),
@@ -147,6 +169,10 @@ def _in_full(alert: Waiting, page_url: str, most_findings: int) -> list[str]:
     lines.append(f"Path: {alert.root_path}/{details.get('path', '')}".rstrip("/"))
     if details.get("reason"):
         lines.append(f"Cause: {details['reason']}")
+    if alert.kind == "summary":
+        lines += [*_summed_up(details), *details["examples"][:most_findings]]
+    if details.get("growing"):
+        lines.append("The run has not ended, so it may still be saved.")
     if alert.kind == "held":
         lines.append(f"{details['count']:,} are gone at once, among them {', '.join(details['examples'])}.")
     if "on_pc" in details:

@@ -25,7 +25,7 @@ def _service(url: str, key: str) -> Any:
     asset = apprise.AppriseAsset(app_id="ingestd", app_desc="ingestd", async_mode=False)
     service: Any = url.partition("://")[2] and apprise.Apprise.instantiate(url, asset=asset)
     if not isinstance(service, apprise.NotifyBase):
-        raise ConfigError(f"{key}: Apprise does not understand this URL; see docs/configure.md for examples")
+        raise ConfigError(f"{key}: Apprise does not understand this URL; see docs/alerts.md for examples")
     return service
 
 
@@ -85,9 +85,12 @@ def _addresses(url: str, key: str) -> list[Recipient]:
 
 
 def recipients(config: Config) -> Recipients:
-    """The general ones, and those of each root."""
+    """The general ones, and those of each root and group."""
     keys = {url: f"alerts.urls[{index}]" for index, url in enumerate(config.alerts.urls)}
     for number, root in enumerate(config.roots):
         for index, url in enumerate(root.alert_urls or ()):
             keys.setdefault(url, f"roots[{number}].alert_urls[{index}]")
+    for number, group in enumerate(config.groups):
+        for index, url in enumerate(group.alert_urls):
+            keys.setdefault(url, f"groups[{number}].alert_urls[{index}]")
     return {url: _addresses(url, key) for url, key in keys.items()}

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
+from itertools import product
 
 import structlog
 
@@ -23,6 +24,13 @@ _MOST_IN_A_DIGEST = 20_000
 log = structlog.get_logger()
 
 
+def _audiences(roots: Sequence[Claimed], config: Config, recipients: Recipients) -> Iterator[outbox.Audience]:
+    groups = sorted({group.name for group in config.groups if group.alert_urls})
+    for (id, root), group in product(roots, [None, *groups]):
+        ids = [one.id for url in config.alert_urls(str(root.path), group) for one in recipients[url]]
+        yield outbox.Audience(id, group, groups, ids)
+
+
 class AlertSender(Service):
     vital = False
 
@@ -36,17 +44,13 @@ class AlertSender(Service):
     ) -> None:
         super().__init__(f"alerts to {own.name}")
         self._catalogue, self._page_url, self._recipient = catalogue, config.web.url, own
-        everyone = {
-            id: [one.id for url in config.alert_urls(str(root.path)) for one in recipients[url]]
-            for id, root in roots
-        }
-        self._everyone = {id: ids for id, ids in everyone.items() if own.id in ids}  # by root
+        self._audiences = [one for one in _audiences(roots, config, recipients) if own.id in one.recipients]
+        self._summarised = {root.name for _, root in roots if root.missing == "summary"}
         self._pace, self._settled = Pace(config.alerts.digest_seconds), False
 
     def step(self) -> float:
         if not self._settled:  # the list of recipients may have shrunk
-            for id, ids in self._everyone.items():
-                self._catalogue.write(outbox.settle, id, ids)
+            self._catalogue.write(outbox.settle, self._audiences)
             self._settled = True
         if time.monotonic() >= self._pace.next_at:
             self._deliver(self._recipient, self._pace)
@@ -65,13 +69,15 @@ class AlertSender(Service):
         ]
 
     def _deliver(self, recipient: Recipient, pace: Pace) -> None:
-        roots = list(self._everyone)
-        if not (alerts := self._catalogue.read(outbox.waiting, roots, recipient.id, _MOST_IN_A_DIGEST)):
+        waiting = self._catalogue.read(outbox.waiting, self._audiences, recipient.id, _MOST_IN_A_DIGEST)
+        if later := {one.id for one in waiting if one.kind == "missing" and one.root in self._summarised}:
+            self._catalogue.write(outbox.leave_to_the_summary, list(later))
+        if not (alerts := [one for one in waiting if one.id not in later]):
             return
         error = recipient.send(compose(self._with_fresh_advice(alerts), self._page_url, recipient.room))
         # A crash just here repeats the message, which is the lesser evil.
         self._catalogue.write(
-            outbox.attempted, [alert.id for alert in alerts], recipient.id, error, self._everyone
+            outbox.attempted, [alert.id for alert in alerts], recipient.id, error, self._audiences
         )
         if error:
             pace.failed(time.monotonic())

@@ -11,7 +11,7 @@ from sqlalchemy import Connection
 from ingestd.catalogue import contents, twins
 from ingestd.catalogue.contents import Contents
 from ingestd.catalogue.copies import Copies
-from ingestd.lifecycle import departures, identity, looks, verdicts
+from ingestd.lifecycle import departures, groups, identity, looks, runs, verdicts
 from ingestd.lifecycle.facts import Context, Copy
 from ingestd.lifecycle.identity import Identity
 from ingestd.lifecycle.looks import Look
@@ -112,6 +112,7 @@ class _Batch:
         summary = self._contents.add(copy.id, look, first) if found.complete else None
         others = twins.of(store, copy) if copy.experiment.verdict and looks.lost_content(copy, look) else []
         after = looks.looked(copy, look, summary, others, self._now)
+        after = groups.sorted_in(runs.looked(after, look, self._context), self._context.config)
         if look.waiting_for:
             store.put(after)
             return

@@ -1,6 +1,6 @@
 """Loading what is known of experiments, and storing what the life cycle has made of it.
 
-Nothing else writes `experiments`, `files`, `checksums`, `findings` or `history`.
+Nothing else writes `experiments`, `files`, `checksums`, `runs`, `findings` or `history`.
 """
 
 from __future__ import annotations
@@ -16,11 +16,11 @@ from ingestd.catalogue import bulk, outbox, roots
 from ingestd.catalogue import tables as t
 from ingestd.catalogue.database import lock
 from ingestd.findings import Finding
-from ingestd.lifecycle.facts import Alert, Checksum, Copy, Experiment, File, Image, Job
+from ingestd.lifecycle.facts import Alert, Checksum, Copy, Experiment, File, Image, Job, Run
 from ingestd.text import other_spelling
 
 e = t.experiments.c
-Part = TypeVar("Part", File, Image, Checksum, Job)
+Part = TypeVar("Part", File, Image, Checksum, Job, Run)
 
 
 def _among(column: Column[Any]) -> ColumnElement[bool]:
@@ -32,7 +32,13 @@ _EXPERIMENTS = select(*bulk.fields_of(t.experiments, Experiment))
 _BY_ID = _EXPERIMENTS.where(_among(e.id))
 _PARTS = {
     kind: select(table.c.experiment_id, *bulk.fields_of(table, kind)).where(_among(table.c.experiment_id))
-    for table, kind in ((t.files, File), (t.recordings, Image), (t.checksums, Checksum), (t.jobs, Job))
+    for table, kind in (
+        (t.files, File),
+        (t.recordings, Image),
+        (t.checksums, Checksum),
+        (t.jobs, Job),
+        (t.runs, Run),
+    )
 }
 _OPEN_FINDINGS = select(
     t.findings.c.id, t.findings.c.experiment_id, *bulk.fields_of(t.findings, Finding)
@@ -81,10 +87,10 @@ class Copies:
         ids = [row.id for row in new if row.checked_at or row.is_folder]
         files, images = self._parts(File, ids), self._parts(Image, ids)
         checksums, jobs = self._parts(Checksum, ids), self._parts(Job, ids)
-        findings = self._findings(ids)
+        findings, runs = self._findings(ids), self._parts(Run, [row.id for row in new if row.is_folder])
         for row in new:
             parts = (tuple(of.get(row.id, ())) for of in (files, images, checksums, findings, jobs))
-            self._stored[row.id] = Copy(self.roots[row.root_id], row, *parts)  # type: ignore[arg-type]
+            self._stored[row.id] = Copy(self.roots[row.root_id], row, *parts, *runs.get(row.id, ()))  # type: ignore[arg-type]
         return [self._stored[row.id] for row in rows]
 
     def _parts(self, kind: type[Part], ids: Sequence[int]) -> dict[int, list[Part]]:
@@ -139,7 +145,7 @@ class _Writer:
 
     def __init__(self, db: Connection, now: datetime, finding_ids: dict[tuple[int, Finding], int]) -> None:
         self._db, self._now, self._finding_ids = db, now, finding_ids
-        tables = (t.experiments, t.files, t.checksums, t.jobs, t.findings, t.history)
+        tables = (t.experiments, t.files, t.checksums, t.jobs, t.runs, t.findings, t.history)
         self._updates = {table: bulk.Updates(table) for table in tables}
         self._inserts = {table: bulk.Inserts(table) for table in tables}
         self._resolved: list[int] = []
@@ -157,6 +163,10 @@ class _Writer:
         self._files(old, new)
         self._numbered(t.checksums, new.id, old.checksums, new.checksums)
         self._numbered(t.jobs, new.id, old.jobs, new.jobs)
+        if new.run and old.run:
+            self._updates[t.runs].add(old.run, new.run, experiment_id=new.id)
+        elif new.run:
+            self._inserts[t.runs].add(new.run, experiment_id=new.id)
         if old.findings != new.findings:
             before, after = set(old.findings), dict.fromkeys(new.findings)
             self._resolved += [self._finding_ids[new.id, item] for item in before.difference(after)]

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, select, update
+from sqlalchemy import ColumnElement, Connection, false, or_, select, update
 
 from ingestd.catalogue import bulk
 from ingestd.catalogue import tables as t
@@ -33,34 +33,50 @@ def post(db: Connection, alerts: Iterable[Alert]) -> None:
     rows.write(db)
 
 
-def waiting(db: Connection, root_ids: Collection[int], recipient: str, limit: int) -> list[Waiting]:
+class Audience(NamedTuple):
+    """Who hears of some of a root's alerts."""
+
+    root_id: int
+    group: str | None  # None for all that are not of `other_groups`
+    other_groups: Collection[str]
+    recipients: Collection[str]
+
+    @property
+    def alerts(self) -> ColumnElement[bool]:
+        rest = a.group_name.is_(None) | a.group_name.not_in(self.other_groups)
+        return (a.root_id == self.root_id) & (rest if self.group is None else a.group_name == self.group)
+
+
+def waiting(db: Connection, audiences: Sequence[Audience], recipient: str, limit: int) -> list[Waiting]:
     """What has not reached this recipient yet, oldest first."""
     query = select(a.id, a.experiment_id, a.kind, a.details, t.roots.c.name, t.roots.c.path)
     query = query.join_from(t.alerts, t.roots).where(
-        WAITING, a.root_id.in_(root_ids), ~a.reached.contains(recipient)
+        WAITING, or_(false(), *(audience.alerts for audience in audiences)), ~a.reached.contains(recipient)
     )
     return list(map(Waiting._make, db.execute(query.order_by(a.id).limit(limit))))
 
 
 def attempted(
-    db: Connection,
-    ids: Sequence[int],
-    recipient: str,
-    error: str | None,
-    everyone: Mapping[int, Collection[str]],
+    db: Connection, ids: Sequence[int], recipient: str, error: str | None, audiences: Sequence[Audience]
 ) -> None:
-    """`everyone` gives each root's recipients."""
     outcome = {"error": error} if error else {"reached": a.reached + f"{recipient} "}
     for part in bulk.slices(ids):
         db.execute(update(t.alerts).where(a.id.in_(part)).values(attempts=a.attempts + 1, **outcome))
-    for root_id, recipients in everyone.items():
-        settle(db, root_id, recipients)
+    settle(db, audiences)
 
 
-def settle(db: Connection, root_id: int, recipients: Collection[str]) -> None:
-    """Mark as delivered what all of the root's recipients have."""
-    complete = update(t.alerts).where(WAITING, a.root_id == root_id, *map(a.reached.contains, recipients))
-    db.execute(complete.values(delivered_at=datetime.now(UTC), error=None))
+def settle(db: Connection, audiences: Sequence[Audience]) -> None:
+    """Mark as delivered what its whole audience has."""
+    for audience in audiences:
+        complete = update(t.alerts).where(
+            WAITING, audience.alerts, *map(a.reached.contains, audience.recipients)
+        )
+        db.execute(complete.values(delivered_at=datetime.now(UTC), error=None))
+
+
+def leave_to_the_summary(db: Connection, ids: Sequence[int]) -> None:
+    for part in bulk.slices(ids):
+        db.execute(update(t.alerts).where(a.id.in_(part)).values(silenced_at=datetime.now(UTC)))
 
 
 def silence(db: Connection, experiment_ids: Collection[int], now: datetime) -> None:

@@ -90,3 +90,7 @@ def was_growing(db: Connection, root_id: int, at: datetime) -> bool:
     """Whether a run on this root was being written, or between two time points."""
     query = select(e.id).where(e.root_id == root_id, e.is_folder, e.gone_at.is_(None)).limit(1)
     return any(db.scalar(query.where(sign)) for sign in (e.state == State.ARRIVING, e.due_until >= at))
+
+
+def has_rows(db: Connection, root_id: int) -> bool:
+    return db.scalar(select(e.id).where(e.root_id == root_id).limit(1)) is not None

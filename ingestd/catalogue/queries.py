@@ -18,7 +18,7 @@ from ingestd.catalogue.database import clock
 from ingestd.catalogue.types import Record
 from ingestd.findings import NO_RESCUE, Rescue, Severity, advice_for
 from ingestd.lifecycle import twins, wiping
-from ingestd.lifecycle.facts import TROUBLED, JobState
+from ingestd.lifecycle.facts import TROUBLED, JobState, RootState
 from ingestd.lifecycle.roots import cannot_vouch
 from ingestd.model import State
 
@@ -39,6 +39,7 @@ SUMMARY = select(
         e.objective,
     ),
     *(e.wavelengths_nm, e.acquired_at, e.changed_at, e.waiting_for, e.acknowledged_at, e.acquisition_id),
+    e.group_name,
 ).join_from(t.experiments, t.roots)
 
 
@@ -82,6 +83,7 @@ def health(db: Connection) -> Data:
             }
             | {
                 "watched": roots.is_watched(row, now),
+                "is_empty": bool(row.scanned_at and row.state is RootState.ONLINE and not by_root[row.id]),
                 "held": held.get(row.id, 0),
                 "size_bytes": sizes[row.id],
             }

@@ -10,7 +10,7 @@ from sqlalchemy import ColumnElement, Connection, exists, func, select, text
 from ingestd.catalogue import contents, twins
 from ingestd.catalogue import tables as t
 from ingestd.catalogue.copies import Copies
-from ingestd.lifecycle import checksums, evidence, verdicts
+from ingestd.lifecycle import checksums, evidence, runs, verdicts
 from ingestd.lifecycle.facts import WHOLE, Context, Copy
 from ingestd.model import Reading, State
 
@@ -83,6 +83,7 @@ def record(db: Connection, id: int, readings: Sequence[Reading], last: bool, con
     )
     others = twins.of(store, copy) if checksums.is_news(copy, readings) else None
     after = checksums.read(copy, readings, described, others or (), now)
+    after = runs.read(after, now)
     if last:
         after = _with_acquisition(db, checksums.finished(after, now), now)
     if others is not None or verdicts.concerns_twins(copy, after) or (last and twins.has_rival(store, after)):

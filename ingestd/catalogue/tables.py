@@ -33,6 +33,7 @@ from ingestd.catalogue.types import (
     Prose,
     Real,
     Texts,
+    Troubles,
     VolumeText,
 )
 from ingestd.findings import Severity
@@ -99,6 +100,7 @@ roots = Table(
     *_optional(BigInteger, "inode"),
     *_optional(Text, "owner"),
     *_optional(Moment, "lease_until", "untold_since"),
+    *_optional(BigInteger, "grouped_by"),
 )
 
 acquisitions = Table("acquisitions", metadata, _id(), *_required(Moment, "first_seen_at"))
@@ -122,7 +124,7 @@ experiments = Table(
     *_required(Big, "size_bytes"),
     *_required(Boolean, "is_folder"),
     *_required(Integer, "version"),
-    *_optional(Label, "instrument", "operator", "objective", "wavelengths_nm"),
+    *_optional(Label, "instrument", "operator", "objective", "wavelengths_nm", "group_name"),
     *_optional(Moment, "acquired_at"),
     *_required(Moment, "first_seen_at", "changed_at"),
     *_optional(Moment, "checked_at", "gone_at", "held_at", "acknowledged_at", "scrubbed_at"),
@@ -165,6 +167,21 @@ experiments = Table(
     Index("ix_experiments_told", "acquisition_id", **_where("told_at IS NOT NULL")),
     Index("ix_experiments_rehash", "root_id", **_where("rehash")),
     Index("ix_experiments_read_soon", "root_id", **_where("read_soon")),
+)
+
+runs = Table(
+    "runs",
+    metadata,
+    _owner("experiment", primary_key=True),
+    *_required(Big, "taken", "images", "size_bytes", "taken_then", "size_then"),
+    *_optional(Big, "planned", "free_bytes", "total_bytes"),
+    *_optional(Real, "interval_s"),
+    *_optional(Moment, "last_at", "watched_since", "grew_at", "live_until", "check_at"),
+    *_required(Boolean, "on_pace"),
+    *_required(Troubles, "troubles"),
+    *_optional(Texts, "told"),
+    Index(None, "check_at"),
+    Index(None, "live_until"),
 )
 
 files = Table(
@@ -253,7 +270,9 @@ channels = _part_of_recording(
     *_optional(Prose, "detector"),
     *_optional(Real, "gain", "pinhole_um"),
     *_optional(Prose, "filter", "dye"),
-    *_optional(Real, "emission_min_nm", "emission_max_nm", "exposure_ms"),
+    *_optional(
+        Real, "emission_min_nm", "emission_max_nm", "exposure_ms", "background", "bright", "saturated_share"
+    ),
     *_optional(Text, "colour"),
 )
 
@@ -342,6 +361,7 @@ alerts = Table(
     *_optional(Prose, "error"),
     *_required(Text, "reached"),
     *_required(Json, "details"),
+    *_optional(Label, "group_name"),
     Index("ix_alerts_waiting", "root_id", "id", **_where("delivered_at IS NULL AND silenced_at IS NULL")),
 )
 

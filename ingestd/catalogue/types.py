@@ -12,6 +12,7 @@ from typing import Any
 from sqlalchemy import BigInteger, DateTime, Dialect, Double, Integer, Row, Text, TypeDecorator
 
 from ingestd.findings import Finding
+from ingestd.lifecycle.facts import Trouble
 from ingestd.model import Volume
 from ingestd.text import escape_path, storable, unescape_path
 
@@ -98,6 +99,18 @@ class Findings(_Converting):
 
     def process_result_value(self, value: Any, dialect: Dialect) -> Any:
         return value and tuple(Finding.from_json(fields) for fields in json.loads(value))
+
+
+class Troubles(_Converting):
+    impl = Text
+    cache_ok = True
+    convert = staticmethod(lambda troubles: json.dumps(troubles, default=datetime.isoformat))
+
+    def process_result_value(self, value: Any, dialect: Dialect) -> Any:
+        return tuple(
+            Trouble(path, stamp, datetime.fromisoformat(since), tuple(map(Finding.from_json, findings)))
+            for path, stamp, since, findings in json.loads(value)
+        )
 
 
 class VolumeText(_Converting):

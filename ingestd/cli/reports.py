@@ -43,6 +43,8 @@ def status(json: Json = False, config: ConfigFile = None, db: Db = None) -> None
     for root in found["roots"]:
         if root["reason"] or root["unreadable"]:
             output.line(f"{root['name']}: {root['reason'] or 'cannot list ' + root['unreadable']}")
+        if root["is_empty"]:
+            output.line(f"{root['name']}: has held no experiment since its first scan; is it mounted?")
         if root["state"] == "unwatched":
             output.line(f"  To retire it, run: ingestd confirm {root['name']}")
         if root["held"]:
@@ -78,7 +80,7 @@ def show(path: Name, json: Json = False, config: ConfigFile = None, db: Db = Non
     }
     facts |= {
         name.replace("_", " "): found[name]
-        for name in ("instrument", "operator", "objective", "wavelengths_nm", "waiting_for")
+        for name in ("instrument", "operator", "group_name", "objective", "wavelengths_nm", "waiting_for")
     }
     facts |= {"acquired": found["acquired_at"] and f"{found['acquired_at']:%Y-%m-%d %H:%M:%S} UTC"}
     if found["state"] not in ("arriving", "missing"):

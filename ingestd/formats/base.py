@@ -115,6 +115,7 @@ class Source:
     tick: Callable[[], None] = lambda: None  # tells the supervisor that the reader is not hung
     new_memos: dict[str, str] = field(default_factory=dict)
     opener: Opener = field(default_factory=Opener)
+    signal: bool = False  # whether to sample a run's raw images for their levels
     damaged: frozenset[str] = frozenset()  # files that a full read has found fault with
     left_out: list[str] = field(default_factory=list)  # what `images` passes over: damaged, and not primary
 
@@ -146,9 +147,9 @@ class Source:
 
     def recall(self, path: str, depends_on: Iterable[str] = ()) -> Facts | None:
         """What `remember` was told, unless the file or one that it depends on has changed."""
-        if path not in self.memos:
+        if (text := self.new_memos.get(path) or self.memos.get(path)) is None:
             return None
-        memo = json.loads(self.memos[path])
+        memo = json.loads(text)
         if memo["stamps"] != self._stamps(path, [*depends_on, *memo["facts"].get("reads", ())]):
             return None
         return cast("Facts", memo["facts"])

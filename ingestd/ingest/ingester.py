@@ -5,6 +5,7 @@ It never touches the root, so it stays alive to say that the share has hung.
 
 from __future__ import annotations
 
+import math
 import time
 from collections import deque
 from collections.abc import Sequence
@@ -39,6 +40,7 @@ class RootIngester(Service):
         self._gone: dict[str, float] = {}  # absences that await a decision, and when to ask for it
         self._on_disk: set[str] = set()
         self._hung = False
+        self._check_runs_at = math.inf  # until a scan has shown what came while we could not see
 
     @property
     def busy(self) -> bool:
@@ -86,6 +88,9 @@ class RootIngester(Service):
         if not self._is_away:
             self._hand_out(scanner)
             self._settle_absences(scanner)
+            if time.monotonic() >= self._check_runs_at:
+                self._recorder.check_runs()
+                self._check_runs_at = time.monotonic() + 1
             next_due = min([next_due, *self._gone.values()])
         return max(0, min(0.25 if self.busy else 2, self._watch.hang_seconds, next_due - time.monotonic()))
 
@@ -97,6 +102,7 @@ class RootIngester(Service):
                 self._recorder.note_hang()
         if self._is_away:
             self._recorder.tell_if_overdue()
+            self._check_runs_at = math.inf
 
     def _take(self, report: Report) -> None:
         if isinstance(report, Changed):
@@ -107,7 +113,10 @@ class RootIngester(Service):
             return
         self._write_sightings()
         if not isinstance(report, Absent):
-            self._recorder.note_scanned(report.blind)
+            self._recorder.note_scanned(
+                report.blind, bool(self._scanner and self._scanner.glance.sight.empty)
+            )
+            self._check_runs_at = min(self._check_runs_at, 0)
             return
         for path in report.paths:
             self._timers.drop(path)
@@ -177,7 +186,7 @@ class RootIngester(Service):
             elif outcome.part or outcome.inspection is None:
                 looks += self._still_changing(item, outcome, time.monotonic() - began)
             else:
-                look = Look.of(outcome.listing, outcome.inspection)
+                look = Look.of(outcome.listing, outcome.inspection, disk=outcome.disk)
                 looks += self._with_patience(item, look, leftovers.awaited(outcome.listing))
         if looks or foreign:
             self._write_sightings()
@@ -195,7 +204,9 @@ class RootIngester(Service):
         self._timers.defer(item, max(due, now + max(0.05, min(3 * took, 60) if outcome.part else 0)))
         if outcome.part and outcome.inspection and outcome.inspection.complete:
             return [
-                Look.of(outcome.part, outcome.inspection, "it is still being written")._replace(partial=True)
+                Look.of(outcome.part, outcome.inspection, "it is still being written", outcome.disk)._replace(
+                    partial=True
+                )
             ]
         return []
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 
-from ingestd.catalogue import roots
+from ingestd.catalogue import groups, roots
 from ingestd.catalogue.database import Catalogue
 from ingestd.config import Config, ConfigError
 from ingestd.formats import FORMATS
@@ -61,7 +61,10 @@ def claim(config: Config, catalogue: Catalogue, origin: str | None) -> tuple[Con
     for index in absent:
         if str(config.roots[index].path) not in seen:
             raise absent_root(config, index)
-    return config, catalogue.write(roots.claim, config.roots, origin)
+    claimed = catalogue.write(roots.claim, config.roots, origin)
+    for root in claimed:
+        catalogue.write(groups.regroup, root.id, config)
+    return config, claimed
 
 
 class Leases(Service):

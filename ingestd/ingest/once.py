@@ -45,7 +45,7 @@ class _Pass:
         if isinstance(report, Changed):
             self.sightings += report.sightings
         elif not isinstance(report, Absent):
-            self._recorder.note_scanned(report.blind)
+            self._recorder.note_scanned(report.blind, self._scanner.glance.sight.empty)
         elif report.confirmed:
             self._gone += report.paths
             self._on_disk |= report.on_disk

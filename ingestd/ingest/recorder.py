@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import structlog
 
-from ingestd.catalogue import absences, arrivals, bulk, contents, outbox, presence, roots
+from ingestd.catalogue import absences, arrivals, bulk, contents, outbox, presence, roots, runs
 from ingestd.catalogue.database import Catalogue, Rejected
 from ingestd.config import Config
 from ingestd.findings import NOTE, TRANSIENT_CODES, Finding
@@ -38,7 +38,7 @@ class RootRecorder:
         self.catalogue, self.id, self.root, self.config = catalogue, root.id, root.settings, config
         self.tree = Tree.of(self.root, config.convert.output)
         self.log = structlog.get_logger().bind(root=self.root.name)
-        self.has_memos = True
+        self.has_memos, self._has_scanned = True, False
 
     @property
     def _context(self) -> Context:
@@ -55,7 +55,15 @@ class RootRecorder:
 
     def task(self, path: str, format: str, is_folder: bool) -> Task:
         memos = self.catalogue.read(contents.memos_of, self.id, path) if is_folder and self.has_memos else {}
-        return Task(self.tree, path, format, is_folder, self.root.timezone, memos=memos)
+        return Task(
+            self.tree,
+            path,
+            format,
+            is_folder,
+            self.root.timezone,
+            memos=memos,
+            signal=self.config.watch.signal and is_folder,
+        )
 
     def tasks_at_once(self, sightings: Sequence[Sighting]) -> Iterator[Task]:
         """With no settling, except for a moment in which a running transfer can show that it is not dead."""
@@ -101,8 +109,11 @@ class RootRecorder:
         if rule(root).root != root:
             self._change_root(rule)
 
-    def note_scanned(self, blind: Sequence[str]) -> None:
+    def note_scanned(self, blind: Sequence[str], is_empty: bool = False) -> None:
         self._change_root(lambda root: root_rules.scanned(root, blind, datetime.now(UTC)))
+        if is_empty and not self._has_scanned and not self.catalogue.read(presence.has_rows, self.id):
+            self.log.warning("the root is empty, and always has been; is it mounted?", path=self.root.path)
+        self._has_scanned = True
         if blind:
             self.log.warning("parts of the root cannot be listed", parts="; ".join(blind))
 
@@ -114,6 +125,10 @@ class RootRecorder:
         elif root.state is not was:
             self.log.info(f"root {root.state}", reason=root.reason)
         return root
+
+    def check_runs(self) -> None:
+        for id in self.catalogue.read(runs.due, self.id, datetime.now(UTC)):
+            self.catalogue.write(runs.check, id, self._context)
 
     # What goes
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import shutil
 from collections.abc import Mapping
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 from ingestd import formats
 from ingestd.formats.base import Source
-from ingestd.model import Inspection, Listing
+from ingestd.model import Disk, Inspection, Listing
 from ingestd.system.workers import Tick
 from ingestd.watch.finder import ExperimentFinder, Tree
 
@@ -24,6 +25,7 @@ class Task(NamedTuple):
     settled: Mapping[str, int] | None = None  # its files' stamps, a settle time ago
     memos: Mapping[str, str] = {}
     deep: bool = False
+    signal: bool = False
 
 
 class Outcome(NamedTuple):
@@ -31,6 +33,7 @@ class Outcome(NamedTuple):
     inspection: Inspection | None = None
     part: Listing | None = None  # what was inspected, if the experiment is still changing
     foreign: bool = False
+    disk: Disk | None = None  # under a folder
 
 
 def look(task: Task, tick: Tick) -> Outcome:
@@ -38,7 +41,9 @@ def look(task: Task, tick: Tick) -> Outcome:
 
     def inspect(listing: Listing) -> Inspection:
         zone = ZoneInfo(task.timezone) if task.timezone else None
-        return formats.inspect(Source(task.tree.path, listing, zone, task.deep, task.memos, tick))
+        return formats.inspect(
+            Source(task.tree.path, listing, zone, task.deep, memos=task.memos, tick=tick, signal=task.signal)
+        )
 
     if (listing := finder.relist(task.path, task.format, task.is_folder)) is None:
         return Outcome(None)
@@ -47,13 +52,25 @@ def look(task: Task, tick: Tick) -> Outcome:
         part = listing._replace(
             files=tuple(file for file in listing.files if settled.get(file.path) == file.stamp)
         )
-        return Outcome(listing, inspect(part), part) if part.files else Outcome(listing)
+        return Outcome(listing, inspect(part), part, disk=_disk(task)) if part.files else Outcome(listing)
     if _is_foreign(task, listing):
         return Outcome(listing, foreign=True)
     inspection = inspect(listing)
     # A writer may have been at work while we read. Then what we saw belongs to no version of the file.
     after = finder.relist(task.path, task.format, task.is_folder)
-    return Outcome(listing, inspection) if after and after.stamp == listing.stamp else Outcome(after)
+    return (
+        Outcome(listing, inspection, disk=_disk(task))
+        if after and after.stamp == listing.stamp
+        else Outcome(after)
+    )
+
+
+def _disk(task: Task) -> Disk | None:
+    try:
+        usage = shutil.disk_usage(task.tree.path / task.path) if task.is_folder else None
+    except OSError:
+        return None
+    return usage and Disk(usage.free, usage.total)
 
 
 def _is_foreign(task: Task, listing: Listing) -> bool:

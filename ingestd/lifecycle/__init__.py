@@ -14,6 +14,7 @@ ever say "look again"; the checksums, of which none is forgotten, say what chang
                                looks         its files and findings; a new version
     every byte                 checksums     nothing new, growth, a repair, an edit, or damage
                                flaws         what its pixels show, and what the verdict rests on
+    a run grows                runs          damage, a stall, lost signal, a disk that will fill
     a path is gone             departures    moved, wiped, lost, or too many to believe
     a root's own folder        roots         online, offline, left, retired
     a worker's word            jobs          done, again, failed

@@ -217,7 +217,7 @@ def merged(old: Copy, twin: Copy, context: Context) -> Copy:
     moved = moved.with_(
         state=there.state, stamp=there.stamp, holds_more=there.holds_more, rehash=bool(old.checksums)
     )
-    return jobs.planned(moved, context)
+    return jobs.planned(moved.with_(group_name=there.group_name), context)
 
 
 def absorbed(lone: Copy, folder: Copy) -> Copy:

@@ -48,6 +48,7 @@ class Root(NamedTuple):
     owner: str | None = None
     lease_until: datetime | None = None
     untold_since: datetime | None = None  # it has been offline since then, and nobody has heard of it
+    grouped_by: int | None = None  # a digest of the groups that its experiments were sorted into
 
 
 class Summary(NamedTuple):
@@ -113,6 +114,7 @@ class Experiment(NamedTuple):
     objective: str | None = None
     acquired_at: datetime | None = None
     wavelengths_nm: str | None = None
+    group_name: str | None = None
 
     @property
     def when_displaced(self) -> str:
@@ -209,6 +211,39 @@ class Job(NamedTuple):
     handle: str | None = None  # how an executor finds it again after a restart
 
 
+class Trouble(NamedTuple):
+    """A file of a growing run that looks damaged."""
+
+    path: str
+    stamp: int
+    since: datetime
+    findings: tuple[Finding, ...]
+
+
+class Run(NamedTuple):
+    """An experiment folder's growth."""
+
+    taken: int = 0
+    planned: int | None = None
+    interval_s: float | None = None
+    last_at: datetime | None = None
+    images: int = 0
+    size_bytes: int = 0
+    free_bytes: int | None = None
+    total_bytes: int | None = None
+
+    watched_since: datetime | None = None
+    taken_then: int = 0
+    size_then: int = 0
+    grew_at: datetime | None = None
+    on_pace: bool = False  # we have seen its time points come as planned
+    live_until: datetime | None = None
+
+    troubles: tuple[Trouble, ...] = ()
+    told: tuple[str, ...] = ()
+    check_at: datetime | None = None
+
+
 class Entry(NamedTuple):
     """A line of history."""
 
@@ -223,6 +258,7 @@ class Alert(NamedTuple):
     kind: str
     created_at: datetime
     details: Mapping[str, Any]
+    group_name: str | None = None
 
 
 class Copy(NamedTuple):
@@ -235,6 +271,7 @@ class Copy(NamedTuple):
     checksums: tuple[Checksum, ...] = ()  # the oldest first
     findings: tuple[Finding, ...] = ()  # the open ones
     jobs: tuple[Job, ...] = ()
+    run: Run | None = None
     history: tuple[Entry, ...] = ()  # only what a decision adds
     alerts: tuple[Alert, ...] = ()  # likewise
 
@@ -287,4 +324,6 @@ class Copy(NamedTuple):
         known = self.experiment
         texts = {"path": known.real_path, "instrument": known.instrument, "operator": known.operator}
         about = {name: text and storable(text) for name, text in texts.items()}
-        return self._replace(alerts=(*self.alerts, Alert(self.root.id, self.id, kind, now, about | details)))
+        return self._replace(
+            alerts=(*self.alerts, Alert(self.root.id, self.id, kind, now, about | details, known.group_name))
+        )

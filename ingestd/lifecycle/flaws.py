@@ -17,6 +17,10 @@ def of(files: Iterable[File]) -> tuple[Finding, ...]:
     return condensed(flaw for file in files for flaw in file.flaws or ())
 
 
+def as_stored(finding: Finding) -> Finding:
+    return finding._replace(path=storable(finding.path), message=storable(finding.message))
+
+
 def others(copy: Copy) -> list[Finding]:
     """Its findings, less those that are flaws."""
     flaws = set(of(copy.files))
@@ -28,10 +32,7 @@ def found(copy: Copy, by_path: Mapping[str, Collection[Finding]]) -> Copy:
     rest = others(copy) if copy.is_judged else []
 
     def examined(file: File) -> File:
-        told = (
-            item._replace(path=storable(item.path), message=storable(item.message))
-            for item in by_path[file.path]
-        )
+        told = map(as_stored, by_path[file.path])
         return file._replace(flaws=beyond(rest, told) if by_path[file.path] else ())
 
     files = tuple(examined(file) if file.path in by_path else file for file in copy.files)

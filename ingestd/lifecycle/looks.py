@@ -11,11 +11,11 @@ from ingestd.findings import MAX_FINDINGS_PER_CODE, Finding
 from ingestd.lifecycle import evidence, flaws, twins
 from ingestd.lifecycle.facts import WHOLE, Basis, Copy, Experiment, File, Image, JobState, Summary
 from ingestd.lifecycle.settling import is_transient
-from ingestd.model import FileStat, Inspection, Listing, Pace, Role, Sighting, State, signature_of
+from ingestd.model import Disk, FileStat, Inspection, Listing, Pace, Role, Sighting, State, signature_of
 from ingestd.text import folders_above, storable
 
 MISSED_INTERVALS = 3  # after so many, a time lapse has stopped
-_CLOCK_ERROR = timedelta(hours=26)  # of an instrument with the wrong zone, and more
+CLOCK_ERROR = timedelta(hours=26)  # of an instrument with the wrong zone, and more
 
 UNREAD: dict[str, Any] = dict.fromkeys(("scrubbed_at", "content_sha256", "inodes")) | {
     "basis": Basis.STRUCTURE
@@ -29,11 +29,18 @@ class Look(NamedTuple):
     holds_more: bool = False
     waiting_for: str | None = None  # if set, what was found is stored and the verdict is put off
     partial: bool = False  # the reader saw only the files that have settled
+    disk: Disk | None = None
 
     @classmethod
-    def of(cls, listing: Listing, inspection: Inspection, waiting_for: str | None = None) -> Look:
+    def of(
+        cls,
+        listing: Listing,
+        inspection: Inspection,
+        waiting_for: str | None = None,
+        disk: Disk | None = None,
+    ) -> Look:
         more = listing.holds_more or bool(listing.temporary or listing.symlinks)
-        return cls(Sighting.of(listing), inspection, listing.files, more, waiting_for)
+        return cls(Sighting.of(listing), inspection, listing.files, more, waiting_for, disk=disk)
 
     @property
     def only_adds(self) -> bool:
@@ -211,9 +218,7 @@ def _removed_images(before: Copy, after: Copy) -> list[Finding]:
 
 def _with_findings(copy: Copy, look: Look, now: datetime) -> Copy:
     known, found = copy.experiment, look.inspection
-    read = [
-        item._replace(path=storable(item.path), message=storable(item.message)) for item in found.findings
-    ]
+    read = list(map(flaws.as_stored, found.findings))
     remembered = [item for item in copy.findings if item.code in evidence.FROM_MEMORY]
     after = flaws.beside(copy, read)
     read += flaws.of(after.files)
@@ -263,5 +268,5 @@ def _due_until(known: Experiment, pace: Pace | None, renewed: bool, now: datetim
         and not known.being_wiped
         and (known.shape is not None or known.changed_at - known.first_seen_at >= interval)
     )
-    is_old = not grew and pace.last_at and pace.last_at < now - MISSED_INTERVALS * interval - _CLOCK_ERROR
+    is_old = not grew and pace.last_at and pace.last_at < now - MISSED_INTERVALS * interval - CLOCK_ERROR
     return None if is_old else now + MISSED_INTERVALS * interval

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 
 from ingestd.findings import Finding, Rescue, condensed
 from ingestd.lifecycle import evidence
-from ingestd.lifecycle.facts import WHOLE, Checksum, Copy, File, Reason, RootState
+from ingestd.lifecycle.facts import WHOLE, Checksum, Context, Copy, File, Reason, RootState
 from ingestd.model import Role, State
 from ingestd.text import composed, storable
 
@@ -19,6 +19,14 @@ def are_namesakes(one: Copy, other: Copy) -> bool:
     if a.is_folder != b.is_folder:
         return False
     return composed(a.file_name) == composed(b.file_name) or a.signature == b.signature
+
+
+def reaches(told: Copy, copy: Copy, context: Context) -> bool:
+    """Whether an alert about the one goes to all who would hear of the other."""
+    theirs, own = (
+        context.config.alert_urls(one.root.path, one.experiment.group_name) for one in (told, copy)
+    )
+    return set(own) <= set(theirs)
 
 
 def _pairs(copy: Copy, twin: Copy, files: Iterable[File]) -> Iterator[tuple[File, File | None]]:

@@ -7,7 +7,7 @@ from datetime import datetime
 
 from ingestd.errors import Refusal
 from ingestd.findings import TRANSIENT_CODES
-from ingestd.lifecycle import checksums, evidence, jobs, twins
+from ingestd.lifecycle import checksums, evidence, jobs, runs, twins
 from ingestd.lifecycle.facts import TROUBLED, Context, Copy
 from ingestd.model import State, digest
 from ingestd.text import storable
@@ -34,7 +34,7 @@ def conclude(before: Copy, after: Copy, others: Sequence[Copy], context: Context
     for index, was in enumerate(old):
         if group[index].is_judged:
             rest = group[:index] + group[index + 1 :]
-            group[index] = _told(group[index], was.experiment.verdict is State.OK, rest, context)
+            group[index] = runs.judged(_told(group[index], was.experiment.verdict is State.OK, rest, context))
     # Two copies that agree again are one piece of good news.
     mended = [index for index, copy in enumerate(group) if copy.alerts and copy.alerts[-1].kind == "repaired"]
     for index in mended[1:]:
@@ -92,13 +92,15 @@ def _told(copy: Copy, was_whole: bool, others: Sequence[Copy], context: Context)
         return copy.with_(
             acknowledged_at=now, acknowledgement="it is being deleted, and a whole copy is kept"
         )
+    if known.told and runs.was_told(copy):
+        return copy.with_(told=known.state, told_at=now)
     for twin in _with_same_trouble(copy, others):
         theirs = twin.experiment
         # One that was whole when its twin's damage was told has been lost since, and that is news.
         told_since = theirs.told_at and theirs.told_at >= min(known.changed_at, now)
         if theirs.acknowledged_at and not was_whole:
             return copy.with_(acknowledged_at=now, acknowledgement=theirs.acknowledgement)
-        if theirs.told_at and (told_since or not was_whole) and _reaches(twin, copy, context):
+        if theirs.told_at and (told_since or not was_whole) and twins.reaches(twin, copy, context):
             return copy
     problems, rescue = copy.problems, twins.rescue(copy, others)
     more = max(len(problems) - _SHOWN, 0)
@@ -118,11 +120,6 @@ def _with_same_trouble(copy: Copy, others: Sequence[Copy]) -> list[Copy]:
         if twin.is_present and twin.experiment.trouble == copy.experiment.trouble
         if twins.are_namesakes(copy, twin)
     ]
-
-
-def _reaches(told: Copy, copy: Copy, context: Context) -> bool:
-    """Whether an alert about the one goes to all who would hear of the other."""
-    return set(context.config.alert_urls(copy.root.path)) <= set(context.config.alert_urls(told.root.path))
 
 
 def acknowledged(copy: Copy, others: Sequence[Copy], remark: str | None, now: datetime) -> list[Copy]:

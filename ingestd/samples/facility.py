@@ -99,7 +99,7 @@ def _lightsheet(folder: Path) -> None:
     runs = [
         run("two embryos", 15, stacks=("0", "1"), interval_s=60, levels=1).write(range(5)),
         run("one file lost", 1, stacks=("0", "1")).write(range(6)),
-        run("still running", 0.05, interval_s=1800, planned=48).write(range(2), main=False),
+        run("still running", 0.11, interval_s=1800, planned=48).write(range(6), main=False),
     ]
     runs[1].path(3, channel=1).unlink()
 

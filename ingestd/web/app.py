@@ -19,7 +19,7 @@ from starlette.routing import Route
 from starlette.types import ASGIApp
 
 from ingestd import __version__
-from ingestd.catalogue import CatalogueError, contents, queries, search
+from ingestd.catalogue import CatalogueError, contents, queries, runs, search
 from ingestd.catalogue.database import Catalogue
 from ingestd.config import Web
 from ingestd.formats import FORMATS
@@ -31,6 +31,7 @@ from ingestd.web.guard import Guard
 from ingestd.web.previews import Previews
 
 RECORDINGS_SHOWN = 50
+_UNMEASURED: Data = dict.fromkeys(("background", "bright", "saturated_share"))  # these differ in every image
 ROWS_SHOWN = 200
 _TEMPLATES = Path(__file__).parent / "templates"
 
@@ -88,7 +89,12 @@ class Pages:
             lstrip_blocks=True,
             auto_reload=False,
         )
-        self._templates.filters |= {"size": human_size, "number": "{:,}".format, "ago": _ago}
+        self._templates.filters |= {
+            "size": human_size,
+            "number": "{:,}".format,
+            "ago": _ago,
+            "signal": charts.signal,
+        }
         self._templates.globals |= {"version": __version__}
 
     def _html(self, request: Request, template: str, status: int = 200, **data: Any) -> Response:
@@ -111,6 +117,7 @@ class Pages:
             self._read(queries.status, advise=self._wants_json(request)),
             self._read(queries.bytes_per_day),
         )
+        status["runs"] = self._read(runs.live)
         if self._wants_json(request):
             return _json(status | {"bytes_per_day": {str(day): size for day, size in days}})
         return self._html(request, "front.html", days=charts.bars(days), **status)
@@ -129,6 +136,7 @@ class Pages:
             raise HTTPException(404, "There is no such experiment.")
         recordings = self._read(contents.load_recordings, id, RECORDINGS_SHOWN)
         layout = self._read(queries.layout, id)
+        found["run"] = next(iter(self._read(runs.live, id)), None)
         if self._wants_json(request):
             return _json(found | layout | {"recordings": [recording.as_data() for recording in recordings]})
         return self._html(
@@ -136,9 +144,9 @@ class Pages:
             "experiment.html",
             experiment=found,
             recordings=recordings,
-            channels=list(dict.fromkeys(c._replace(track=None) for r in recordings for c in r.channels))[
-                :ROWS_SHOWN
-            ],
+            channels=list(
+                dict.fromkeys(c._replace(track=None, **_UNMEASURED) for r in recordings for c in r.channels)
+            )[:ROWS_SHOWN],
             lines=list(
                 dict.fromkeys(i._replace(track=None) for r in recordings for i in r.illuminations if i.in_use)
             ),

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import date
 from itertools import pairwise
+from operator import itemgetter
 from statistics import median
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ Data = dict[str, Any]
 _MOST_POINTS = 400
 _MOST_COLUMNS = 120
 _MOST_ROWS = 60
+_MOST_LINES = 4
 
 
 class Bar(NamedTuple):
@@ -100,3 +102,15 @@ def grid(cells: Sequence[Data]) -> Data | None:
         "holes": holes,
         "hidden": len(series) - len(rows),
     }
+
+
+def signal(contrast: Mapping[str, Sequence[float]]) -> list[Data]:
+    """Each series against its own best, so that a dim channel's fall shows too. The lowest come first."""
+    lines = []
+    for name, values in contrast.items():
+        step, top = -(-len(values) // _MOST_POINTS), max(*values, 1e-9)
+        least = [min(values[start : start + step]) for start in range(0, len(values), step)]
+        if len(least) > 1:
+            points = [(index / (len(least) - 1), value / top) for index, value in enumerate(least)]
+            lines.append({"name": name, "points": points, "share": values[-1] / top})
+    return sorted(lines, key=itemgetter("share"))[:_MOST_LINES]

@@ -43,7 +43,9 @@ def test_even_the_least_room_holds_a_whole_message(site):
     for number in range(9):
         cut(lsm(site.root / f"{number}.lsm", (1, 1, 1, 16, 16)), 0.5)
     site.scan()
-    message = compose(site.catalogue.read(outbox.waiting, [1], "nobody", 99), "", 140)
+    message = compose(
+        site.catalogue.read(outbox.waiting, [outbox.Audience(1, None, (), ())], "nobody", 99), "", 140
+    )
     assert (len(message.title + message.body) <= 140, "more: ingestd sql" in message.body) == (True, True)
 
 

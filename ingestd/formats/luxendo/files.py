@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ingestd.findings import ERROR, WARNING, Damage, Finding
+from ingestd.formats import levels
 from ingestd.formats.base import Facts, Source
 from ingestd.formats.luxendo import claims, hdf5, holds_images, is_lux, is_main, sidecars, storage, zeros
 from ingestd.formats.luxendo.grid import Cell
@@ -145,16 +146,16 @@ def _read_images(source: Source, own: _File, derived: bool, read: Read) -> Itera
         yield Finding.of(
             "no_image", path, "lists no image" if is_main(path) else "holds no dataset named Data"
         )
-    levels: dict[str, list[str]] = {}
+    smaller: dict[str, list[str]] = {}
     for name in (*own.contents.datasets, *own.contents.links) if groups else ():
         group, _, leaf = name.rpartition("/")
         if _LEVEL.fullmatch(leaf):
-            levels.setdefault(group, []).append(name)
+            smaller.setdefault(group, []).append(name)
     for group in groups:
         document, findings = own.metadata(group)
         yield from findings
         raw = not (derived or is_fused(document))
-        for name in (f"{group}/Data", *levels.get(group, [])):
+        for name in (f"{group}/Data", *smaller.get(group, [])):
             is_level = not name.endswith("/Data")
             try:
                 if (item := own.item(name)) is None:
@@ -165,6 +166,10 @@ def _read_images(source: Source, own: _File, derived: bool, read: Read) -> Itera
                 continue
             if not is_level:
                 recording = describe(source, path, group, document, stored.shape, stored.dtype.name, raw)
+                if source.signal and raw and (measured := levels.of(stored.sample(levels.SHARE))):
+                    recording = recording._replace(
+                        channels=[recording.channels[0]._replace(**measured._asdict())]
+                    )
                 read.recordings.append(recording)
                 read.pixels.append((item.path, item.name))
                 read.facts["cells"].append(_cell(group, recording, document))
@@ -186,7 +191,7 @@ def examine_file(
     source: Source, locator: Locator, path: str, derived: bool, sweep: Sweep
 ) -> Iterator[Finding]:
     with hdf5.swept(sweep) as file, _File(source, locator, path, file, []) as own:
-        datasets, levels = [], []
+        datasets, are_levels = [], []
         for name, dataset in own.contents.datasets.items():
             group, _, leaf = name.rpartition("/")
             # What an image links to in a plain HDF5 file can have any name.
@@ -200,10 +205,10 @@ def examine_file(
                         derived or (is_lux(path) and is_fused(own.metadata(group)[0]))
                     )
                     datasets.append(zeros.Dataset(stored, path, name[1:], camera))
-                    levels.append(bool(_LEVEL.fullmatch(leaf)))
+                    are_levels.append(bool(_LEVEL.fullmatch(leaf)))
                 own.let_go()
         zeros.take_all(sweep, datasets)
-        for dataset, is_level in zip(datasets, levels, strict=True):
+        for dataset, is_level in zip(datasets, are_levels, strict=True):
             yield from (_weighed(finding, is_level) for finding in dataset.findings(sweep.runs()))
 
 

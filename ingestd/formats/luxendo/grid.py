@@ -10,7 +10,7 @@ from statistics import median
 from typing import NamedTuple
 
 from ingestd.findings import NOTE, Finding, some
-from ingestd.model import Pace
+from ingestd.model import Pace, Progress
 from ingestd.text import natural
 
 MAX_TIME_POINTS = 100_000
@@ -101,13 +101,20 @@ def interval(cells: Sequence[Cell]) -> float:
     return min(max(planned, median(measured) if measured else 0), MAX_INTERVAL_S)
 
 
-def pace(cells: Sequence[Cell]) -> Pace | None:
+def pace(cells: Sequence[Cell], so_far: Progress) -> Pace | None:
     """None once the plan is fulfilled. With no plan in the metadata, another time point can always come."""
     steps = _steps(cells)
     images = Counter(steps[cell.time_point] for cell in cells)
-    last, planned = max(images), max(cell.repeats or 0 for cell in cells)
-    fulfilled = 0 < planned <= last - min(images) + 1 and images[last] >= images[last - 1]
-    if fulfilled or not (seconds := interval(cells)):
-        return None
-    taken = max(cell.taken or 0 for cell in cells)
-    return Pace(seconds, datetime.fromtimestamp(taken, UTC) if 0 < taken < 2**37 else None)
+    fulfilled = 0 < (so_far.planned or 0) <= so_far.taken and images[max(images)] >= images[max(images) - 1]
+    return None if fulfilled or not so_far.interval_s else Pace(so_far.interval_s, so_far.last_at)
+
+
+def progress(cells: Sequence[Cell]) -> Progress:
+    steps, taken = _steps(cells).values(), max(cell.taken or 0 for cell in cells)
+    return Progress(
+        max(steps) - min(steps) + 1,
+        max(cell.repeats or 0 for cell in cells) or None,
+        interval(cells) or None,
+        datetime.fromtimestamp(taken, UTC) if 0 < taken < 2**37 else None,
+        len(cells),
+    )

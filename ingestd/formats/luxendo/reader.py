@@ -53,7 +53,7 @@ def inspect(source: Source) -> Inspection:
     }
     raw = {path: own for path, own in cells.items() if own}
     run = [cell for own in raw.values() for cell in own]
-    patience = 0.0
+    patience, progress = 0.0, grid.progress(run) if run else None
     if source.listing.is_folder:
         uncovered = list(_check_cover(facts, raw, resolver.listed))
         findings += uncovered
@@ -68,7 +68,8 @@ def inspect(source: Source) -> Inspection:
         resolver.links,
         frozenset(kept),
         patience_s=patience,
-        pace=grid.pace(run) if run else None,
+        pace=progress and grid.pace(run, progress),
+        progress=progress,
     )
 
 

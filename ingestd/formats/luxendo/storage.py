@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cached_property
 from importlib import import_module
 from itertools import product
@@ -14,10 +15,11 @@ from h5py import h5d, h5s, h5z
 from numpy.typing import NDArray
 
 from ingestd.findings import NOTE, Damage, Finding, some
-from ingestd.formats.binary import MAX_CHUNK_BYTES, ZERO_RUN_BYTES, ByteReader
+from ingestd.formats.binary import BLOCK, MAX_CHUNK_BYTES, ZERO_RUN_BYTES, ByteReader
 from ingestd.formats.holes import Span
 
 MAX_CHUNKS = 2_000_000
+_LEAST_SAMPLE, _SAMPLE_READS = 32 << 10, 64
 _SLAB_BYTES = 1 << 20
 
 Place = tuple[int, ...]
@@ -146,8 +148,40 @@ class Storage:
     def decode_chunk(self, place: Place) -> NDArray[Any]:
         return self.decode(tuple(slice(at, at + step) for at, step in zip(place, self.chunk, strict=True)))
 
+    def sample(self, share: float) -> list[NDArray[Any]]:
+        """From places spread over the image, and the same ones in each image of this shape."""
+        if not (self.stored and self.is_readable and self.decodable):
+            return []
+        places, wanted = sorted(self.stored), max(_LEAST_SAMPLE, share * len(self.stored) * self.chunk_bytes)
+        unit = (
+            min(self.chunk_bytes, max(BLOCK, min(wanted / _SAMPLE_READS, 64 << 10)))
+            if self.plain
+            else self.chunk_bytes
+        )
+        count = min(_SAMPLE_READS, int(wanted / unit) or int(unit <= _SLAB_BYTES))
+        blocks = []
+        # Steps of the golden ratio fall in with no grid.
+        for at in sorted(((0.5 + step * 0.618034) % 1) * len(places) for step in range(count)):
+            if self.plain:
+                slab = self._slab_at(places[int(at)], at % 1, int(unit))
+                blocks.append(slab.of(self.file.pread(slab.offset, slab.length)))
+            else:
+                with suppress(Damage):
+                    blocks.append(self.decode_chunk(places[int(at)]))
+        return blocks
+
+    def _slab_at(self, place: Place, share: float, size: int) -> Slab:
+        layers, tops, slab = self._slabs(place, size)
+        layer, top = divmod(int(share * len(layers) * len(tops)), len(tops))
+        return slab(layers[layer], tops[top])
+
     def slabs(self, place: Place, size: int = _SLAB_BYTES, backwards: bool = False) -> Iterator[Slab]:
         """A plain chunk in steps of about `size` bytes, less the layers and rows that are only padding."""
+        layers, tops, slab = self._slabs(place, size)
+        order = -1 if backwards else 1
+        return (slab(layer, top) for layer in layers[::order] for top in tops[::order])
+
+    def _slabs(self, place: Place, size: int) -> tuple[range, range, Callable[[int, int], Slab]]:
         (z, y, x), (depth, height, width) = (0, *place)[-3:], (1, *self.chunk)[-3:]
         layers, rows, columns = (
             min(step, whole - at)
@@ -155,12 +189,14 @@ class Storage:
         )
         offset, row = self.stored[place][0], width * self.dtype.itemsize
         thick, tall = max(1, size // (height * row)), min(height, max(1, size // row))
-        order = -1 if backwards else 1
-        for layer in range(0, layers, thick)[::order]:
-            for top in range(0, rows, tall)[::order]:
-                shape = min(thick, layers - layer), min(tall, height - top), width
-                at = offset + (layer * height + top) * row
-                yield Slab(at, z + layer, shape, (rows - top, columns), self.dtype)
+
+        def slab(layer: int, top: int) -> Slab:
+            shape = min(thick, layers - layer), min(tall, height - top), width
+            return Slab(
+                offset + (layer * height + top) * row, z + layer, shape, (rows - top, columns), self.dtype
+            )
+
+        return range(0, layers, thick), range(0, rows, tall), slab
 
 
 def check(storage: Storage, path: str, name: str, raw: bool) -> Iterator[Finding]:

@@ -38,6 +38,10 @@ class Array(NamedTuple):
         return prod(self.chunk_shape) * _TYPES[self.dtype]
 
     @property
+    def documents(self) -> list[str]:
+        return [f"{self.folder}/zarr.json", f"{self.folder}/.zarray"]
+
+    @property
     def grid(self) -> Place:
         return tuple(-(-size // step) for size, step in zip(self.shape, self.file_shape, strict=True))
 

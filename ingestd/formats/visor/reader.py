@@ -9,12 +9,12 @@ from ingestd.findings import ERROR, NOTE, Damage, Finding
 from ingestd.formats.base import Examiner, Image, Source
 from ingestd.formats.sweep import Sweep
 from ingestd.formats.values import label, table, tables
-from ingestd.formats.visor import shards
+from ingestd.formats.visor import shards, signal
 from ingestd.formats.visor.recording import describe
 from ingestd.formats.visor.references import References
 from ingestd.formats.visor.sample import Sample, ZarrImage, image_of
 from ingestd.formats.visor.standing import Standing
-from ingestd.model import Inspection
+from ingestd.model import Inspection, Progress
 
 _BUILT_IN_CODECS = {"blosc", "zstd", "gzip", "zlib", "lz4", "crc32c", "transpose"}
 
@@ -34,12 +34,18 @@ def inspect(source: Source) -> Inspection:
     for image in found.values():
         if image and image.levels:
             facts = {"sample": info, "selected_channels": references.selected.get(image.path, [])}
-            recordings.append(describe(source, image, facts))
             sample.findings += _check_counts(image)
             sample.findings += _check_pixels(source, image, standing.is_owed(image))
+            recording = describe(source, image, facts)
+            recordings.append(
+                signal.measured(source, image, recording) if source.signal and image.raw else recording
+            )
     unread = frozenset(path for path, image in found.items() if not (image and image.levels))
+    raw = [recording for recording in recordings if recording.kind == "raw"]
+    last_at = max(filter(None, (recording.acquired_at for recording in raw)), default=None)
+    progress = Progress(len(raw), None, None, last_at, len(raw)) if raw else None
     findings = list(map(standing.weighed, sample.findings))
-    return Inspection("visor", findings, recordings, references.links, kept=unread)
+    return Inspection("visor", findings, recordings, references.links, kept=unread, progress=progress)
 
 
 def _check_counts(image: ZarrImage) -> Iterator[Finding]:

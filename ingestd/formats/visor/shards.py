@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from ingestd.findings import ERROR, NOTE, WARNING, Damage, Finding, some
 from ingestd.formats.base import Source, recalled_findings, unreadable
 from ingestd.formats.binary import ZERO_RUN_BYTES, ByteReader
+from ingestd.formats.holes import Span
 from ingestd.formats.values import table, tables
 from ingestd.formats.visor.arrays import Array, Place
 
@@ -25,7 +26,7 @@ _MOST_LISTED = 100_000
 
 def check_files(source: Source, array: Array, raw: bool, owed: bool) -> Iterator[Finding]:
     """`owed` says that a processed image cannot be blank, since its source is not."""
-    described_by = [f"{array.folder}/zarr.json", f"{array.folder}/.zarray"]
+    described_by = array.documents
     absent, present = [], {}
     for place, path in array.files():
         if path in source.files:
@@ -100,6 +101,18 @@ def read_index(file: ByteReader, array: Array) -> NDArray[Any]:
             f"{outside:,} of {len(offsets):,} chunks lie outside the file's {end:,} bytes of data",
         )
     return index
+
+
+def chunks(file: ByteReader, array: Array) -> list[tuple[Span, Place]]:
+    """Each with its first voxel in the shard, in file order."""
+    pixel = np.dtype(array.dtype).itemsize * (not array.codecs)
+    geometry = pixel, pixel * array.chunk_shape[-1], pixel * prod(array.chunk_shape[-2:])
+    if not array.sharding:
+        return [(Span(0, file.size, *geometry), (0,) * len(array.shape))]
+    index = read_index(file, array)
+    there = written(index)
+    entries = zip(index[there].tolist(), (np.argwhere(there) * array.chunk_shape).tolist(), strict=True)
+    return sorted((Span(offset, offset + size, *geometry), tuple(at)) for (offset, size), at in entries)
 
 
 def written(index: NDArray[Any]) -> NDArray[Any]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from math import prod
 from typing import Any
 
 import numpy as np
@@ -12,24 +11,11 @@ from numpy.typing import NDArray
 from ingestd.findings import ERROR, Damage, Finding
 from ingestd.formats import holes
 from ingestd.formats.camera import Frames
-from ingestd.formats.holes import Span
 from ingestd.formats.sweep import Sweep
 from ingestd.formats.visor import shards
 from ingestd.formats.visor.arrays import Array, Place
 
 Decoder = Callable[[memoryview], NDArray[Any]]
-
-
-def _chunks(file: Sweep, array: Array) -> list[tuple[Span, Place]]:
-    """Each with its first voxel in the shard, in file order."""
-    pixel = np.dtype(array.dtype).itemsize * (not array.codecs)
-    geometry = pixel, pixel * array.chunk_shape[-1], pixel * prod(array.chunk_shape[-2:])
-    if not array.sharding:
-        return [(Span(0, file.size, *geometry), (0,) * len(array.shape))]
-    index = shards.read_index(file, array)
-    there = shards.written(index)
-    entries = zip(index[there].tolist(), (np.argwhere(there) * array.chunk_shape).tolist(), strict=True)
-    return sorted((Span(offset, offset + size, *geometry), tuple(at)) for (offset, size), at in entries)
 
 
 class _Stacks:
@@ -61,7 +47,7 @@ def examine(
     file: Sweep, array: Array, place: Place, path: str, decode: Decoder | None, camera: bool
 ) -> Iterator[Finding]:
     """With no `decode`, the codec is not installed."""
-    chunks, stacks = _chunks(file, array), _Stacks(array, place)
+    chunks, stacks = shards.chunks(file, array), _Stacks(array, place)
     failures = []
     for span, at in chunks if decode and (camera or array.codecs) else ():
         assert decode

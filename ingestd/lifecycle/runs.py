@@ -1,0 +1,241 @@
+"""A run while it grows. It has no verdict yet, but some things cannot wait for one, and each is told once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from datetime import datetime, timedelta
+from statistics import median
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+from ingestd.findings import NOTE, Finding
+from ingestd.lifecycle import twins
+from ingestd.lifecycle.facts import Context, Copy, Root, Run, Trouble
+from ingestd.lifecycle.flaws import as_stored
+from ingestd.lifecycle.looks import CLOCK_ERROR, MISSED_INTERVALS, Look
+from ingestd.model import Progress, Role, State
+from ingestd.text import human_size, storable
+
+DARK = 0.1  # of a channel's recent contrast
+_EARLY = ", before the verdict:"
+_RECENT = 5  # time points
+_MOST_TROUBLES = 100
+_BURST_SECONDS = 120  # of time points that one look may find, if we follow the run and not a copy of it
+_NEARLY_FULL_SHARE, _NEARLY_FULL_BYTES = 0.05, 100e9
+
+# What is wrong with a file's own bytes. The absence of another file is no news while more are coming.
+_DAMAGE = frozenset(
+    {
+        *("file_truncated", "file_not_recognised", "zero_filled", "pixels_undecodable", "metadata_invalid"),
+        *("shape_mismatch", "hdf5_invalid", "chunks_missing", "metadata_contradicts", "frames_dropped"),
+        "shard_invalid",
+    }
+)
+
+
+class Signal(NamedTuple):
+    """One channel of one raw image."""
+
+    series: str  # its view and channel
+    image: str
+    contrast: float
+
+
+def looked(copy: Copy, look: Look, context: Context) -> Copy:
+    """`copy` has taken the look in."""
+    if not (look.seen.is_folder and look.inspection.complete):
+        return copy
+    old, progress = copy.run or Run(), look.inspection.progress
+    run = _with_progress(old, progress, look, context) if progress else old
+    run = run._replace(
+        troubles=_troubles(copy, look.inspection.findings if look.waiting_for else (), context.now)
+    )
+    if look.waiting_for:  # what was shown of a file that has changed since is over
+        over = {item for trouble in old.troubles if trouble not in run.troubles for item in trouble.findings}
+        copy = copy._replace(findings=tuple(item for item in copy.findings if item not in over))
+    return (
+        _due(copy, run, context.now)
+        if run != old and (run.troubles or run.grew_at)
+        else copy._replace(run=run)
+    )
+
+
+def read(copy: Copy, now: datetime) -> Copy:
+    """Some of its settled files have had their full read."""
+    if copy.run is None or copy.is_judged:
+        return copy
+    earlier = [item for trouble in copy.run.troubles for item in trouble.findings]
+    run = copy.run._replace(troubles=_troubles(copy, earlier, now))
+    return copy if run == copy.run else _due(copy, run, now)
+
+
+def _due(copy: Copy, run: Run, at: datetime | None) -> Copy:
+    return copy._replace(run=run._replace(check_at=at))
+
+
+def _troubles(copy: Copy, quick: Iterable[Finding], now: datetime) -> tuple[Trouble, ...]:
+    """Each file's grace runs from when it was first seen bad as it is now."""
+    by_path: dict[str, list[Finding]] = {}
+    for item in (*quick, *(flaw for file in copy.files for flaw in file.flaws or ())):
+        if item.code in _DAMAGE and item.severity is not NOTE:
+            by_path.setdefault(storable(item.path), []).append(as_stored(item))
+    known = {(trouble.path, trouble.stamp): trouble for trouble in copy.run.troubles} if copy.run else {}
+    images = (file for file in copy.files if file.role is Role.IMAGE) if by_path else ()
+    keys = [(path, file.stat.stamp) for file in images if (path := storable(file.path)) in by_path]
+    return tuple(
+        known.get(key) or Trouble(*key, now, tuple(by_path[key[0]][:1])) for key in keys[:_MOST_TROUBLES]
+    )
+
+
+def _with_progress(old: Run, progress: Progress, look: Look, context: Context) -> Run:
+    now, interval = context.now, progress.interval_s
+    if look.partial and progress.images < old.images:
+        return old  # some of what we have seen is being touched
+    run = old._replace(**progress._asdict(), size_bytes=sum(file.size for file in look.files))
+    run = run._replace(**look.disk._asdict()) if look.disk else run
+    patience = timedelta(
+        seconds=MISSED_INTERVALS * interval if interval else context.config.watch.grace_seconds
+    )
+    # The instrument's clock is trusted only to say that this is no old run.
+    is_recent = progress.last_at is not None and now - patience - CLOCK_ERROR < progress.last_at
+    if not is_recent or run.size_bytes == old.size_bytes:
+        return run
+    is_over = run.planned is not None and run.taken >= run.planned
+    is_live = not is_over and bool(run.planned or old.size_bytes)
+    run = run._replace(live_until=now + patience + timedelta(seconds=_BURST_SECONDS) if is_live else None)
+    if not old.size_bytes or not old.watched_since:
+        return run._replace(watched_since=now, taken_then=run.taken, size_then=run.size_bytes)
+    run = run._replace(grew_at=now)
+    if not interval or run.taken <= old.taken:
+        return run
+    steps, seconds = run.taken - run.taken_then, (now - old.watched_since).total_seconds()
+    in_step = run.taken - old.taken <= max(2, _BURST_SECONDS / interval)
+    return run._replace(on_pace=in_step and steps >= 2 and seconds >= steps * interval / 2)
+
+
+def checked(copy: Copy, others: Sequence[Copy], signals: Sequence[Signal], context: Context) -> Copy:
+    """Tell what is due. `others` are its twins, and `signals` are in the order of time."""
+    run, now = copy.run, context.now
+    assert run
+    if not copy.is_present:
+        return _due(copy, run, None)
+    mirrors = [twin for twin in others if twin.name == copy.name]
+    theirs = (twin.run.told for twin in mirrors if twin.run and twins.reaches(twin, copy, context))
+    heard, deadlines = set(run.told).union(*theirs), []
+
+    def tell(kind: str, news: Mapping[str, str]) -> None:
+        nonlocal copy
+        if words := [text for key, text in news.items() if key not in heard]:
+            reason = storable("; ".join(words[:5]))
+            copy = _with_told(copy, news).noting(now, kind, reason).alerting(now, kind, reason=reason)
+
+    grace = timedelta(seconds=context.config.watch.grace_seconds)
+    if not copy.is_judged:
+        copy = _with_damage(
+            copy, [one for one in run.troubles if one.since + grace <= now], heard, others, now
+        )
+        deadlines += [one.since + grace for one in run.troubles if one.since + grace > now]
+    if run.grew_at:
+        tell("dark", dict(_falls(signals)))
+        tell("disk", dict(_shortage(run, copy.root, now)))
+    if stall := _stalls_at(copy, mirrors, context):
+        deadlines += [stall] * (stall > now)
+        tell("stalled", {} if stall > now else {f"stall {run.taken}": _stall_words(run, copy.root)})
+    assert copy.run
+    return _due(copy, copy.run, min(deadlines, default=None))
+
+
+def _with_told(copy: Copy, keys: Iterable[str]) -> Copy:
+    assert copy.run
+    return copy._replace(run=copy.run._replace(told=tuple(dict.fromkeys([*copy.run.told, *keys]))))
+
+
+def _key(finding: Finding, when: str = "") -> str:
+    return f"damage{when} {finding.path}"
+
+
+def _with_damage(
+    copy: Copy, due: Sequence[Trouble], heard: set[str], others: Sequence[Copy], now: datetime
+) -> Copy:
+    found = [item for trouble in due for item in trouble.findings]
+    copy = _with_told(
+        copy._replace(findings=tuple(dict.fromkeys([*copy.findings, *found]))), map(_key, found)
+    )
+    if not (news := [item for item in found if _key(item) not in heard]) or copy.experiment.being_wiped:
+        return copy
+    state, rescue = State.of(news), twins.rescue(copy, others)._asdict()
+    details = {"findings": news[:10], "more": max(0, len(news) - 10), "rescue": rescue, "growing": True}
+    copy = _with_told(copy, (_key(item, _EARLY) for item in news))
+    return copy.alerting(now, state.value, was=copy.experiment.told, **details).with_(told=state)
+
+
+def was_told(copy: Copy) -> bool:
+    """Whether people heard of all its problems while it grew."""
+    return copy.run is not None and all(_key(item, _EARLY) in copy.run.told for item in copy.problems)
+
+
+def judged(copy: Copy) -> Copy:
+    """People know of the verdict's damage, and of no other: what has been mended is news if it comes back."""
+    if copy.run is None:
+        return copy
+    others = [key for key in copy.run.told if not key.startswith("damage")]
+    damage = [_key(item) for item in copy.problems if item.code in _DAMAGE]
+    return copy._replace(run=copy.run._replace(told=tuple(dict.fromkeys([*others, *damage]))))
+
+
+def _stalls_at(copy: Copy, mirrors: Sequence[Copy], context: Context) -> datetime | None:
+    run = copy.run
+    if not (run and run.on_pace and run.grew_at and run.interval_s and run.taken < (run.planned or 0)):
+        return None
+    if any(twin.run and twin.run.taken > run.taken for twin in mirrors):
+        return None  # only this copy has stopped
+    # A time point shows only once it has settled, and on a share once it has been seen.
+    lag = context.config.watch.settle_seconds + 20 * (copy.root.mode == "poll")
+    last = max(run.grew_at, min(copy.experiment.changed_at, context.now))
+    return last + timedelta(seconds=MISSED_INTERVALS * run.interval_s + lag)
+
+
+def _on_the_wall(moment: datetime, root: Root) -> datetime:
+    return moment.astimezone(ZoneInfo(root.timezone) if root.timezone else None)
+
+
+def _stall_words(run: Run, root: Root) -> str:
+    assert run.last_at
+    last = _on_the_wall(run.last_at, root)
+    return f"stopped at {run.taken:,} of {run.planned:,}, last image at {last:%H:%M on %Y-%m-%d}"
+
+
+def _falls(signals: Sequence[Signal]) -> Iterator[tuple[str, str]]:
+    by_series: dict[str, list[Signal]] = {}
+    for signal in signals:
+        by_series.setdefault(signal.series, []).append(signal)
+    for name, series in by_series.items():
+        is_dark = False
+        for index in range(2, len(series) - 1):
+            recent = median(one.contrast for one in series[max(0, index - _RECENT) : index])
+            was_dark, is_dark = (
+                is_dark,
+                max(one.contrast for one in series[index : index + 2]) < DARK * recent,
+            )
+            if is_dark and not was_dark:
+                first = series[index]
+                words = f"{name} fell to {first.contrast / recent:.0%} of its contrast, from {first.image} on"
+                yield f"dark {name} {first.image}", words
+
+
+def _shortage(run: Run, root: Root, now: datetime) -> Iterator[tuple[str, str]]:
+    if run.free_bytes is None or not (run.total_bytes and run.live_until and run.watched_since):
+        return
+    step = run.size_bytes / max(run.taken, 1)
+    needed = step * ((run.planned or 0) - run.taken)
+    if needed <= run.free_bytes >= min(_NEARLY_FULL_SHARE * run.total_bytes, _NEARLY_FULL_BYTES):
+        return
+    seconds = max(1, (now - run.watched_since).total_seconds())
+    rate = step / run.interval_s if run.interval_s else (run.size_bytes - run.size_then) / seconds
+    words = f"{human_size(run.free_bytes)} is free"
+    words += f", and the rest of the plan needs {human_size(int(needed))}" * (needed > 0)
+    if rate > 0 and (left := run.free_bytes / rate) < 365 * 86_400:
+        words += (
+            f"; at this pace it is full at {_on_the_wall(now + timedelta(seconds=left), root):%Y-%m-%d %H:%M}"
+        )
+    yield "disk", words

@@ -1,0 +1,102 @@
+"""Who hears of what, and the daily summary."""
+
+import shutil
+from datetime import UTC, datetime
+
+import pytest
+
+from ingestd import config
+from ingestd.alerts.summary import last_due
+from tests.support.reading import cut
+from tests.support.servers import Webhook
+from tests.support.site import lsm
+
+
+def test_groups_match_paths_or_operators_and_follow_the_config(any_site):
+    site = any_site
+    for path, operator in (("Flies/2026/a.lsm", "x"), ("b.lsm", "Fish-Lab"), ("flies-not/c.lsm", "y")):
+        lsm(site.root / path, operator=operator)
+    site.scan()
+
+    def groups(*listed):
+        site.configure(groups=list(listed))
+        site.scan()
+        return dict(site.sql("SELECT path, group_name FROM experiments WHERE group_name IS NOT NULL"))
+
+    flies, fish = {"name": "Flies", "paths": ["flies"]}, {"name": "Fish", "operators": ["fish-lab"]}
+    assert groups(flies, fish) == {"Flies/2026/a.lsm": "Flies", "b.lsm": "Fish"}
+    (site.root / "b.lsm").rename(site.root / "Flies/b.lsm")
+    assert groups(flies, fish) == {"Flies/2026/a.lsm": "Flies", "Flies/b.lsm": "Flies"}
+    assert groups({"name": "C", "paths": ["scope/*/c.*"]}) == {"flies-not/c.lsm": "C"}
+    assert groups() == {}
+
+
+def test_a_group_hears_of_its_own_data_and_the_manager_of_all(any_site, webhook):
+    with Webhook() as own:
+        any_site.configure(
+            alerts={"urls": [webhook.url]},
+            groups=[{"name": "F", "paths": ["flies"], "alert_urls": [own.url]}],
+        )
+        for name in ("flies/a.lsm", "fish/b.lsm"):
+            cut(lsm(any_site.root / name), 0.5)
+        any_site.scan()
+        any_site.scan()
+    assert [message["title"] for message in (*own.messages, *webhook.messages)] == [
+        "ingestd: broken: scope/flies/a.lsm",
+        "ingestd: 2 alerts: 2 broken",
+    ]
+    assert any_site.value("SELECT count(delivered_at) FROM alerts") == 2
+
+
+def test_the_summary_comes_once_a_day_and_takes_what_went_missing(any_site, webhook):
+    site = any_site
+    site.configure(
+        roots=[{"name": "scope", "path": site.root, "missing": "summary"}],
+        alerts={"summary_at": "00:00", "urls": [webhook.url]},
+    )
+    shutil.copy2(lsm(site.root / "kept.lsm"), site.add_root("nas", storage=True))
+    lost = lsm(site.root / "lost.lsm")
+    site.settle()
+    lost.unlink()
+    site.scan()
+    assert (site.alerts(), webhook.messages) == (["missing"], [])
+    daemon = site.daemon()
+    site.until(lambda: site.value("SELECT count(delivered_at) FROM alerts") == 2)
+    daemon.stop()
+    assert webhook.messages[0]["title"] == "ingestd: daily summary"
+    for words in (
+        "Arrived: 2 (",
+        "Can be wiped: 1 (",
+        "Still wrong: 1.",
+        "missing: lost.lsm",
+        "SUMMARY: nas",
+    ):
+        assert words in webhook.text
+
+
+@pytest.mark.parametrize(("hour", "day"), [(7, 9), (8, 10)])
+def test_when_a_summary_was_last_due(hour, day):
+    assert last_due("7:30", datetime(2030, 3, 10, hour, tzinfo=UTC)) == datetime(
+        2030, 3, day, 7, 30, tzinfo=UTC
+    )
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"roots": [{"path": "/a", "missing": "summary"}]}, "set alerts.summary_at"),
+        ({"groups": [{"name": "a"}]}, "matches nothing"),
+        ({"alerts": {"summary_at": "25:00"}}, "a time of day"),
+    ],
+)
+def test_settings_that_would_lose_word_are_refused(settings, words):
+    with pytest.raises(config.ConfigError, match=words):
+        config.Config.checked(settings)
+
+
+def test_a_root_that_was_always_empty_is_named(site):
+    site.daemon().says("the root is empty")
+    assert "scope: has held no experiment" in site.run("status").out
+    lsm(site.root / "a.lsm")
+    site.until_states({"a.lsm": "ok"})
+    assert "no experiment" not in site.run("status").out

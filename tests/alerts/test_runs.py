@@ -1,0 +1,242 @@
+"""Word of a run while it can still be saved."""
+
+import shutil
+import time
+from datetime import UTC, datetime, timedelta
+
+import httpx
+import numpy as np
+import pytest
+
+from ingestd import config, formats
+from ingestd.catalogue.roots import Claimed
+from ingestd.formats.binary import ByteReader
+from ingestd.ingest import recorder, tasks
+from ingestd.lifecycle.looks import Look
+from ingestd.model import Disk
+from ingestd.samples import visor
+from ingestd.samples.luxendo import Run
+from ingestd.samples.pictures import noise
+from tests.support.reading import cut, source_of
+from tests.support.servers import free_port
+
+HOUR, ROOMY = timedelta(hours=1), Disk(10**12, 10**13)
+
+
+def lit(level, shape=(4, 32, 48)):
+    """Dark noise, with every tenth column that much brighter."""
+    return noise(shape) + np.uint16(level) * (np.arange(shape[-1]) % 10 == 0)
+
+
+def lapse(folder, level=lambda time: 3000, **options):
+    return Run(folder, ("0",), picture=lambda time, *_: lit(level(time)), **options)
+
+
+def test_four_time_lapses_side_by_side(site, webhook):
+    site.configure(alerts={"urls": [webhook.url], "digest_seconds": 0.1}, watch={"grace_seconds": 3})
+    site.daemon()
+    site.until(lambda: site.value("SELECT scanned_at FROM roots"))
+    # Only one has a plan, so that a pause of this test's own cannot stall the others.
+    pace = {"interval_s": 1, "started": datetime.now(UTC)}
+    broken, stalled = lapse(site.root / "cut", **pace), lapse(site.root / "stalls", planned=500, **pace)
+    dark = lapse(site.root / "goes dark", lambda time: 3000 * (time < 5), **pace)
+    pale = lapse(site.root / "bleaches", lambda time: 3000 * 0.85**time, **pace)
+    words, taken = ("BROKEN: scope/cut", "RUN STALLED: scope/stalls", "SIGNAL LOST: scope/goes dark"), 0
+    for number in range(120):
+        if not site.column("SELECT 1 FROM runs WHERE on_pace AND planned = 500") and taken == number:
+            stalled.write_time_point(number)
+            taken += 1
+        for made in (broken, dark, pale):
+            made.write_time_point(number)
+        cut(broken.path(number), 0.5 if number == 2 else 1)
+        if all(word in webhook.text for word in (*words, f"stopped at {taken} of 500, last image at ")):
+            break
+        time.sleep(1)  # the microscope's interval
+    else:
+        pytest.fail(webhook.text)
+    for made in (broken, dark, pale):
+        made.write_main()
+    site.until_states({"cut": "broken", "stalls": "ok", "goes dark": "ok", "bleaches": "ok"})
+    assert sorted(site.alerts()) == ["broken", "dark", "stalled"]
+
+
+class Follower:
+    """The daemon's steps, on a clock of our own."""
+
+    def __init__(self, site, monkeypatch, **watch):
+        site.configure(watch={"grace_seconds": 600, **watch})
+        site.scan()
+        self.site, self.now, loaded = site, datetime.now(UTC), config.load(site.config)
+        self.recorders = [
+            recorder.RootRecorder(site.catalogue, Claimed(id, root), loaded)
+            for id, root in enumerate(loaded.roots, 1)
+        ]
+        monkeypatch.setattr(recorder, "datetime", type("Clock", (datetime,), {"now": lambda zone: self.now}))
+
+    def look(self, name="run", format="luxendo", root=0, disk=ROOMY, waiting="more may come"):
+        records = self.recorders[root]
+        outcome = tasks.look(records.task(name, format, True), lambda: None)
+        records.record([Look.of(outcome.listing, outcome.inspection, waiting, disk)])
+
+    def wait(self, time):
+        self.now += time
+        for records in self.recorders:
+            records.check_runs()
+        return self.site.alerts()
+
+    def follow(self, made, times, step=HOUR, **options):
+        for number in times:
+            made.write_time_point(number)
+            self.look(**options)
+            self.wait(step)
+        return self.site.alerts()
+
+    def lapse(self, *arguments, age=timedelta(), planned=96):
+        return lapse(
+            self.site.root / "run", *arguments, interval_s=3600, planned=planned, started=self.now - age
+        )
+
+    def reason(self):
+        return str(self.site.value("SELECT details FROM alerts"))
+
+
+@pytest.fixture
+def follower(any_site, monkeypatch):
+    return Follower(any_site, monkeypatch)
+
+
+def test_each_file_has_its_own_grace_and_its_damage_is_told_once(follower):
+    made, minutes = follower.lapse(), timedelta(minutes=6)
+    cut(made.write([0], main=False).path(0), 0.5)
+    assert follower.follow(made, [1], minutes) == []
+    cut(made.path(0), 0.5)  # somebody is still at work on it
+    assert follower.follow(made, [2], minutes) == []
+    assert follower.follow(made, [3, 4], minutes) == ["broken"]
+    assert follower.site.column("SELECT code FROM findings WHERE resolved_at IS NULL") == ["file_truncated"]
+    assert follower.site.states() == {"run": "arriving"}
+    assert follower.follow(made, [0], minutes) == ["broken"]
+    assert follower.site.column("SELECT code FROM findings WHERE resolved_at IS NULL") == []
+    made.write_main()
+    follower.look(waiting=None)
+    assert follower.site.alerts() == ["broken", "repaired"]
+
+
+def test_a_stall_is_told_after_three_intervals_and_again_only_after_more_time_points(follower):
+    made = follower.lapse()
+    follower.follow(made, range(6))
+    assert (follower.wait(1.9 * HOUR), follower.wait(0.2 * HOUR), follower.wait(9 * HOUR)) == (
+        [],
+        ["stalled"],
+        ["stalled"],
+    )
+    assert f"stopped at 6 of 96, last image at {made.started + 5.02 * HOUR:%H:%M}" in follower.reason()
+    follower.follow(made, [6])
+    assert follower.wait(3 * HOUR) == ["stalled"] * 2
+
+
+@pytest.mark.parametrize(
+    ("age", "step", "planned"),
+    [(30 * 24 * HOUR, HOUR, 96), (6 * HOUR, HOUR / 60, 96), (0 * HOUR, HOUR, 6), (0 * HOUR, HOUR, None)],
+    ids=["an old run copied slowly", "today's run copied", "a finished run", "a run with no plan"],
+)
+def test_what_never_stalls(site, monkeypatch, age, step, planned):
+    follower = Follower(site, monkeypatch)
+    follower.follow(follower.lapse(age=age, planned=planned), range(6), step)
+    assert follower.wait(48 * HOUR) == []
+
+
+def test_a_mirror_of_a_run_repeats_none_of_its_alerts(site, monkeypatch):
+    storage = site.add_root("nas", storage=True)
+    follower = Follower(site, monkeypatch)
+    made = follower.lapse(lambda time: 3000 * (time < 4))
+    for number in range(7):
+        cut(made.write([number], main=False).path(number), 0.5 if number == 1 else 1)
+        (storage / made.path(0).parent.relative_to(site.root)).mkdir(parents=True, exist_ok=True)
+        shutil.copy2(made.path(number), storage / made.path(number).relative_to(site.root))
+        follower.look()
+        follower.look(root=1)
+        follower.wait(HOUR)
+    assert follower.wait(9 * HOUR) == ["broken", "dark", "stalled"]
+
+
+@pytest.mark.parametrize(
+    ("levels", "alerts"),
+    [
+        ([3000] * 4 + [0] * 4, ["dark"]),
+        ([3000] * 4 + [0] + [3000] * 3, []),
+        ([3000 * 0.7**n for n in range(12)], []),
+        ([0] * 8, []),
+    ],
+    ids=["a laser fails", "one dark time point", "bleaching", "never any signal"],
+)
+def test_lost_signal(site, monkeypatch, levels, alerts):
+    follower = Follower(site, monkeypatch)
+    assert follower.follow(follower.lapse(levels.__getitem__), range(len(levels))) == alerts
+    background, bright, saturated = site.sql("SELECT background, bright, saturated_share FROM channels")[0]
+    assert (100 < background < 115, 150 < bright - levels[0] < 160, saturated) == (True, True, 0)
+
+
+def test_lost_signal_can_be_turned_off(site, monkeypatch):
+    follower = Follower(site, monkeypatch, signal=False)
+    assert follower.follow(follower.lapse(lambda time: 3000 * (time < 4)), range(8)) == []
+    assert site.value("SELECT count(bright) FROM channels") == 0
+
+
+def test_a_visor_sample_goes_dark_and_has_a_cut_shard(follower):
+    for number in range(6):
+        place = follower.site.root / f"a.vsr/visor_raw_images/slice_{number + 1}_10x.zarr"
+        visor.write_image(
+            place, lit(3000 * (number < 4), (1, 1, 16, 32, 32)), created=follower.now.isoformat()
+        )
+        cut(place / "0/c/0/0/0/0/0", 0.5 if number == 1 else 1)
+        follower.look("a.vsr", "visor")
+        follower.wait(HOUR)
+    assert follower.site.alerts() == ["broken", "dark"]
+
+
+def test_the_sample_is_a_small_part_of_a_large_image(tmp_path, monkeypatch):
+    path = (
+        Run(tmp_path / "run", ("0",), shape=(64, 512, 512), picture=lambda *_: lit(3000, (64, 512, 512)))
+        .write([0])
+        .path(0)
+    )
+    sizes, pread = [], ByteReader.pread
+    monkeypatch.setattr(
+        ByteReader, "pread", lambda file, at, size: sizes.append(size) or pread(file, at, size)
+    )
+    (channel,) = formats.inspect(source_of(path, signal=True)).recordings[0].channels
+    assert (channel.bright > 3000, sum(sizes) < path.stat().st_size / 100) == (True, True)
+
+
+@pytest.mark.parametrize(
+    ("disk", "words"),
+    [(Disk(300_000, 10**6), "the rest of the plan needs"), (Disk(10**9, 10**12), "is free")],
+)
+def test_the_disk_will_fill(follower, disk, words):
+    made = follower.lapse()
+    assert follower.follow(made, range(3)) == []
+    assert follower.follow(made, range(3, 6), disk=disk) == ["disk"]
+    assert words in follower.reason()
+    assert ("it is full at" in follower.reason()) == (disk.free_bytes < 10**6)
+
+
+def test_the_page_shows_a_live_run_with_its_newest_picture(site):
+    site.configure(web={"listen": (address := f"127.0.0.1:{free_port()}")})
+    made = lapse(
+        site.root / "run",
+        lambda time: 3000 * (time < 3),
+        interval_s=3600,
+        planned=96,
+        started=datetime.now(UTC),
+    )
+    made.write(range(3), main=False)
+    site.daemon()
+    site.until(lambda: site.column("SELECT taken FROM runs") == [3])
+    with httpx.Client(base_url=f"http://{address}", trust_env=False, timeout=60) as browser:
+        for route in ("/", "/experiments/1"):
+            page = browser.get(route).text
+            assert all(words in page for words in ("3 of 96 time points", "expected to end", "<polyline"))
+        first = site.until(lambda: site.column("SELECT jpeg FROM previews WHERE version = -3"))
+        made.write_time_point(3)
+        newest = site.until(lambda: site.column("SELECT jpeg FROM previews WHERE version = -4"))
+        assert first != newest == [browser.get("/experiments/1/preview").content]
