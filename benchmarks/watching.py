@@ -10,7 +10,8 @@ from benchmarks.bench import PEERS, Row, process, scan, seconds, side_by_side, w
 from ingestd import config
 from ingestd.catalogue.roots import Claimed
 from ingestd.ingest.recorder import RootRecorder
-from tests.support.servers import free_port
+from ingestd.samples.luxendo import Run
+from tests.support.servers import Share, free_port
 from tests.support.site import files_opened, lsm
 from tests.support.waiting import until
 
@@ -123,4 +124,31 @@ def new_data_first(bench):
     )
 
 
-BENCHMARKS = [archive, new_data_first]
+def news_from_a_share(bench):
+    with bench.site() as site, Share(site.folder / "server", site.root) as share:
+        server, settle, delays = share.backing, config.Watch().settle_seconds, {}
+        write_small_files(server / "archive", 2000)
+        run = Run(server / "ada/2026-03-01/run").write([0], main=False)
+        lsm(server / "ben/2026-03-01/a.lsm")
+        site.daemon()
+        until(lambda: site.value("SELECT count(*) FROM experiments WHERE version > 0") == 2002, timeout=600)
+        arrivals = {
+            "top.lsm": lsm,
+            "ben/2026-03-02/slide/b.lsm": lsm,
+            "ada/2026-03-01/run": lambda _: run.write_time_point(1),
+        }
+        for path, write in arrivals.items():
+            query = f"SELECT version FROM experiments WHERE path = '{path}' AND version > 0"
+            before = site.column(query)
+            write(server / path)
+            delays[path] = seconds(lambda q=query, old=before: until(lambda: site.column(q) != old, 400))
+    lone, tree, time_point = (delay - settle for delay in delays.values())
+    yield Row(
+        "Last byte to verdict on a share of 2,000 files, with default settings",
+        "settle + 20 s",
+        f"settle + {lone:.1f} s (a file), {tree:.1f} s (a new folder), {time_point:.1f} s (a time point)",
+        max(lone, tree, time_point) <= 20,
+    )
+
+
+BENCHMARKS = [archive, new_data_first, news_from_a_share]

@@ -173,6 +173,10 @@ def release(db: Connection, id: int) -> None:
     _change_ours(db, id, lambda job: jobs.released(job, clock(db)))
 
 
+def put_back(db: Connection, id: int) -> None:
+    _change_ours(db, id, lambda job: jobs.put_back(job, clock(db)))
+
+
 def finish(db: Connection, id: int, ending: jobs.Ending, log: str, settings: Convert) -> JobState | None:
     """End an attempt, and return the job's new state. None if it is no longer ours."""
     store = Copies.for_deciding(db, now := clock(db))

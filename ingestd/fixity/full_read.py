@@ -20,6 +20,7 @@ from ingestd.lifecycle.facts import Context, Copy
 from ingestd.model import FileStat, Listing, Reading
 from ingestd.system.service import check_stopping, pause
 from ingestd.system.workers import Lost, Worker
+from ingestd.watch import absence
 
 _SAVE_SECONDS = 1  # the most work on whole files that a restart repeats
 _OF_THE_DISK = (errno.EIO, errno.EACCES, errno.EBADMSG, errno.EUCLEAN)  # and not of a share's absence
@@ -110,6 +111,19 @@ class FullRead:
         return after and Read(after, tuple(stats))
 
     def _broken_off(self, copy: Copy, cause: Changed | OSError | Lost) -> Read:
+        """An absence comes back as `changed` with an `error`: it is the watcher's matter, and no damage."""
+        root, watch = copy.root, self._config.watch
+        holder = absence.holder(root.path, root.mounts, copy.experiment.path)
+        away = absence.why_away(self._worker, holder, watch.hang_seconds)
+        on_share = holder != Path(root.path) or (root.volume and root.volume.is_share)
+        if not away and on_share and isinstance(cause, OSError):
+            # A soft mount fails as a bad disk does, and can be back by now, or gone once more.
+            if absence.reads_now(self._worker, cause.filename, watch.reader_timeout_seconds):
+                away = f"{holder} failed for a moment: {cause.strerror}"
+            else:
+                away = absence.why_away(self._worker, holder, watch.hang_seconds)
+        if away:
+            return Read(copy, error=away, changed=True)
         if isinstance(cause, Changed):
             self._change(copy.id, lambda copy: checksums.doubted(copy, cause.path))
             return Read(copy, changed=True)

@@ -19,7 +19,7 @@ def prepare(
 ) -> Request | Result | None:
     """What to convert, or the job's result if there is nothing to. None to give the job up for now."""
     if read and read.error:
-        return Result(error=f"the source cannot be read: {read.error}")
+        return Result(error=f"the source cannot be read: {read.error}", away=read.changed)
     if read is None or read.changed or checksums.content_key(read.copy) is None:
         return Result(error="the source changed after it was judged")
     if (reserved := catalogue.write(queue.reserve, assigned.id, read.copy)) is None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import queue as threads_queue
 import threading
 import time
@@ -23,14 +24,16 @@ from ingestd.fixity.full_read import FullRead
 from ingestd.jobs import preparation
 from ingestd.jobs.local import Local
 from ingestd.jobs.tasks import Executor, Result
-from ingestd.lifecycle.facts import JobState
+from ingestd.lifecycle.facts import JobState, RootState
 from ingestd.lifecycle.jobs import Ending
 from ingestd.system import mounts
 from ingestd.system.service import Service, Stopped, stop_with
+from ingestd.watch import absence
 from ingestd.watch.finder import Tree
 
 _IDLE_SECONDS = 15
 _LOG_CHARACTERS = 32 << 10
+_LONGEST_REST_SECONDS = 60
 _DRAIN_WAITS_SECONDS = 30  # for a retry; one that is further off is left for the next run
 
 log = structlog.get_logger()
@@ -48,6 +51,7 @@ class _Attempt:
     stopping: threading.Event
     catalogue: Catalogue
     cancelled: bool = False
+    root_was_away: bool = False
     ended: threading.Event = field(default_factory=threading.Event)
 
     def wanted(self) -> bool:
@@ -84,6 +88,7 @@ class Runner(Service):
         self._waiting: threads_queue.SimpleQueue[_Attempt | None] = threads_queue.SimpleQueue()
         self._threads: list[threading.Thread] = []
         self._renewed_at = self._searched_at = 0.0
+        self._resting: dict[int, float] = {}  # roots that a job found away, and until when to leave them
         self.endings: Counter[str] = Counter()
         self.drained = False
 
@@ -102,23 +107,35 @@ class Runner(Service):
         if self._attempts:
             for id in self._attempts.keys() - catalogue.read(queue.held, list(self._attempts)):
                 self._attempts[id].cancelled = True
+            offline = {root.id for root in catalogue.read(roots.all_of) if root.state is RootState.OFFLINE}
+            for attempt in self._attempts.values():
+                attempt.root_was_away |= attempt.assigned.root.id in offline
             if time.monotonic() > self._renewed_at + lease / 4:
                 self._renewed_at = time.monotonic()
                 catalogue.write(queue.renew, list(self._attempts), lease)
         if time.monotonic() > self._searched_at + min(lease, 5) or (self._drain and not self._attempts):
             self._searched_at = time.monotonic()
             self._adopt_orphans()
-        while len(self._attempts) < self._slots and catalogue.read(queue.has_work, self._root_ids):
-            if (job := catalogue.write(queue.claim, self._root_ids, lease)) is None:
+        root_ids = self._roots_to_serve()
+        while len(self._attempts) < self._slots and catalogue.read(queue.has_work, root_ids):
+            if (job := catalogue.write(queue.claim, root_ids, lease)) is None:
                 break
             self._begin(job)
         if self._drain and not self._attempts:
-            due_in = catalogue.read(queue.next_due_in, self._root_ids)
+            due_in = catalogue.read(queue.next_due_in, root_ids)
             if due_in is None or due_in > _DRAIN_WAITS_SECONDS:
                 self.drained = True
                 self.stop()
             return 0.1
         return min(1, lease / 4)
+
+    def _roots_to_serve(self) -> Collection[int] | None:
+        """The catalogue learns late that a root is away, and never if nobody watches it."""
+        resting = {id for id, until in self._resting.copy().items() if time.monotonic() < until}
+        if not resting:
+            return self._root_ids
+        every = (root.id for root in self._catalogue.read(roots.all_of))
+        return set(every if self._root_ids is None else self._root_ids) - resting
 
     def _adopt_orphans(self) -> None:
         for id in self._catalogue.read(queue.orphans, self._root_ids):
@@ -179,6 +196,7 @@ class Runner(Service):
     def _run(self, executor: Executor, attempt: _Attempt) -> None:
         id, job, known, root = attempt.assigned
         log.info("job started", job=id, root=root.name, path=known.path, attempt=job.attempts)
+        mounted = mounts.serving(Path(root.path, known.path))[0]
         try:
             try:
                 result = self._execute(executor, attempt)
@@ -186,12 +204,25 @@ class Runner(Service):
                 raise
             except Exception as error:  # it must cost one attempt, and not this thread
                 result = Result(error=f"the executor failed: {error!r}")
+            if result and result.error and not result.away:
+                result = result._replace(away=self._met_absence(executor, attempt, mounted))
             self._end(attempt, result)
         except CatalogueError as error:
             log.error("the end of a job was not stored; its lease will run out", job=id, reason=error)
         finally:
             attempt.ended.set()
             self.woken.set()
+
+    def _met_absence(self, executor: Executor, attempt: _Attempt, mounted: mounts.Mount) -> bool:
+        """Whether the source's share was away at some time in the attempt, as far as can be told."""
+        _, _, known, root = attempt.assigned
+        holder = absence.holder(root.path, root.mounts, known.path)
+        if attempt.root_was_away or (mounted.is_share and mounted not in mounts.table()):
+            return True
+        try:
+            return bool(absence.why_away(executor.worker, holder, self._config.watch.hang_seconds))
+        except Stopped:
+            return True  # in doubt it costs no attempt
 
     def _execute(self, executor: Executor, attempt: _Attempt) -> Result | None:
         def consumed(size: int) -> None:
@@ -223,6 +254,12 @@ class Runner(Service):
                 staging.sweep(attempt.request.destination)
         if result is None and not attempt.cancelled:
             self._catalogue.write(queue.release, id)
+            return
+        if result and result.away and not attempt.cancelled:
+            rest = math.inf if self._drain else min(self._settings.retry_seconds, _LONGEST_REST_SECONDS)
+            self._resting[attempt.assigned.root.id] = time.monotonic() + max(1, rest)
+            self._catalogue.write(queue.put_back, id)
+            log.warning("job waits for its root", job=id, reason=result.error)
             return
         result = result or Result(error="cancelled")
         ending = Ending(

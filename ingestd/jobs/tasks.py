@@ -31,6 +31,7 @@ class Result(NamedTuple):
     lost: bool = False  # the worker died, which says nothing of the job, so it runs again at once
     log: str = ""
     damaged: bool = False  # the fault lies in the source
+    away: bool = False  # the source's share had gone, which says nothing of the job
 
 
 class Attempt(Protocol):

@@ -88,6 +88,11 @@ def released(job: Job, now: datetime) -> Job:
     return job._replace(state=JobState.QUEUED, attempts=job.attempts - 1, owner=None, not_before=now)
 
 
+def put_back(job: Job, now: datetime) -> Job:
+    """It failed while its root was away, which costs no attempt. Nothing of it runs on."""
+    return released(job._replace(handle=None), now)
+
+
 def ended(job: Job, ending: Ending, settings: Convert, now: datetime) -> Job:
     job = job._replace(handle=None)
     if job.state is not JobState.RUNNING:

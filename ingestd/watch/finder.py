@@ -15,7 +15,9 @@ from ingestd.formats.base import Format
 from ingestd.formats.leftovers import STAGING, meant
 from ingestd.model import FileStat, Listing, stamps
 from ingestd.watch.ignore import Ignore, is_litter, is_temporary
-from ingestd.watch.walk import Folder, Stat, Walker
+from ingestd.watch.probe import Stat
+from ingestd.watch.survey import Survey
+from ingestd.watch.walk import Folder, Item, Result, Walker
 
 if TYPE_CHECKING:
     from ingestd.config import Root
@@ -43,6 +45,11 @@ class Coverage:
     blind: dict[str, str] = field(default_factory=dict)  # unreadable paths, under which nothing is gone
     symlinks: list[str] = field(default_factory=list)  # not followed, and part of no experiment
     leftovers: set[str] = field(default_factory=set)  # those of `seen` that are lone leftovers
+    survey: Survey | None = None
+
+    def listed(self, *folders: Folder) -> None:
+        if self.survey:
+            self.survey.listed(folders)
 
 
 def is_under(path: str, folders: Iterable[str]) -> bool:
@@ -66,8 +73,13 @@ class ExperimentFinder:
         ]
         self.slow = False
 
-    def _walker(self) -> closing[Walker]:
-        return closing(Walker(self.tree.path, self._ignore, self._suffixes, self.tree.excluded, self._tick))
+    def _walker(self, surveys: bool = False) -> closing[Walker]:
+        tree = self.tree
+        return closing(Walker(tree.path, self._ignore, self._suffixes, tree.excluded, self._tick, surveys))
+
+    def overlapped(self, call: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        with self._walker() as walker:
+            return walker.map(call, items)
 
     def _absolute(self, path: str) -> str:
         return self._root if path == "." else f"{self._root}/{path}"
@@ -91,7 +103,7 @@ class ExperimentFinder:
 
     def scan(self, coverage: Coverage, scopes: Sequence[str] = (".",)) -> Iterator[Listing]:
         """The experiments at or below `scopes` whose stamps are not the known ones."""
-        with self._walker() as walker:
+        with self._walker(surveys=coverage.survey is not None) as walker:
             tops = []
             for scope in scopes:
                 if not self.ignores(scope):
@@ -106,6 +118,7 @@ class ExperimentFinder:
                     held.append(folder)
                 else:
                     yield from self._lone_files(walker, coverage, folder)
+                    coverage.listed(folder)
                 if len(held) >= 8:  # a few at a time, so that their waits overlap
                     yield from self._held(walker, coverage, held)
                     held = []
@@ -250,6 +263,7 @@ class ExperimentFinder:
                 crowded.add(owners.get(parent))
             if owner is None:
                 yield from self._lone_files(walker, coverage, folder)
+                coverage.listed(folder)
                 continue
             members.setdefault(owner, []).append(folder)
             apart = Folder(folder.path, False, unreadable=folder.unreadable)
@@ -268,6 +282,7 @@ class ExperimentFinder:
         for owner, parts in members.items():
             listing = self._folder_listing(owner, formats[owner], parts)
             yield from self._changed(coverage, listing._replace(holds_more=owner in crowded))
+            coverage.listed(*parts)
 
     def _folder_listing(self, owner: str, format: Format, folders: list[Folder]) -> Listing:
         def each(pick: Callable[[Folder], Mapping[str, Stat]]) -> tuple[FileStat, ...]:

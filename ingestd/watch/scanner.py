@@ -16,6 +16,7 @@ from ingestd.formats.leftovers import meant
 from ingestd.model import RootSight, Sighting
 from ingestd.system.service import Service, Stopped
 from ingestd.text import folders_above
+from ingestd.watch.close_watch import CloseWatch
 from ingestd.watch.finder import Coverage, ExperimentFinder, Tree, is_under
 from ingestd.watch.health import Glance, glance
 
@@ -83,6 +84,8 @@ class RootScanner(Service):
         self._absent: dict[str, float] = {}
         self._leftovers: set[str] = set()  # the lone ones among the known
         self._events: Events | None = None
+        self._close_watch: CloseWatch | None = None  # while there are no events
+        self._meanwhile: Callable[[], None] | None = None  # what a full scan does between its calls
         self._watched: object = None
         self._scan_at = self._rest_until = self._away_probe = 0.0
         self._fresh = False  # whether the first scan is over
@@ -92,6 +95,8 @@ class RootScanner(Service):
         self.beat = time.monotonic()
         if self.stopping.is_set():
             raise Stopped
+        if self._meanwhile:
+            self._meanwhile()
 
     def close(self) -> None:
         if self._events:
@@ -104,7 +109,7 @@ class RootScanner(Service):
             self.beat = self._rest_until
             self.stopping.wait(rest)
         began = time.monotonic()
-        if not self._is_online():
+        if not self._is_online(self.glance.witness):
             self.close()
             self._scan_at, self._absent = 0, {}
             # Under an automounter each probe is a login, and too many failed ones lock a Windows account.
@@ -112,7 +117,11 @@ class RootScanner(Service):
             return min(self._away_probe, self._watch.rescan_seconds)
         self._away_probe = 0
         hints = self._hints(began)
+        self._close_watch = None if self._events else self._close_watch or CloseWatch(self.finder)
+        if self._close_watch and hints is not None:
+            hints = self._close_watch.take()
         scheduled = hints is None or began >= self._scan_at
+        probed = bool(hints)
         scopes = self._scopes(hints or {}, began)
         if scheduled or "." in scopes:
             self._again = False
@@ -120,6 +129,8 @@ class RootScanner(Service):
             self._scan_at = time.monotonic() + (0 if self._again else self._watch.rescan_seconds)
         elif scopes:
             self.scan(scopes)
+            if self._close_watch and probed:
+                self._close_watch.rest()
         if scopes and not scheduled:
             self._rest_until = time.monotonic() + min(5, max(0.05, 2 * (time.monotonic() - began)))
         confirm_at = min(self._absent.values(), default=math.inf) + self.confirm_seconds
@@ -133,8 +144,8 @@ class RootScanner(Service):
     def slow(self) -> bool:
         return self.glance.on_share or self.finder.slow
 
-    def _is_online(self) -> bool:
-        self.glance = glance(self._root.path)
+    def _is_online(self, witness: str | None = None) -> bool:
+        self.glance = glance(self._root.path, witness)
         self.problem = self._records.problem(self.glance.sight, "events" if self._events else "poll")
         if self.was_away and not self.problem:
             # What a person has called gone meanwhile is news when it is back. What was absent is open.
@@ -199,27 +210,59 @@ class RootScanner(Service):
 
     def _scan_news(self) -> set[str]:
         """In the middle of a long scan, so that new data does not wait for its end. Returns what was seen."""
-        hints = self._events.take() if self._events else {}
-        scopes = ["."] if hints is None else self._scopes(hints, -math.inf)
-        if "." in scopes:
-            self._again = True
-        elif scopes:
-            return self.scan(scopes)
-        return set()
+        source = self._events or self._close_watch
+        meanwhile, self._meanwhile = self._meanwhile, None
+        try:
+            hints = source.take() if source else {}
+            scopes = ["."] if hints is None else self._scopes(hints, -math.inf)
+            if "." in scopes:
+                self._again = True
+            elif scopes:
+                return self.scan(scopes)
+            return set()
+        finally:
+            self._meanwhile = meanwhile
+
+    def _walk(self, scopes: Sequence[str], fresh: bool) -> Coverage:
+        """Report what has changed."""
+        whole, close_watch = "." in scopes, self._close_watch
+        survey = close_watch.survey(whole) if close_watch else None
+        coverage = Coverage(self._known, survey=survey)
+        batch: list[Sighting] = []
+
+        def report() -> None:
+            if batch:
+                self._report(Changed(batch.copy(), fresh, time.monotonic()))
+                batch.clear()
+
+        def probe_if_due() -> None:
+            if close_watch and survey and close_watch.is_due:
+                report()
+                close_watch.watch_top(survey)
+                coverage.seen |= self._scan_news()
+
+        # A rescan of a big share takes minutes, in which it may find nothing to report.
+        self._meanwhile = probe_if_due if whole else None
+        try:
+            for listing in self.finder.scan(coverage, scopes):
+                batch.append(Sighting.of(listing))
+                self._known[listing.path] = batch[-1].stamp
+                self._absent.pop(listing.path, None)
+                if survey and fresh:
+                    survey.changed(listing)
+                if len(batch) >= _REPORT_EVERY:
+                    report()
+                    if whole:
+                        coverage.seen |= self._scan_news()
+        finally:
+            self._meanwhile = None
+        report()
+        if close_watch and survey:
+            close_watch.learn(survey, whole)
+        return coverage
 
     def scan(self, scopes: Sequence[str], fresh: bool = True) -> set[str]:
-        coverage, batch, whole = Coverage(self._known), [], "." in scopes
-        for listing in self.finder.scan(coverage, scopes):
-            batch.append(Sighting.of(listing))
-            self._known[listing.path] = batch[-1].stamp
-            self._absent.pop(listing.path, None)
-            if len(batch) >= _REPORT_EVERY:
-                self._report(Changed(batch, fresh, time.monotonic()))
-                batch = []
-                if whole:
-                    coverage.seen |= self._scan_news()
-        if batch:
-            self._report(Changed(batch, fresh, time.monotonic()))
+        coverage, whole = self._walk(scopes, fresh), "." in scopes
         self._leftovers |= coverage.leftovers
         if whole:
             self._fresh = True

@@ -16,6 +16,7 @@ from typing import TypeVar
 from ingestd.formats import FORMATS
 from ingestd.formats.leftovers import ENDINGS, STAGING, meant
 from ingestd.watch.ignore import Ignore, is_litter, is_system_litter, is_temporary
+from ingestd.watch.probe import Stat, packed
 
 THREADS = 32
 _FOLDERS_AT_ONCE = 64
@@ -23,7 +24,6 @@ _CALLS_AT_ONCE = 1024
 _SLOW_SECONDS = 0.001
 _GONE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
 
-Stat = tuple[int, int, int]  # size, mtime and ctime, as in `FileStat`
 _NAME = attrgetter("name")
 Entry = os.DirEntry[str]
 Item = TypeVar("Item")
@@ -42,6 +42,8 @@ class Folder:
     symlinks: list[str] = field(default_factory=list)
     folders: list[str] = field(default_factory=list)
     holds_more: bool = False  # entries that are left out, and are no system's litter
+    stat: Stat = (0, 0, 0)  # its own; like `names`, only for a survey
+    names: str = ""  # of all entries, packed
     descriptor: int | None = None
     wanted: list[Entry] = field(default_factory=list)
 
@@ -54,9 +56,10 @@ class Walker:
         suffixes: tuple[str, ...],
         excluded: Collection[str],
         tick: Callable[[], None],
+        surveys: bool = False,
     ) -> None:
         self._prefix, self._ignore, self._suffixes = f"{str(root).rstrip('/')}/", ignore, suffixes
-        self._excluded, self._tick = excluded, tick
+        self._excluded, self._tick, self._surveys = excluded, tick, surveys
         self._pool: ThreadPoolExecutor | None = None
         self.slow = False
 
@@ -110,6 +113,10 @@ class Walker:
             folder.descriptor = os.open(folder.path or "/", os.O_RDONLY | os.O_DIRECTORY)
             with os.scandir(folder.descriptor) as found:
                 entries = {entry.name: entry for entry in found}
+            if self._surveys:
+                own = os.fstat(folder.descriptor)
+                folder.stat = own.st_size, own.st_mtime_ns, own.st_ctime_ns
+                folder.names = packed(entries.values())
             if folder.staging:
                 self._choose_staged(folder, entries)
                 return
