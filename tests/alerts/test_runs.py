@@ -38,9 +38,10 @@ def test_four_time_lapses_side_by_side(site, webhook):
     site.until(lambda: site.value("SELECT scanned_at FROM roots"))
     # Only one has a plan, so that a pause of this test's own cannot stall the others.
     pace = {"interval_s": 1, "started": datetime.now(UTC)}
-    broken, stalled = lapse(site.root / "cut", **pace), lapse(site.root / "stalls", planned=500, **pace)
-    dark = lapse(site.root / "goes dark", lambda time: 3000 * (time < 5), **pace)
-    pale = lapse(site.root / "bleaches", lambda time: 3000 * 0.85**time, **pace)
+    broken = lapse(site.root / "cut", stacks=("a",), **pace)
+    stalled = lapse(site.root / "stalls", stacks=("b",), planned=500, **pace)
+    dark = lapse(site.root / "goes dark", lambda time: 3000 * (time < 5), stacks=("c",), **pace)
+    pale = lapse(site.root / "bleaches", lambda time: 3000 * 0.85**time, stacks=("d",), **pace)
     words, taken = ("BROKEN: scope/cut", "RUN STALLED: scope/stalls", "SIGNAL LOST: scope/goes dark"), 0
     for number in range(120):
         if not site.column("SELECT 1 FROM runs WHERE on_pace AND planned = 500") and taken == number:

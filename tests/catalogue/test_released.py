@@ -36,6 +36,8 @@ def released(tmp_path_factory):
     subprocess.run(["tar", "x", "-C", folder], input=archive.stdout, check=True)
 
     def run(site, *arguments):
+        site.settings.pop("alerts", None)  # the tests' usual key there is newer
+        site.configure()
         command = [sys.executable, "-m", "ingestd", *arguments, "--config", site.config]
         done = subprocess.run(
             command, cwd=folder, capture_output=True, env=os.environ | {"PYTHONPATH": str(folder)}
