@@ -3,13 +3,17 @@ PYTHON ?= python3
 # The tests and benchmarks start hundreds of processes, and each would compile the package anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test boot lint bench clean
 
 demo: .venv-demo/ready
 	@.venv-demo/bin/ingestd demo
 
 test: .venv/ready
 	.venv/bin/pytest --numprocesses 4 --dist loadgroup $(ARGS)
+
+# Debian's own Python, since the guest sees nothing of this machine but /usr.
+boot:
+	/usr/bin/python3 -m boot $(ARGS)
 
 lint: .venv/ready
 	.venv/bin/ruff check .
