@@ -205,6 +205,9 @@ def it_starts_while_the_pc_is_off_and_not_mounted():
     sh("systemctl stop ingestd; systemctl stop mnt-lsm880.mount; systemctl stop smbd")
     sh("systemctl start ingestd")
     until(roots, {"lsm880": "offline", "nas": "online"})
+    # Left to itself, systemd gives an automount up for good after five quick failures.
+    sh("for _ in $(seq 12); do ls /mnt/lsm880 || true; done")
+    same(unit("Result", of="mnt-lsm880.automount"), "success")
 
 
 @step
