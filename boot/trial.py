@@ -172,14 +172,10 @@ def the_unit_lets_it_convert():
 @step
 def news_comes_within_settle_and_20_s():
     places = {"SMB": "lsm880", "in a busy folder": "lsm880/anna/monday", "NFS": "nas"}
-    # A busy host can only make it later, so a late round gets another.
-    for attempt in range(3):
-        took = seconds_to_verdicts([f"{folder}/new-{attempt}.lsm" for folder in places.values()])
-        figures = ", ".join(f"{place} {seconds:.1f} s" for place, seconds in zip(places, took, strict=True))
-        remarks.append(f"from the last byte to the verdict: {figures}")
-        if max(took) <= NEWS_SECONDS:
-            return
-    raise AssertionError(f"later than {NEWS_SECONDS:.0f} s in each round")
+    took = seconds_to_verdicts([f"{folder}/new.lsm" for folder in places.values()])
+    figures = ", ".join(f"{place} {seconds:.1f} s" for place, seconds in zip(places, took, strict=True))
+    remarks.append(f"from the last byte to the verdict: {figures}")
+    assert max(took) <= NEWS_SECONDS, figures
 
 
 @step
