@@ -5,13 +5,14 @@ import os
 import shutil
 
 import pytest
+from zarr.codecs import GzipCodec
 
 from ingestd.samples import visor
 from ingestd.samples.lsm import Lsm
 from ingestd.samples.luxendo import Run, write_image
 from ingestd.samples.pictures import noise
 from tests.support.copies import FORMATS, acquire, image_in, mirror, shift_times
-from tests.support.reading import patch
+from tests.support.reading import inspect, patch
 from tests.support.servers import free_port
 from tests.support.site import files_opened
 
@@ -117,26 +118,35 @@ def test_a_processed_image_that_does_not_decode_is_left_out_of_the_store(site, s
     assert site.value("SELECT count(*) FROM files WHERE sha256 IS NULL") == 0
 
 
-def test_what_a_conversion_cannot_decode_becomes_a_finding(site, storage):
-    path = write_image(
-        site.root / "a.lux.h5", noise((8, 128, 128)), Run(site.root).document(0), compression="gzip"
-    )
+def compressed(folder, format):
+    if format == "lsm":
+        return Lsm(noise((1, 1, 3, 128, 128), "uint8"), lzw=True, thumbnails=None).write(folder / "a.lsm")
+    if format == "luxendo":
+        document = Run(folder, shape=(8, 128, 128)).document(0)
+        return write_image(folder / "a.lux.h5", noise((8, 128, 128)), document, compression="gzip")
+    return visor.write_sample(folder / "a.vsr", [noise((1, 1, 16, 96, 96))], compressors=GzipCodec())
+
+
+@pytest.mark.parametrize("format", FORMATS)
+def test_what_a_conversion_cannot_decode_becomes_a_finding(site, storage, format):
+    path = compressed(site.root, format)
     site.settle()
-    punch(path)
+    image = punch(path)
     # Rot moves no ctime.
-    site.sql(f"UPDATE files SET ctime_ns = {path.stat().st_ctime_ns}")
+    site.sql(f"UPDATE files SET ctime_ns = {image.stat().st_ctime_ns} WHERE path LIKE '%{image.name}'")
     site.drain()
-    assert (site.states(), site.stores()) == ({"a.lux.h5": "broken"}, [])
-    assert ("scope/a.lux.h5", "pixels_undecodable") in site.problems()
+    assert (site.states(), site.stores()) == ({path.name: "broken"}, [])
+    assert (f"scope/{path.name}", "pixels_undecodable") in site.problems()
     assert site.alerts().count("broken") == 1 and "job_failed" not in site.alerts()
 
 
-def test_what_a_preview_cannot_decode_becomes_a_finding_even_with_no_scrub(site):
+@pytest.mark.parametrize("format", FORMATS)
+def test_what_a_preview_cannot_decode_becomes_a_finding_even_with_no_scrub(site, format):
     site.configure(scrub={"enabled": False}, web={"listen": f"127.0.0.1:{free_port()}"})
-    document = Run(site.root, shape=(8, 128, 128)).document(0)
-    punch(write_image(site.root / "a.lux.h5", noise((8, 128, 128)), document, compression="gzip"))
+    punch(path := compressed(site.root, format))
+    assert inspect(path).state == "ok"
     site.daemon()
-    site.until(lambda: site.problems() == [("scope/a.lux.h5", "pixels_undecodable")])
+    site.until(lambda: site.problems() == [(f"scope/{path.name}", "pixels_undecodable")])
 
 
 def test_a_growing_runs_files_are_read_as_they_settle_and_not_again(site):
