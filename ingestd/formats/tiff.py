@@ -86,7 +86,7 @@ def directories(file: ByteReader, offset: int = 0) -> Iterator[Directory]:
     while offset:
         if offset in seen:
             raise Damage("lsm_directory_invalid", f"the directory chain loops back to byte {offset:,}")
-        if len(seen) == _COUNTED_AFTER and _has_more(file, offset, MAX_DIRECTORIES - len(seen)):
+        if len(seen) == _COUNTED_AFTER and has_more(file, offset, MAX_DIRECTORIES - len(seen)):
             raise Damage("limit_exceeded", f"there are more than {MAX_DIRECTORIES:,} directories")
         seen.add(offset)
         (count,) = file.unpack(U16, offset, "an image directory")
@@ -99,7 +99,7 @@ def directories(file: ByteReader, offset: int = 0) -> Iterator[Directory]:
         offset = words[-1]
 
 
-def _has_more(file: ByteReader, offset: int, most: int) -> bool:
+def has_more(file: ByteReader, offset: int, most: int) -> bool:
     """Counting takes a twentieth of the time of parsing, and no memory. Damage is left to the parser."""
     window, at, landmark = b"", 0, 0
     for number in range(most):

@@ -6,11 +6,13 @@ import h5py
 import pytest
 
 from ingestd.formats import tiff
+from ingestd.formats.lsm import planes
 from ingestd.formats.luxendo import hdf5
 from ingestd.samples import visor
+from ingestd.samples.lsm import Lsm
 from ingestd.samples.pictures import noise
 from tests.support.lsm_kinds import with_directories
-from tests.support.reading import expect
+from tests.support.reading import expect, inspect
 
 
 def test_too_many_directories_are_counted_and_not_parsed(tmp_path, monkeypatch):
@@ -46,3 +48,16 @@ def test_a_chunk_too_large_to_decode_fails_the_quick_check(tmp_path):
     with h5py.File(tmp_path / "a.lux.h5", "w") as file:
         file.create_dataset("Data", (1024,) * 3, "u2", chunks=(1024,) * 3, compression="gzip")
     expect(tmp_path / "a.lux.h5", "broken", "limit_exceeded", "2,147,483,648 bytes")
+
+
+@pytest.mark.parametrize("thumbnails", ["after", None])
+def test_too_many_strips_show_before_their_planes_are_parsed(tmp_path, monkeypatch, thumbnails):
+    path = Lsm(noise((1, 6, 600, 2, 2), "uint8"), thumbnails=thumbnails).write(tmp_path / "a.lsm")
+    monkeypatch.setattr(planes, "_FORECAST_AFTER", 64)
+    monkeypatch.setattr(planes, "MAX_STRIPS", 3600)
+    assert inspect(path).findings == ()
+    parsed, strips_in = [], planes._strips_in
+    monkeypatch.setattr(planes, "_strips_in", lambda directory: parsed.append(1) or strips_in(directory))
+    monkeypatch.setattr(planes, "MAX_STRIPS", 3500)
+    expect(path, "broken", "limit_exceeded", "3,500 strips")
+    assert len(parsed) < 100

@@ -15,6 +15,7 @@ from ingestd.formats.binary import ByteReader
 from ingestd.formats.lsm.header import MEAN_OF_ROIS, POINT, SAMPLE_TYPES, Header
 
 MAX_STRIPS = 2_000_000
+_FORECAST_AFTER = 4096  # planes
 WRAP = 1 << 32
 ITEM_SIZES = {"uint8": 1, "uint16": 2, "float32": 4}
 
@@ -101,17 +102,25 @@ class Chain(NamedTuple):
     damage: Damage | None  # what ended the chain early
 
 
+def _will_exceed(file: ByteReader, directory: tiff.Directory, strips: int, walked: int) -> bool:
+    """A file's planes are alike, so counting its directories tells without parsing them."""
+    if strips * tiff.MAX_DIRECTORIES <= MAX_STRIPS * walked:
+        return False
+    return tiff.has_more(file, directory.offset, MAX_STRIPS * walked // strips - walked)
+
+
 def read_chain(
     file: ByteReader, directories: Iterable[tiff.Directory], channels: int, tick: Callable[[], None]
 ) -> Chain:
     planes: list[Plane] = []
     extents: list[tuple[int, int, str]] = []
-    strips = 0
+    strips = walked = 0
     try:
         # In batches, so that reading the tables of strips does not break the run through the directories.
         for batch in _batches(directories):
             tick()
             for directory in batch:
+                walked += 1
                 if extents and extents[-1][1] == directory.offset:
                     extents[-1] = (extents[-1][0], directory.end, "the image directories")
                 else:
@@ -124,7 +133,8 @@ def read_chain(
                     if follows_image:
                         planes[-1] = Plane(*planes[-1][:-1], directory.offset)
                     continue
-                if (strips := strips + _strips_in(directory)) > MAX_STRIPS:
+                doomed = len(planes) == _FORECAST_AFTER and _will_exceed(file, directory, strips, walked - 1)
+                if doomed or (strips := strips + _strips_in(directory)) > MAX_STRIPS:
                     raise Damage("limit_exceeded", f"there are more than {MAX_STRIPS:,} strips")
                 planes.append(
                     Plane(
