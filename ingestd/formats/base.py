@@ -26,7 +26,7 @@ Region = tuple[slice, slice, slice, slice, slice]  # t, c, z, y, x; explicit bou
 Shape = tuple[int, int, int, int, int]
 Facts = dict[str, Any]
 
-MEMO_VERSION = 3  # raise it when a reader's facts change their form, so that old memos are not trusted
+MEMO_VERSION = 4  # raise it when a reader's facts change their form, so that old memos are not trusted
 
 
 class Format:

@@ -188,7 +188,7 @@ def test_a_zero_tail_of_an_unsharded_chunk(tmp_path):
     ("path", "state", "code", "words"),
     [
         (IMAGE, "broken", "reference_missing", f"lists {IMAGE}"),
-        (f"{IMAGE}/1", "broken", "reference_missing", "resolution level 1"),
+        (f"{IMAGE}/1", "suspect", "reference_missing", "resolution level 1"),
         (f"{IMAGE}/zarr.json", "broken", "reference_missing", "has no zarr.json"),
         ("info.json", "suspect", "metadata_missing", "is absent"),
         (SELECTED, "suspect", "metadata_missing", "is absent"),

@@ -58,7 +58,16 @@ class Array(NamedTuple):
 
     def files(self) -> Iterator[tuple[Place, str]]:
         for place in product(*map(range, self.grid)) if all(self.grid) else ():
-            yield place, f"{self.folder}/{self.key_prefix}{self.separator.join(map(str, place))}"
+            yield place, self.path(place)
+
+    def path(self, place: Place) -> str:
+        return f"{self.folder}/{self.key_prefix}{self.separator.join(map(str, place))}"
+
+    def sequel(self, place: Place) -> list[str]:
+        """The file with the next frames of this one's stack. None where a file holds several stacks."""
+        if len(place) < 3 or prod(self.file_shape[:-3]) > 1:
+            return []
+        return [self.path((*place[:-3], place[-3] + 1, *place[-2:]))]
 
 
 def _sizes(value: Any, what: str, rank: int | None = None, least: int = 1) -> Place:

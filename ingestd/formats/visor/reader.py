@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ingestd.findings import ERROR, NOTE, Damage, Finding
+from ingestd.findings import ERROR, NOTE, WARNING, Damage, Finding
 from ingestd.formats.base import Examiner, Image, Source
 from ingestd.formats.sweep import Sweep
 from ingestd.formats.values import label, table, tables
@@ -35,7 +35,7 @@ def inspect(source: Source) -> Inspection:
         if image and image.levels:
             facts = {"sample": info, "selected_channels": references.selected.get(image.path, [])}
             sample.findings += _check_counts(image)
-            sample.findings += _check_pixels(source, image, standing.is_owed(image))
+            sample.findings += _check_pixels(source, image, standing)
             recording = describe(source, image, facts)
             recordings.append(
                 signal.measured(source, image, recording) if source.signal and image.raw else recording
@@ -65,9 +65,10 @@ def _check_counts(image: ZarrImage) -> Iterator[Finding]:
         yield Finding.of("metadata_off_spec", image.document, message)
 
 
-def _check_pixels(source: Source, image: ZarrImage, owed: bool) -> Iterator[Finding]:
+def _check_pixels(source: Source, image: ZarrImage, standing: Standing) -> Iterator[Finding]:
+    owed, sole = standing.is_owed(image), standing.is_sole(image.path)
     for array in image.levels:
-        yield from shards.check_files(source, array, image.raw, owed)
+        yield from shards.check_files(source, array, image.raw, owed, sole)
         if set(array.codecs) - _BUILT_IN_CODECS:
             from ingestd.formats.visor import pixels
 
@@ -85,6 +86,12 @@ def examiner(source: Source) -> Examiner:
 
     def examine(path: str, file: Sweep) -> Iterator[Finding]:
         image = found.get(image_of(path) or "")
+        if image and image.levels and path in image.levels[0].documents:
+            try:
+                next(pixels.stacks(source, image), None)  # as a conversion opens it
+            except Damage as damage:
+                if damage.code != "codec_unavailable":
+                    yield damage.at(path, WARNING)
         for array in image.levels if image else ():
             if image and (place := array.place_of(path)):
                 try:
@@ -93,10 +100,9 @@ def examiner(source: Source) -> Examiner:
                             None if pixels.unavailable_codecs(array) else pixels.decoder(array)
                         )
                     camera = image.raw and array is image.levels[0]
-                    yield from map(
-                        standing.weighed,
-                        zeros.examine(file, array, place, path, decoders[array.folder], camera),
-                    )
+                    decode, goes_on = decoders[array.folder], shards.goes_on(source, array, place)
+                    findings = zeros.examine(file, array, place, path, decode, camera, goes_on)
+                    yield from map(standing.weighed, findings)
                 except Damage as damage:
                     yield standing.weighed(damage.at(path))
 

@@ -6,7 +6,7 @@ import re
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from ingestd.findings import NOTE, Damage, Finding, Severity
+from ingestd.findings import NOTE, WARNING, Damage, Finding, Severity
 from ingestd.formats.base import Source, recalled_findings, unreadable
 from ingestd.formats.values import items, label, parse_json, positive, table, tables
 from ingestd.formats.visor.arrays import Array, parse_array
@@ -101,7 +101,10 @@ class Sample:
         if not datasets:
             self.report("metadata_invalid", document, "lists no resolution level")
             return None
-        levels = [self._level(path, document, label(dataset.get("path"))) for dataset in datasets[:64]]
+        finest, *coarser = (label(dataset.get("path")) for dataset in datasets[:64])
+        levels, told = [self._level(path, document, finest)], len(self.findings)
+        levels += [self._level(path, document, name) for name in coarser]
+        self.findings[told:] = [finding.at_most(WARNING) for finding in self.findings[told:]]
         if levels[0] is None:
             return ZarrImage(path, document, attributes, table(attributes, "visor") or attributes, "", {}, [])
         listed = tables(multiscale.get("axes"))

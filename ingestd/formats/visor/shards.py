@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from math import prod
 from struct import Struct
 from typing import Any
@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ingestd.findings import ERROR, NOTE, WARNING, Damage, Finding, some
-from ingestd.formats.base import Source, recalled_findings, unreadable
+from ingestd.formats.base import Facts, Source, recalled_findings, unreadable
 from ingestd.formats.binary import ZERO_RUN_BYTES, ByteReader
 from ingestd.formats.holes import Span
 from ingestd.formats.values import table, tables
@@ -24,47 +24,68 @@ BLOSC_HEADER = Struct("<B3xI4xI")  # version, decoded bytes, stored bytes
 _MOST_LISTED = 100_000
 
 
-def check_files(source: Source, array: Array, raw: bool, owed: bool) -> Iterator[Finding]:
-    """`owed` says that a processed image cannot be blank, since its source is not."""
-    described_by = array.documents
+def check_files(source: Source, array: Array, raw: bool, owed: bool, sole: bool = False) -> Iterator[Finding]:
+    """A processed image is `owed` pixels if its source has some, and `sole` if the raw one is gone."""
     absent, present = [], {}
     for place, path in array.files():
         if path in source.files:
-            present[path] = place, source.recall(path, described_by)
+            present[path] = place, source.recall(path, array.documents)
         else:
             absent.append(path.removeprefix(f"{array.folder}/"))
             if len(absent) > _MOST_LISTED + len(source.files):
                 break
     source.expect(path for path, (_, facts) in present.items() if facts is None)
+    depths = {}
     for path, (place, facts) in present.items():
         if facts is None:
             try:
-                facts = {"findings": list(_check_file(source, array, place, path, raw))}
+                facts = {"depth": None}
+                facts["findings"] = list(_check_file(source, array, place, path, raw, facts))
             except OSError as error:
                 yield unreadable(path, error)
                 continue
-            source.remember(path, facts, described_by)
+            source.remember(path, facts, array.documents)
+        if facts["depth"] is not None:
+            depths[place] = facts["depth"]
         yield from recalled_findings(facts)
+    yield from _check_ends(source, array, depths)
     total = prod(array.grid)
     if absent:
         word = "shards" if array.sharding else "chunks"
         lost = total - len(present)
         message = f"{lost:,} of {total:,} {word} are absent: {some(absent[:3], lost)}"
-        yield Finding.of(
-            "shard_missing", array.folder, message, None if raw or (owed and not present) else NOTE
-        )
+        severity = ERROR if raw or (owed and not present) else WARNING if sole else NOTE
+        yield Finding.of("shard_missing", array.folder, message, severity)
     elif not total:
         yield Finding.of("no_image", array.folder, f"has the shape {array.shape}")
 
 
-def _check_file(source: Source, array: Array, place: Place, path: str, raw: bool) -> Iterator[Finding]:
+def goes_on(source: Source, array: Array, place: Place) -> bool:
+    return any(path in source.files for path in array.sequel(place))
+
+
+def _check_ends(source: Source, array: Array, depths: Mapping[Place, int]) -> Iterator[Finding]:
+    """A stack ends once: in its last shard, and in all parts of its frames alike. `depths` count chunks."""
+    deepest: dict[Place, int] = {}
+    for place, depth in depths.items():
+        deepest[place[:-2]] = max(depth, deepest.get(place[:-2], 0))
+    for place, depth in depths.items():
+        full = array.file_shape[-3] // array.chunk_shape[-3]
+        if depth < (full if goes_on(source, array, place) else deepest[place[:-2]]):
+            message = "lacks its last frames, though the stack goes on in another shard"
+            yield Finding.of("shard_sparse", array.path(place), message, WARNING)
+
+
+def _check_file(
+    source: Source, array: Array, place: Place, path: str, raw: bool, facts: Facts
+) -> Iterator[Finding]:
     descriptor = source.open(path)
     try:
         file = ByteReader(descriptor)
         if file.size == 0:
             raise Damage("shard_invalid", "is empty, and reads as zeros")
         if array.sharding:
-            yield from _check_shard(file, array, place, path, raw)
+            yield from _check_shard(file, array, place, path, raw, facts)
         else:
             yield from _check_chunk(
                 file, array, 0, file.size, path, raw and array.extent(place) == array.file_shape
@@ -119,13 +140,17 @@ def written(index: NDArray[Any]) -> NDArray[Any]:
     return np.asarray((index != _EMPTY).any(axis=-1))
 
 
-def _check_shard(file: ByteReader, array: Array, place: Place, path: str, raw: bool) -> Iterator[Finding]:
+def _check_shard(
+    file: ByteReader, array: Array, place: Place, path: str, raw: bool, facts: Facts
+) -> Iterator[Finding]:
     index = read_index(file, array)
     if raw:
         inside = (
             slice(-(-size // step)) for size, step in zip(array.extent(place), array.chunk_shape, strict=True)
         )
-        yield from _check_frames(written(index)[tuple(inside)], path)
+        yield from _check_frames(there := written(index)[tuple(inside)], path)
+        if there.ndim > 2 and there.any():
+            facts["depth"] = int(np.nonzero(there)[-3].max()) + 1
     offsets, lengths = index[written(index)].T
     if len(offsets) and array.codecs:
         last = int(offsets.argmax())

@@ -15,7 +15,9 @@ from ingestd.text import folded
 
 _SLICE = re.compile(r"slice_\d+")
 _NEVER_BLANK = ("visor_compr_images/", "visor_recon_images/")
-_OF_AN_ABORT = frozenset({"shard_missing", "shard_sparse", "shape_mismatch", "no_image", "metadata_missing"})
+_OF_AN_ABORT = frozenset(
+    {"reference_missing", "shard_missing", "shard_sparse", "shape_mismatch", "no_image", "metadata_missing"}
+)
 
 
 def _key(path: str) -> str:
@@ -50,9 +52,18 @@ class Standing:
     def is_spare(self, path: str) -> bool:
         """It was not chosen, or it can be made again."""
         if _key(path) in self._raw:
-            return bool(self._chosen) and _key(path) not in self._chosen
+            emptied = _key(path) not in self._with_pixels and self.absence(path, set()) is not None
+            return emptied or (bool(self._chosen) and _key(path) not in self._chosen)
         raw_sources = {source for source in self._sources(path) if source.startswith(f"{RAW}/")}
-        return bool(self._raw) and raw_sources <= self._raw
+        return bool(self._raw) and raw_sources <= self._raw & self._with_pixels
+
+    def is_sole(self, path: str) -> bool:
+        """Whether it is all that is left of a camera's frames, none of which is blank."""
+        return path.lower().startswith(_NEVER_BLANK[0]) and not self.is_spare(path)
+
+    def _is_in_a_level(self, image: str, path: str) -> bool:
+        coarser = found.levels[1:] if (found := self._images.get(image)) else ()
+        return any(f"{path}/".startswith(f"{array.folder}/") for array in coarser)
 
     def is_owed(self, image: ZarrImage) -> bool:
         """Whether it must have pixels, since it was made of an image that has, or that is gone."""
@@ -78,9 +89,10 @@ class Standing:
             is_about_images = finding.path == "." or finding.code == "reference_missing"
             return finding if is_about_images else finding.at_most(WARNING)
         if not self.is_spare(image):
-            return finding
+            return finding.at_most(WARNING) if self._is_in_a_level(image, finding.path) else finding
         return finding.at_most(NOTE if finding.code in _OF_AN_ABORT and self._was_retaken(image) else WARNING)
 
     def _was_retaken(self, path: str) -> bool:
         taken = {match[0] for chosen in self._chosen & self._raw if (match := _SLICE.search(chosen))}
-        return _key(path) in self._raw and (own := _SLICE.search(_key(path))) is not None and own[0] in taken
+        own = _SLICE.search(_key(path)) if _key(path) in self._raw - self._chosen else None
+        return own is not None and own[0] in taken

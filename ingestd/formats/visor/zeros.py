@@ -38,15 +38,18 @@ class _Stacks:
             self._frames[stack].add(at[-3], block[inner])
             self._depths[stack] = max(self._depths.get(stack, 0), at[-3] + block.shape[-3])
 
-    def loss(self) -> str | None:
-        losses = (frames.loss(self._first, self._depths[stack]) for stack, frames in self._frames.items())
+    def loss(self, goes_on: bool) -> str | None:
+        losses = (
+            frames.loss(self._first, None if goes_on else self._depths[stack])
+            for stack, frames in self._frames.items()
+        )
         return next(filter(None, losses), None)
 
 
 def examine(
-    file: Sweep, array: Array, place: Place, path: str, decode: Decoder | None, camera: bool
+    file: Sweep, array: Array, place: Place, path: str, decode: Decoder | None, camera: bool, goes_on: bool
 ) -> Iterator[Finding]:
-    """With no `decode`, the codec is not installed."""
+    """With no `decode`, the codec is not installed. A stack that `goes_on` cannot end in this file."""
     chunks, stacks = shards.chunks(file, array), _Stacks(array, place)
     failures = []
     for span, at in chunks if decode and (camera or array.codecs) else ():
@@ -65,7 +68,7 @@ def examine(
             path,
             failures[0] + f"; nor do {len(failures) - 1:,} more" * (len(failures) > 1),
         )
-    elif loss := stacks.loss():
+    elif loss := stacks.loss(goes_on):
         yield Finding.of("zero_filled", path, f"{loss}, which no camera gives", ERROR)
     else:
         yield from holes.check(file, file.runs(), spans, path, opaque=decode is None)
