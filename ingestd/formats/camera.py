@@ -73,11 +73,11 @@ class Frames:
             return "all its frames are zeros"
         lost = np.zeros_like(blank)
         if self.floor.is_clear:
-            # A fault of the sensor is the same in every frame, and small.
-            faulty = min(zeros.min(), area // 8)
+            # A fault of the sensor is the same in every frame, and small. A lone frame cannot show the first.
+            faulty = min(zeros.min(), area // (8 if len(zeros) > 1 else 64))
             in_all = self._blank_block and zeros.min() == zeros.max()
             lost = blank | (zeros - faulty >= LEAST_VOXELS) | in_all
-        elif self.floor.is_noisy and zeros[~blank].max() < area / 2:
+        elif zeros[~blank].max() < (area / 2 if self.floor.is_noisy else 1):  # a mask's frames have both
             lost = blank
         return _words((first + np.flatnonzero(lost)).tolist(), int(zeros[lost].sum())) if lost.any() else None
 

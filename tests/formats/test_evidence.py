@@ -200,3 +200,124 @@ def test_a_damaged_level_costs_no_primary_data(run):
     with h5py.File(run.path(0), "a") as file:
         file.create_dataset("Data_2_2_2", (3, 16, 24), "u2")
     expect(run.folder, "suspect", "chunks_missing", "Data_2_2_2")
+
+
+@pytest.mark.parametrize("target", ["pixels.h5", "pixels.hdf5", "../../store/pixels.h5", None])
+def test_linked_pixels_are_judged_as_their_image_whatever_their_name_and_place(tmp_path, target):
+    run = Run(tmp_path / "run", ("0",), shape=(6, 64, 64)).write([0])
+
+    def link(data):
+        with h5py.File(run.path(0), "a") as file:
+            del file["Data"]
+            file["Data"] = h5py.ExternalLink(target, "t0/cells") if target else h5py.SoftLink("/t0/cells")
+        (holder := (run.path(0).parent / (target or run.path(0).name)).resolve()).parent.mkdir(exist_ok=True)
+        with h5py.File(holder, "a") as file:
+            file.require_dataset("t0/cells", data.shape, "u2")[:] = data
+
+    link(data := run.pixels(0))
+    assert inspect(run.folder, deep=True).findings == ()
+    np.testing.assert_array_equal(pixels(run.folder)[0][0, 0], data)
+    data[2] = 0
+    link(data)
+    expect(run.folder, "broken", "zero_filled", "at z = 2,", deep=True)
+    data[2:] = 0
+    link(data)
+    expect(run.folder, "broken", "zero_filled", "its last pixels")
+
+
+def test_a_users_own_files_need_not_look_like_the_microscopes(run):
+    write_image(run.folder / "analysis/mask.lux.h5", blank := np.zeros((6, 64, 64), "u1"), None)
+    write_image(run.folder / "analysis/small.lux.h5", blank, run.document(0))
+    write_image(run.path(0).with_name("probabilities.h5"), blank, None)
+    assert inspect(run.folder, deep=True).state == "ok"
+
+
+def test_another_cameras_image_under_this_ones_name(run):
+    document = run.document(1)
+    document["processingInformation"]["camera"] = "right"
+    write_image(run.path(1), run.pixels(1), document, sidecar=True)
+    found = expect(run.folder, "suspect", "metadata_contradicts", "right", "the files beside it")
+    assert run.folder / found.path == run.path(1)
+
+
+def test_a_link_to_another_images_metadata(run):
+    links, name = run.links(), "timepoint_{}/channel_0/raw_0/metadata".format
+    write_links(run.folder / "main_raw.lux.h5", links | {name(1): links[name(2)]})
+    expect(run.folder, "suspect", "metadata_contradicts", "time point 2, not 1")
+
+
+def test_a_sidecar_with_another_voxel_size(run):
+    document = run.document(1)
+    document["processingInformation"]["voxel_size_um"]["depth"] = 5
+    sidecar(run.path(1)).write_text(json.dumps(document))
+    expect(run.folder, "suspect", "metadata_contradicts", "voxel depth is 2, but 5")
+
+
+@pytest.mark.parametrize(
+    ("planes", "state", "code"), [(3, "suspect", "shape_mismatch"), (1, "ok", "metadata_off_spec")]
+)
+def test_more_planes_than_were_taken(run, planes, state, code):
+    rewrite(run, lambda acquisition: acquisition.update(number_planes=planes))
+    expect(run.folder, state, code, "number_planes")
+
+
+def test_a_lost_processed_image_counts_where_there_are_no_raw_ones(run):
+    for name in "ab":
+        path = write_image(run.folder / f"processed/{name}.lux.h5", run.pixels(0), run.document(0), 0, True)
+    path.unlink()
+    assert inspect(run.folder).findings == ()
+    shutil.rmtree(run.folder / "raw")
+    (run.folder / "main_raw.lux.h5").unlink()
+    assert expect(run.folder, "suspect", "sidecar_orphaned").path == "processed/b.json"
+
+
+@pytest.mark.parametrize("version", ["earliest", "v108"])
+def test_an_older_mark_of_being_open_counts_if_the_other_files_lack_it(run, tmp_path, version):
+    def copy_while_open(time, channel):
+        with h5py.File(tmp_path / "open.h5", "w", libver=(version, "latest")) as file:
+            file["metadata"] = json.dumps(run.document(time, channel))
+            file["Data"] = run.pixels(time, channel)
+            file.flush()
+            shutil.copy(file.filename, run.path(time, channel))
+
+    copy_while_open(1, 0)
+    assert run.folder / expect(run.folder, "suspect", "file_left_open").path == run.path(1)
+    for time, channel in np.ndindex(3, 2):
+        copy_while_open(time, channel)
+    assert inspect(run.folder).findings == ()
+
+
+def test_a_compressed_image_is_primary_once_the_raw_shards_are_deleted(sample):
+    compressed = compress(sample)
+    shutil.rmtree(sample / RAW / "0/c")
+    expect(sample, "suspect", "shard_missing", "4 of 4")
+    assert len(pixels(sample)) == 2
+    cut(compressed / "0/c/0/0/0/0/0", 0.5)
+    expect(sample, "broken", "shard_invalid")
+
+
+def test_a_shard_is_missed_in_a_compressed_image_that_stands_alone(sample):
+    (compress(sample) / "0/c/1/0/0/0/0").unlink()
+    expect(sample, "ok", "shard_missing")
+    shutil.rmtree(sample / RAW)
+    expect(sample, "suspect", "shard_missing", "1 of 4")
+
+
+def test_a_take_that_was_aborted_before_its_array(sample):
+    shutil.rmtree(visor.write_image(sample / "visor_raw_images/slice_1_10x_1.zarr", SLICE) / "0")
+    expect(sample, "ok", "reference_missing")
+
+
+def test_a_damaged_visor_level_costs_no_primary_data(tmp_path):
+    sample = visor.write_sample(tmp_path / "a.vsr", [SLICE], levels=2)
+    cut(sample / RAW / "1/c/0/0/0/0/0", 0.5)
+    expect(sample, "suspect", "shard_invalid", deep=True)
+    shutil.rmtree(sample / RAW / "1")
+    expect(sample, "suspect", "reference_missing", "level 1")
+    np.testing.assert_array_equal(pixels(sample)[1][0], SLICE[1])
+
+
+def test_an_array_that_no_conversion_could_open(sample):
+    document = json.loads((path := sample / RAW / "0/zarr.json").read_text())
+    visor.write_json(path, document | {"fill_value": "none"})
+    expect(sample, "suspect", "metadata_invalid", "zarr cannot open", deep=True)

@@ -201,3 +201,46 @@ def test_an_empty_file_beside_the_images_is_read_too(tmp_path):
     run = Run(tmp_path / "run").write([0])
     os.mknod(run.folder / "done")
     assert is_ok(run.folder)
+
+
+def test_a_lone_mask_is_no_blank_stack(tmp_path):
+    mask = np.zeros((20, 128, 128), "u2")
+    mask[3:9, 20:50, 20:50] = 1
+    assert is_ok(image(tmp_path, mask, "mask.lux.h5"))
+    expect(image(tmp_path, 0 * mask, "a.lux.h5"), "broken", "zero_filled", "its last pixels")
+
+
+def test_a_zero_frame_among_saturated_ones(tmp_path):
+    data = np.full((8, 64, 64), 4095, "u2")
+    data[3] = 0
+    expect(image(tmp_path, data), "broken", "zero_filled", "at z = 3,", deep=True)
+
+
+@pytest.mark.parametrize("shards", [None, (1, 1, 16, 64, 64)])
+def test_a_visor_stack_cannot_end_in_a_file_that_another_follows(tmp_path, shards):
+    data = noise((1, 1, 32, 64, 64))
+    data[:, :, 30:] = 0
+    assert is_ok(visor.write_sample(tmp_path / "a.vsr", [data], shards=shards))
+    data[:, :, 15] = 0
+    sample = visor.write_sample(tmp_path / "b.vsr", [data], shards=shards)
+    expect(sample, "broken", "zero_filled", "at z = 15,", deep=True)
+
+
+@pytest.mark.parametrize(
+    ("shards", "lost"), [((1, 1, 32, 64, 64), np.s_[16:32]), ((1, 1, 64, 32, 64), np.s_[48:, 32:])]
+)
+def test_a_shard_that_ends_before_its_stack_does(tmp_path, shards, lost):
+    short, holed = noise((2, 1, 1, 64, 64, 64))
+    short[:, :, 48:] = holed[0, 0][lost] = 0
+    expect(visor.write_sample(tmp_path / "a.vsr", [short], shards=shards), "ok", "shard_sparse")
+    expect(
+        visor.write_sample(tmp_path / "b.vsr", [holed], shards=shards), "suspect", "shard_sparse", "goes on"
+    )
+
+
+def test_lost_rows_in_a_single_plane(tmp_path):
+    data = noise((1, 256, 256))
+    data[..., 7] = 0
+    assert is_ok(image(tmp_path, data))
+    data[:, 100:120] = 0
+    expect(image(tmp_path, data), "broken", "zero_filled", "at z = 0,", deep=True)

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 from statistics import median
 
 from ingestd.findings import ERROR, NOTE, Finding
+from ingestd.formats.luxendo.grid import Cell
 from ingestd.formats.luxendo.recording import Settings
-from ingestd.formats.values import integer, items, label, table, tables
+from ingestd.formats.values import integer, items, label, positive, table, tables
 from ingestd.model import Recording
 
 _PLACE = ("time_point", "channel", "stack")
@@ -18,6 +20,7 @@ _NAMES = {
     "channel": re.compile(r"(?:channel_|ch-)(\d+(?:-[^/]*)?)(?![^_/.])", re.IGNORECASE),
     "stack": re.compile(r"(?:stack_|st-)(\d+(?:-[^/]*)?)(?![^_/.])", re.IGNORECASE),
 }
+_SERIES = re.compile(r"(.*/Cam_[^/]*_)\d+\.lux\.h5", re.IGNORECASE | re.DOTALL)
 _GAP = 10  # usual steps between two planes
 
 Numbers = dict[str, int]
@@ -49,16 +52,32 @@ def check_name(path: str, group: str, document: Settings) -> Iterator[Finding]:
         )
 
 
+def check_series(raw: Mapping[str, Sequence[Cell]]) -> Iterator[Finding]:
+    """Files whose names differ only in the time point have one view and channel, by whatever name."""
+    series: dict[str, dict[str, str]] = {}
+    for path, (cell, *others) in raw.items():
+        if not others and (match := _SERIES.fullmatch(path)):
+            series.setdefault(match[1], {})[path] = f"{cell.view}, channel {cell.channel}"
+    for places in series.values():
+        ((usual, _),) = Counter(places.values()).most_common(1)
+        for path, place in places.items():
+            if place != usual:
+                message = f"its metadata says {place}, not {usual} as the files beside it do"
+                yield Finding.of("metadata_contradicts", path, message)
+
+
 def check_sidecar(path: str, document: Settings, sidecar: str, beside: Settings) -> Iterator[Finding]:
     def identity(settings: Settings) -> dict[str, object]:
         info = table(settings, "processingInformation")
         first = next(iter(tables(info.get("acquisition"))), {})
         texts = {key: label(info.get(key)) for key in (*_PLACE, "objective", "camera", "image_id")}
         sizes = {key: integer(value) for key, value in table(info, "image_size_vx").items()}
+        voxel = {f"voxel {key}": positive(value) for key, value in table(info, "voxel_size_um").items()}
         stamp = next(iter(items(first.get("time_stamps"))), None)
         return (
             {key: text and (text.lstrip("0") or "0") for key, text in texts.items()}
             | sizes
+            | {key: size and f"{size:.3g}" for key, size in voxel.items()}
             | {"start": stamp}
         )
 
@@ -97,7 +116,9 @@ def _check_planes(path: str, name: str, recording: Recording, document: Settings
     depth, stamps = recording.size_z, recording.time_stamps
     if (taken := integer(acquisition.get("number_planes")) or depth) != depth:
         message = f"{name} has {depth:,} planes, but its number_planes is {taken:,}"
-        yield Finding.of("frames_dropped" if taken > depth else "metadata_off_spec", path, message)
+        # A count of 1 is what a template holds, and says nothing of this stack.
+        surplus = "shape_mismatch" if taken > 1 else "metadata_off_spec"
+        yield Finding.of("frames_dropped" if taken > depth else surplus, path, message)
     # Two stamps are a stack's start and end.
     if 2 < (count := len(items(acquisition.get("time_stamps")))) < depth:
         yield Finding.of("frames_dropped", path, f"{name} has {count:,} time stamps for {depth:,} planes")

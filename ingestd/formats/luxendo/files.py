@@ -5,20 +5,17 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from ingestd.findings import ERROR, WARNING, Damage, Finding
 from ingestd.formats import levels
 from ingestd.formats.base import Facts, Source
-from ingestd.formats.luxendo import claims, hdf5, holds_images, is_lux, is_main, sidecars, storage, zeros
+from ingestd.formats.luxendo import claims, hdf5, is_lux, is_main, sidecars, storage, zeros
 from ingestd.formats.luxendo.grid import Cell
 from ingestd.formats.luxendo.links import MAX_HOPS, Locator
 from ingestd.formats.luxendo.recording import Settings, describe, is_fused, optics_of
 from ingestd.formats.values import Document, integer, parse_json, positive, table, tables
 from ingestd.model import Recording
-
-if TYPE_CHECKING:
-    from ingestd.formats.sweep import Sweep
 
 _LEVEL = re.compile(r"Data(_\d+_\d+_\d+|\d{3})")
 
@@ -33,7 +30,7 @@ class Item(NamedTuple):
 
 
 class Read(NamedTuple):
-    facts: Facts  # objects (None if the file is damaged), links, cells, findings, reads, derived
+    facts: Facts  # objects (None if the file is damaged), links, cells, findings, reads, derived, mark
     recordings: list[Recording]
     pixels: list[tuple[str, str]]  # for each recording: the file and the dataset
 
@@ -46,14 +43,14 @@ def read_file(source: Source, locator: Locator, path: str, derived: bool) -> Rea
         "findings": [],
         "reads": [],
         "derived": derived,
+        "mark": None,
     }
     read = Read(facts, [], [])
     try:
-        with hdf5.opened(source, path) as file, _File(source, locator, path, file, facts["reads"]) as own:
+        with hdf5.opened(source, path) as file, OpenFile(source, locator, path, file, facts["reads"]) as own:
             facts["objects"] = [*own.contents.groups, *own.contents.datasets]
             facts["links"] = own.contents.links
-            if file.left_open and holds_images(path):
-                facts["findings"].append(Finding.of("file_left_open", path, "was never closed by its writer"))
+            facts["mark"] = file.mark
             if is_lux(path):
                 facts["findings"] += _read_images(source, own, derived, read)
     except Damage as damage:
@@ -62,7 +59,7 @@ def read_file(source: Source, locator: Locator, path: str, derived: bool) -> Rea
     return read
 
 
-class _File(ExitStack):
+class OpenFile(ExitStack):
     """An open file, and those that its items lie in."""
 
     def __init__(
@@ -107,11 +104,21 @@ class _File(ExitStack):
         self._other.clear()
         self.close()
 
-    def image_groups(self) -> list[str]:
-        """The groups that may own pixels. A link to an image is not a second one."""
-        linked = (name for name, link in self.contents.links.items() if link.file and not is_lux(link.file))
-        names = (*self.contents.datasets, *linked)
-        return sorted(name.removesuffix("/Data") for name in names if name.endswith("/Data"))
+    def images(self) -> dict[str, list[str]]:
+        """By group, the names of its pixels and then of their levels. A link to an image is no second one."""
+        links = self.contents.links
+        linked = (
+            name
+            for name, link in links.items()
+            if not (is_lux(link.file) if link.file else link.path.endswith("/Data"))
+        )
+        names = (name for name in (*self.contents.datasets, *linked) if name.endswith("/Data"))
+        found = {name.removesuffix("/Data"): [name] for name in names}
+        for name in (*self.contents.datasets, *links) if found else ():
+            group, _, leaf = name.rpartition("/")
+            if group in found and _LEVEL.fullmatch(leaf):
+                found[group].append(name)
+        return dict(sorted(found.items()))
 
     def metadata(self, group: str) -> tuple[Settings, list[Finding]]:
         """The image's own JSON, or else its sidecar's."""
@@ -140,29 +147,24 @@ class _File(ExitStack):
         return own.value if own else {}, findings
 
 
-def _read_images(source: Source, own: _File, derived: bool, read: Read) -> Iterator[Finding]:
-    path, groups = own.path, own.image_groups()
+def _read_images(source: Source, own: OpenFile, derived: bool, read: Read) -> Iterator[Finding]:
+    path, groups = own.path, own.images()
     if not groups and not own.contents.links:
         yield Finding.of(
             "no_image", path, "lists no image" if is_main(path) else "holds no dataset named Data"
         )
-    smaller: dict[str, list[str]] = {}
-    for name in (*own.contents.datasets, *own.contents.links) if groups else ():
-        group, _, leaf = name.rpartition("/")
-        if _LEVEL.fullmatch(leaf):
-            smaller.setdefault(group, []).append(name)
-    for group in groups:
+    for group, names in groups.items():
         document, findings = own.metadata(group)
         yield from findings
         raw = not (derived or is_fused(document))
-        for name in (f"{group}/Data", *smaller.get(group, [])):
+        for name in names:
             is_level = not name.endswith("/Data")
             try:
                 if (item := own.item(name)) is None:
                     continue
                 stored = storage.Storage(item.dataset, item.file.bytes)
             except Damage as damage:
-                yield _weighed(Finding.of(damage.code, path, f"{name[1:]} {damage}"), is_level)
+                yield weighed(Finding.of(damage.code, path, f"{name[1:]} {damage}"), is_level)
                 continue
             if not is_level:
                 recording = describe(source, path, group, document, stored.shape, stored.dtype.name, raw)
@@ -178,38 +180,13 @@ def _read_images(source: Source, own: _File, derived: bool, read: Read) -> Itera
             found = list(storage.check(stored, item.path, item.name[1:], raw))
             if stored.is_readable:
                 found += zeros.check_ends(stored, item.path, item.name[1:], raw and not is_level)
-            yield from (_weighed(finding, is_level) for finding in found)
+            yield from (weighed(finding, is_level) for finding in found)
         own.let_go()
 
 
-def _weighed(finding: Finding, is_level: bool) -> Finding:
+def weighed(finding: Finding, is_level: bool) -> Finding:
     """A level can be made again from its image, unless the whole file has lost its end."""
     return finding.at_most(WARNING if is_level and finding.code != "file_truncated" else ERROR)
-
-
-def examine_file(
-    source: Source, locator: Locator, path: str, derived: bool, sweep: Sweep
-) -> Iterator[Finding]:
-    with hdf5.swept(sweep) as file, _File(source, locator, path, file, []) as own:
-        datasets, are_levels = [], []
-        for name, dataset in own.contents.datasets.items():
-            group, _, leaf = name.rpartition("/")
-            # What an image links to in a plain HDF5 file can have any name.
-            if leaf == "Data" or _LEVEL.fullmatch(leaf) or not is_lux(path):
-                try:
-                    stored = storage.Storage(dataset, sweep)
-                except Damage:
-                    continue  # the quick check tells, if it matters
-                if stored.is_readable:
-                    camera = leaf == "Data" and not (
-                        derived or (is_lux(path) and is_fused(own.metadata(group)[0]))
-                    )
-                    datasets.append(zeros.Dataset(stored, path, name[1:], camera))
-                    are_levels.append(bool(_LEVEL.fullmatch(leaf)))
-                own.let_go()
-        zeros.take_all(sweep, datasets)
-        for dataset, is_level in zip(datasets, are_levels, strict=True):
-            yield from (_weighed(finding, is_level) for finding in dataset.findings(sweep.runs()))
 
 
 def _object(document: Document) -> Document:

@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
+from enum import StrEnum
 from math import prod
 from typing import Any, NamedTuple
 
@@ -52,10 +53,18 @@ class Contents:
     links: dict[str, Pointer] = field(default_factory=dict)
 
 
+class Mark(StrEnum):
+    """Whether the superblock says that the file is open for writing."""
+
+    CLOSED = "closed"
+    OPEN = "open"
+    PERHAPS_OPEN = "perhaps open"  # in the older superblocks, which old writers leave marked for good
+
+
 class File(NamedTuple):
     id: Any
     bytes: ByteReader
-    left_open: bool
+    mark: Mark
 
 
 class _Stream(io.RawIOBase):
@@ -91,14 +100,14 @@ def swept(file: ByteReader) -> AbstractContextManager[File]:
 
 @contextmanager
 def _through(stream: io.RawIOBase, raw: ByteReader) -> Iterator[File]:
-    left_open = _check_superblock(raw)
+    mark = _check_superblock(raw)
     access = h5p.create(h5p.FILE_ACCESS)
     access.set_fileobj_driver(h5fd.fileobj_driver, stream)
     access.set_fclose_degree(h5f.CLOSE_STRONG)
     try:
         file = h5f.open(b"%d" % raw.descriptor, h5f.ACC_RDONLY, access)
         try:
-            yield File(file, raw, left_open)
+            yield File(file, raw, mark)
         finally:
             file.close()
     except _HDF5_ERRORS as error:
@@ -109,8 +118,12 @@ def _through(stream: io.RawIOBase, raw: ByteReader) -> Iterator[File]:
         access.close()
 
 
-def _check_superblock(file: ByteReader) -> bool:
-    """Whether it is marked as open for writing. HDF5 refuses a cut too, but does not say what is lost."""
+def has_signature(file: ByteReader) -> bool:
+    return file.size > len(SIGNATURE) and file.pread(0, len(SIGNATURE)) == SIGNATURE
+
+
+def _check_superblock(file: ByteReader) -> Mark:
+    """HDF5 refuses a cut too, but does not say what is lost."""
     at = 0
     while not (head := file.read(at, min(96, file.size - at), "the superblock")).startswith(SIGNATURE):
         if at == 0 and SIGNATURE.startswith(head):
@@ -129,7 +142,9 @@ def _check_superblock(file: ByteReader) -> bool:
         raise Damage(
             "file_truncated", f"has {file.size:,} of {end:,} bytes: {end - file.size:,} bytes are lost"
         )
-    return head[8] >= 3 and bool(head[11])  # older writers leave this mark on files that they have closed
+    if not head[20 if head[8] < 2 else 11]:
+        return Mark.CLOSED
+    return Mark.OPEN if head[8] >= 3 else Mark.PERHAPS_OPEN
 
 
 def walk(file: File, source: Source) -> Contents:

@@ -92,7 +92,7 @@ class Resolver:
                 if is_main(owner):
                     self.listed.add(self._locator.file(owner, file).file if file else owner)
                     self.listed.add(target.file)
-                    if name.endswith("/Data") and target.file in self._facts:
+                    if name.endswith(("/Data", "/metadata")) and target.file in self._facts:
                         yield from self._check_place(owner, name, target)
                 if target.code:
                     key = target if target.code == "link_dataset_missing" else target._replace(path="")
@@ -142,15 +142,16 @@ class Resolver:
         return finding.at_most(WARNING) if spare else finding
 
     def _check_place(self, owner: str, name: str, target: Target) -> Iterator[Finding]:
+        group, _, leaf = name.rpartition("/")
         for cell in self._cells(target.file):
             words = (
                 cell.kind == "raw"
-                and f"{cell.group}/Data" == target.path
+                and f"{cell.group}/{leaf}" == target.path
                 and claims.contradiction(cell.numbers, name)
             )
             if words:
                 yield Finding.of(
-                    "metadata_contradicts", owner, f"{target.file} says {words} as the link {name[1:]} does"
+                    "metadata_contradicts", owner, f"{target.file} says {words} as the link {group[1:]} does"
                 )
 
     def _cells(self, path: str) -> Iterator[Cell]:

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
 
 from ingestd.findings import WARNING, Damage, Finding, some
 from ingestd.formats.base import Examiner, Facts, Source, recalled_findings, unreadable
-from ingestd.formats.luxendo import grid, holds_images, is_cameras_sidecar, is_lux, is_main, sidecars
-from ingestd.formats.luxendo.files import examine_file, read_file
+from ingestd.formats.luxendo import claims, grid, holds_images, is_cameras_sidecar, is_lux, is_main, sidecars
+from ingestd.formats.luxendo.deep import DeepCheck
+from ingestd.formats.luxendo.files import read_file
 from ingestd.formats.luxendo.grid import Cell
+from ingestd.formats.luxendo.hdf5 import Mark
 from ingestd.formats.luxendo.links import Locator, Resolver
 from ingestd.formats.luxendo.pixels import images
 from ingestd.formats.luxendo.standing import Standing
-from ingestd.formats.sweep import Sweep
 from ingestd.formats.values import parse_json, table
 from ingestd.model import Inspection, Recording
 from ingestd.text import folded
@@ -43,7 +45,8 @@ def inspect(source: Source) -> Inspection:
                 source.remember(path, known, _companions(path))
                 recordings += found
         facts[path] = known
-        findings += map(standing.weighed, recalled_findings(known))
+        findings += (standing.weighed(finding, path) for finding in recalled_findings(known))
+    findings += map(standing.weighed, _check_marks(facts, standing))
 
     resolver = Resolver(source, locator, standing, facts)
     findings += resolver.check()
@@ -57,7 +60,9 @@ def inspect(source: Source) -> Inspection:
     if source.listing.is_folder:
         uncovered = list(_check_cover(facts, raw, resolver.listed))
         findings += uncovered
-        findings += map(standing.weighed, _check_sidecars(source, resolver.listed))
+        findings += map(standing.weighed, _check_sidecars(source, standing, resolver.listed))
+        told = {finding.path for finding in findings if finding.code == "metadata_contradicts"}
+        findings += (finding for finding in claims.check_series(raw) if finding.path not in told)
         if run and all(known["objects"] is not None for path, known in facts.items() if is_lux(path)):
             findings += grid.check_grid(run, covered=not uncovered)
         patience = 3 * grid.interval(run) if uncovered else 0
@@ -74,18 +79,7 @@ def inspect(source: Source) -> Inspection:
 
 
 def examiner(source: Source) -> Examiner:
-    locator, standing = Locator(source), Standing(source.files)
-
-    def examine(path: str, file: Sweep) -> Iterator[Finding]:
-        try:
-            if holds_images(path) or is_lux(path):
-                yield from map(
-                    standing.weighed, examine_file(source, locator, path, standing.is_derived(path), file)
-                )
-        except Damage as damage:
-            yield standing.weighed(damage.at(path, None if is_lux(path) else WARNING))
-
-    return examine
+    return DeepCheck(source)
 
 
 def _recall(source: Source, path: str, standing: Standing) -> Facts | None:
@@ -93,18 +87,31 @@ def _recall(source: Source, path: str, standing: Standing) -> Facts | None:
     return known if known and known["derived"] == standing.is_derived(path) else None
 
 
-def _check_sidecars(source: Source, listed: set[str]) -> Iterator[Finding]:
+def _check_marks(facts: Mapping[str, Facts], standing: Standing) -> Iterator[Finding]:
+    """An older mark counts where the microscope's other files show that it clears it."""
+    marks = {path: known.get("mark") for path, known in facts.items() if holds_images(path)}
+    usual = Counter(mark for path, mark in marks.items() if not standing.is_spare(path))
+    clears = usual[Mark.CLOSED] >= usual[Mark.PERHAPS_OPEN]
+    for path, mark in marks.items():
+        if mark == Mark.OPEN or (mark == Mark.PERHAPS_OPEN and clears and not standing.is_spare(path)):
+            yield Finding.of("file_left_open", path, "was never closed by its writer")
+
+
+def _check_sidecars(source: Source, standing: Standing, listed: set[str]) -> Iterator[Finding]:
     """`listed` are the files that main files name. Their loss is told with the links."""
     paired = {folded(name) for path in (*source.files, *listed) for name in _companions(path)}
     for path in source.files:
         unpaired = path[-5:].lower() == ".json" and folded(path) not in paired
-        if unpaired and (is_cameras_sidecar(path) or _describes_a_raw_image(source, path)):
-            yield Finding.of("sidecar_orphaned", path, "its image is not there", WARNING if listed else None)
+        raw = is_cameras_sidecar(path) or path.lower().startswith("raw/")
+        primary = unpaired and (
+            raw or (path.lower().startswith("processed/") and not standing.is_spare(path))
+        )
+        if primary and (is_cameras_sidecar(path) or _describes_an_image(source, path)):
+            severity = WARNING if listed or not raw else None
+            yield Finding.of("sidecar_orphaned", path, "its image is not there", severity)
 
 
-def _describes_a_raw_image(source: Source, path: str) -> bool:
-    if not path.lower().startswith("raw/"):
-        return False
+def _describes_an_image(source: Source, path: str) -> bool:
     if (facts := source.recall(path)) is None:
         try:
             facts = {

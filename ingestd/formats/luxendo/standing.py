@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Collection
 
-from ingestd.findings import WARNING, Finding
+from ingestd.findings import NOTE, WARNING, Finding
 from ingestd.formats.luxendo import is_lux, is_main
+
+_OF_FORM = frozenset({"metadata_missing", "shape_mismatch"})  # which a user's own tool need not keep to
 
 
 def _folders(path: str) -> list[str]:
@@ -34,5 +36,9 @@ class Standing:
         """All processed images are gone, as when somebody has made room."""
         return self._has_originals and not self.has_processed and "processed" in _folders(path)
 
-    def weighed(self, finding: Finding) -> Finding:
-        return finding.at_most(WARNING) if self.is_spare(finding.path) else finding
+    def weighed(self, finding: Finding, owner: str | None = None) -> Finding:
+        """`owner` is the image whose pixels lie in the finding's file."""
+        if not self.is_spare(path := owner or finding.path):
+            return finding
+        is_users = "processed" not in _folders(path) and not is_main(path)
+        return finding.at_most(NOTE if is_users and finding.code in _OF_FORM else WARNING)

@@ -27,7 +27,7 @@ _QUICK_CHUNK_BYTES = 128 << 20
 def check_ends(storage: Storage, path: str, name: str, camera: bool) -> Iterator[Finding]:
     if not storage.stored:
         return
-    if storage.plain and camera and _ends_in_zeros(storage) and _has_a_floor(storage):
+    if storage.plain and camera and _ends_in_zeros(storage) and _has_a_floor(storage, path):
         yield Finding.of(
             "zero_filled", path, f"{name}: its last pixels are zeros, which no camera gives", ERROR
         )
@@ -71,7 +71,7 @@ def _ends_in_zeros(storage: Storage) -> bool:
     return False
 
 
-def _has_a_floor(storage: Storage) -> bool:
+def _has_a_floor(storage: Storage, path: str) -> bool:
     """An image with nothing in it has none to show, and is no camera's either."""
     floor, places, pixel = Floor(), storage.in_file_order, storage.dtype.itemsize
     for step in range(_SAMPLES):
@@ -79,7 +79,11 @@ def _has_a_floor(storage: Storage) -> bool:
         offset, size = storage.stored[places[index]]
         skip = size // pixel * share // _SAMPLES * pixel
         floor.add(np.frombuffer(storage.file.pread(offset + skip, min(BLOCK, size - skip)), storage.dtype))
-    return floor.is_clear or not floor.lit
+    if floor.lit:
+        return floor.is_clear
+    # The samples can miss all of a mask, which the microscope's own folder would not hold.
+    start, end = storage.stored[places[0]][0], sum(storage.stored[places[-1]])
+    return path.lower().startswith("raw/") or storage.file.zeros_before(end) >= end - start
 
 
 def _check_runs(storage: Storage, runs: Sequence[Run], path: str, name: str) -> Iterator[Finding]:
