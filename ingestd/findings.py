@@ -223,7 +223,7 @@ CODES: dict[str, Code] = {
     # VISoR
     "reference_missing": Code(
         ERROR,
-        "A selected image or a resolution level is absent. A warning for a source or a channel.",
+        "A selected image or its finest level is absent. A warning for another level, a source or a channel.",
         _RECOPY_ALL,
         unfinished=True,
     ),
@@ -235,7 +235,7 @@ CODES: dict[str, Code] = {
     ),
     "shard_missing": Code(
         ERROR,
-        "Shards are absent, and read as zeros. A note in processed images, unless they have none at all.",
+        "Shards are absent, and read as zeros. A note in a processed image that has others and can be remade.",
         _RECOPY_ALL,
         unfinished=True,
     ),

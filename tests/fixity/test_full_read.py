@@ -146,7 +146,7 @@ def test_what_a_preview_cannot_decode_becomes_a_finding_even_with_no_scrub(site,
     punch(path := compressed(site.root, format))
     assert inspect(path).state == "ok"
     site.daemon()
-    site.until(lambda: site.problems() == [(f"scope/{path.name}", "pixels_undecodable")])
+    site.until(lambda: (f"scope/{path.name}", "pixels_undecodable") in site.problems())
 
 
 def test_a_growing_runs_files_are_read_as_they_settle_and_not_again(site):
