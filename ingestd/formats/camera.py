@@ -49,7 +49,7 @@ class Frames:
 
     def add(self, z: int, block: NDArray[Any]) -> None:
         """`block` has the axes z, y, x, and no padding."""
-        zeros = block.size - np.count_nonzero(block)
+        zeros = 0 if block.min(initial=1) > 0 else block.size - np.count_nonzero(block)  # `min` is faster
         # The odd dead pixel is not worth counting frame by frame.
         counted = zeros >= min(LEAST_VOXELS, block[0].size)
         if counted:
