@@ -235,7 +235,7 @@ CODES: dict[str, Code] = {
     ),
     "shard_missing": Code(
         ERROR,
-        "Shards are absent, and read as zeros. A note in a processed image that has others and can be remade.",
+        "Shards are absent, and read as zeros. A note in a spare processed image that has some.",
         _RECOPY_ALL,
         unfinished=True,
     ),
