@@ -171,7 +171,8 @@ class RootRecorder:
 
     def pass_over(self, foreign: Sequence[Listing]) -> list[Look]:
         """Those that were ours once are not foreign but broken, and come back as looks."""
-        ruined = [item for item in foreign if self.catalogue.read(presence.was_judged, self.id, item.path)]
+        finished = (item for item in foreign if item.files)
+        ruined = [item for item in finished if self.catalogue.read(presence.was_judged, self.id, item.path)]
         if others := [Sighting.of(listing) for listing in foreign if listing not in ruined]:
             self.catalogue.write(presence.pass_over, self.id, others, datetime.now(UTC))
         message = "no longer starts as the LSM file that it was"

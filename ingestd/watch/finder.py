@@ -95,11 +95,8 @@ class ExperimentFinder:
         return None
 
     def lone_format(self, path: str) -> Format | None:
-        """Of a file that can be an experiment alone, finished or not. No name tells a sniffed one's half."""
-        if (finished := meant(path)) is None:
-            return self.format_of(path)
-        format = self.format_of(finished)
-        return None if format and format.sniffed else format
+        """Of a file that can be an experiment alone, finished or not."""
+        return self.format_of(meant(path) or path)
 
     def scan(self, coverage: Coverage, scopes: Sequence[str] = (".",)) -> Iterator[Listing]:
         """The experiments at or below `scopes` whose stamps are not the known ones."""

@@ -9,10 +9,11 @@ import threading
 import pytest
 
 from ingestd.formats.leftovers import meant
-from ingestd.samples import visor
+from ingestd.samples import lsm_tiff, visor
 from ingestd.samples.luxendo import Run
 from ingestd.samples.pictures import noise
 from ingestd.watch.finder import Coverage, ExperimentFinder, Tree
+from tests.support.reading import cut
 from tests.support.servers import need
 from tests.support.site import lsm, run
 
@@ -279,3 +280,10 @@ def test_a_real_rsync_leaves_no_row_of_its_own(watched, flag):
     subprocess.run(["rsync", flag, "--bwlimit=400", source, site.root], check=True)
     site.until_states({"a.lsm": "ok"})
     assert (site.column("SELECT id FROM experiments"), site.alerts()) == ([1], [])
+
+
+def test_half_a_tif_counts_if_it_shows_the_lsm_tag(site):
+    site.configure(roots=[site.settings["roots"][0] | {"tiff": True}])
+    cut(lsm_tiff.write(site.root / ".a.tif.Ab12Cd", noise((1, 64, 64), "uint8")), 0.5)
+    (site.root / "b.tif.part").write_bytes(b"II*\0" + bytes(100))
+    assert site.scan() == site.scan() == {".a.tif.Ab12Cd": "suspect"}
