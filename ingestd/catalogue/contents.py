@@ -32,6 +32,7 @@ _PARTS: dict[str, tuple[Table, Any]] = {
     "stage_positions": (t.stage_positions, StagePosition),
     "events": (t.events, Event),
 }
+_LEVELS = Channel._fields.index("background")  # no other part has as many fields
 _LONGEST_S = 1e9  # a stamp further than this from the start has no date
 
 _STAMPS = {
@@ -96,12 +97,22 @@ class Contents:
             if row.digest not in wanted and (row.path in read or not look.keeps(row.path))
         ]
         self._delete(t.recordings, stale)
-        present = {row.digest for row in stored}
+        present = {row.digest: row.id for row in stored}
+        self._keep_levels((present[item.digest], item.recording) for item in found if item.digest in present)
         new = [item for item in found if item.digest not in present]
         if not (new or stale):
             return [], None
         staying = [self._stored_summary(id)] if len(stale) < len(stored) else []
         return new, _merged([*staying, _summary(item.recording for item in new)])
+
+    def _keep_levels(self, recordings: Iterable[tuple[int, Recording]]) -> None:
+        """They come from the pixels, so they can change in a recording that stays."""
+        updates, unknown = bulk.Updates(t.channels), Channel(None, None)
+        for id, recording in recordings:
+            for position, channel in enumerate(recording.channels):
+                levels = Channel._make((*unknown[:_LEVELS], *channel[_LEVELS:]))
+                updates.add(unknown, levels, recording_id=id, position=position)
+        updates.write(self._db)
 
     def _stored_summary(self, id: int) -> Summary:
         lines = t.illuminations.c
@@ -164,7 +175,7 @@ def _digest(recording: Recording) -> int:
 
 def _bare(recording: Recording) -> list[Any]:
     """Plain tuples, which print much faster than named ones."""
-    parts = (list(map(tuple, getattr(recording, name))) for name in ("tracks", *_PARTS))
+    parts = ([tuple(item)[:_LEVELS] for item in getattr(recording, name)] for name in ("tracks", *_PARTS))
     return [recording[:2], recording[3 : len(_RECORDING_COLUMNS)], *parts]
 
 

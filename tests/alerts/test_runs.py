@@ -195,6 +195,15 @@ def test_a_visor_sample_goes_dark_and_has_a_cut_shard(follower):
     assert follower.site.alerts() == ["broken", "dark"]
 
 
+def test_levels_follow_the_pixels_of_a_recording_that_stays(any_site):
+    rows = []
+    for level in (3000, 1000):
+        lapse(any_site.root / "run", lambda time, level=level: level).write([0])
+        any_site.scan()
+        rows += any_site.sql("SELECT recording_id, bright FROM channels")
+    assert [(id, round(bright, -3)) for id, bright in rows] == [(1, 3000), (1, 1000)]
+
+
 def test_the_sample_is_a_small_part_of_a_large_image(tmp_path, monkeypatch):
     path = (
         Run(tmp_path / "run", ("0",), shape=(64, 512, 512), picture=lambda *_: lit(3000, (64, 512, 512)))
