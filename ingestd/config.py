@@ -126,6 +126,10 @@ class Rule(Section):
     convert: bool = True
     priority: int = Field(default=0, strict=True, ge=-1000, le=1000)
     command: Command = ()
+    outputs: tuple[Literal["ome-zarr", "ome-tiff"], ...] = Field(default=("ome-zarr",), min_length=1)
+
+    def makes(self, output: str) -> bool:
+        return self.convert and output in self.outputs
 
 
 class Slurm(Section):
@@ -154,11 +158,6 @@ class Convert(Section):
     def rule_for(self, root: str, format: str) -> Rule:
         matches = (rule for rule in self.rules if rule.root in (None, root) and rule.format in (None, format))
         return next(matches, None) or Rule()
-
-    def priority_for(self, root: str, format: str) -> int | None:
-        """None if such experiments are not converted."""
-        rule = self.rule_for(root, format)
-        return rule.priority if rule.convert else None
 
 
 class Alerts(Section):

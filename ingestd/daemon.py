@@ -21,6 +21,7 @@ from ingestd.catalogue import CatalogueError, roots
 from ingestd.catalogue.database import Catalogue
 from ingestd.config import Config
 from ingestd.errors import Refusal
+from ingestd.fixity.output_scrub import OutputScrub
 from ingestd.fixity.scrub import Scrub
 from ingestd.ingest import leases
 from ingestd.ingest.ingester import RootIngester
@@ -219,6 +220,9 @@ class Daemon:
             parts["summary"] = Part((ids, at), partial(SummaryPoster, catalogue, ids, at))
         if config.convert.output and (config.convert.workers or config.convert.executor == "slurm"):
             parts["jobs"] = Part((ids, decisive), partial(Runner, catalogue, config, ids))
+        if config.convert.output and config.scrub.enabled:
+            of_outputs = partial(OutputScrub, catalogue, config, ids, self._is_ingesting)
+            parts["scrub of the outputs"] = Part((ids, config.scrub, decisive), of_outputs)
         if config.web.listen:
             from ingestd.web.server import WebServer
 

@@ -33,6 +33,19 @@ class Role(StrEnum):
     OTHER = "other"
 
 
+class OutputFormat(StrEnum):
+    ZARR = "ome-zarr"
+    TIFF = "ome-tiff"
+
+    @classmethod
+    def of(cls, name: str) -> OutputFormat:
+        return cls.TIFF if name.lower().endswith((".tif", ".tiff", ".btf")) else cls.ZARR
+
+    @property
+    def suffix(self) -> str:
+        return ".ome.tif" if self is OutputFormat.TIFF else ".ome.zarr"
+
+
 def stamps(stats: Iterable[tuple[int, int, int]]) -> list[int]:
     """A number for each size, mtime and ctime, cheap enough for every file of every rescan.
 
@@ -247,6 +260,25 @@ class Recording(NamedTuple):
         )
 
 
+class OutputFile(NamedTuple):
+    path: str  # within the output; "." if that is one file
+    size_bytes: int
+    sha256: str
+
+
+class OutputImage(NamedTuple):
+    name: str
+    path: str  # what a viewer opens
+
+
+class OutputContents(NamedTuple):
+    """What an output holds."""
+
+    revision: int | None  # of the converter's rules; None for a site's own converter
+    images: Sequence[OutputImage]
+    files: Sequence[OutputFile] = ()  # if they have been read
+
+
 class Link(NamedTuple):
     source: str
     target: str
@@ -287,6 +319,7 @@ class Inspection(NamedTuple):
     roles: Mapping[str, Role] = {}  # of the files that are no images
     pace: Pace | None = None
     progress: Progress | None = None
+    checksums: Mapping[str, str] = {}  # by file, after a deep check
 
     @property
     def state(self) -> State:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
@@ -103,3 +104,10 @@ def other_spelling(path: str) -> str | None:
         return None
     spellings = (unicodedata.normalize(form, path) for form in ("NFC", "NFD"))
     return next((spelling for spelling in spellings if spelling != path), None)
+
+
+def manifest_line(sha256: str, path: str) -> bytes:
+    """As `sha256sum` writes and reads it."""
+    name = os.fsencode(path)
+    escaped = name.replace(b"\\", b"\\\\").replace(b"\n", b"\\n").replace(b"\r", b"\\r")
+    return b"\\" * (escaped != name) + sha256.encode() + b"  " + escaped + b"\n"

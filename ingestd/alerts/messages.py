@@ -51,6 +51,20 @@ KINDS = {
     "scrub_failed": Kind(
         "failure", "cannot be read back", "Have the storage checked, and keep any other copy."
     ),
+    "output_lost": Kind(
+        "failure",
+        "converted data lost",
+        "No whole source is left to make it from. Restore the source, or the output itself, from a backup.",
+    ),
+    "output_full": Kind("warning", "no room for conversions", "Make room. The queue then goes on by itself."),
+    "output_away": Kind("warning", "output disk away", "Mount it. The queue then goes on by itself."),
+    "slurm_down": Kind("warning", "Slurm is down", "Have it started. The queue then goes on by itself."),
+    "job_stuck": Kind(
+        "warning",
+        "a conversion can never start",
+        "Ask for less in convert.slurm, and reload. Then run, also for any like it in `ingestd jobs list`: "
+        "ingestd jobs cancel {job}; ingestd jobs retry {job}",
+    ),
     "job_failed": Kind(
         "warning",
         "conversion failed",

@@ -12,7 +12,7 @@ from typing import Any
 
 from sqlalchemy import Connection, func, select
 
-from ingestd.catalogue import kept, outbox, roots
+from ingestd.catalogue import kept, outbox, outputs, queue, roots
 from ingestd.catalogue import tables as t
 from ingestd.catalogue.database import clock
 from ingestd.catalogue.types import Record
@@ -26,6 +26,7 @@ e, r = t.experiments.c, t.roots.c
 Data = dict[str, Any]
 
 PAGE = 50
+_OUTPUT = ("id", "path", "format", "state", "layout", "problem", "size_bytes", "made_at", "scrubbed_at")
 SUMMARY = select(
     *(
         e.id,
@@ -110,7 +111,8 @@ def status(db: Connection, shown: int = 20, advise: bool = True) -> Data:
     found = _findings(db, ids, kept.rescues(db, ids, datetime.now(UTC)) if advise else {})
     for problem in problems:
         problem["findings"] = [item for item in found[problem["id"]] if item["severity"] != Severity.NOTE][:3]
-    return health(db) | {"problems": problems, "arriving": latest(State.ARRIVING)}
+    conversions = {"outputs": outputs.counts(db), "jobs_wait_for": queue.holdups(db)}
+    return health(db) | conversions | {"problems": problems, "arriving": latest(State.ARRIVING)}
 
 
 def _findings(db: Connection, ids: Sequence[int], rescues: Mapping[int, Rescue]) -> dict[int, list[Data]]:
@@ -177,7 +179,12 @@ def experiment(db: Connection, id: int, shown: int | None) -> Data | None:
             "whole_copy": rescue.path,
             "files": own(t.files, "path", "size_bytes", "sha256", "verified_at", order=[t.files.c.path]),
             "links": own(t.links, "source", "target", "state", order=[t.links.c.state == "ok", t.links.c.id]),
-            "jobs": own(t.jobs, *job, order=[t.jobs.c.id.desc()]),
+            "jobs": own(t.jobs, *job, "waiting_for", order=[t.jobs.c.id.desc()]),
+            "outputs": [
+                {name: getattr(output, name) for name in _OUTPUT}
+                | {"images": [image._asdict() for image in images], "image_count": count}
+                for output, images, count in outputs.of_experiment(db, id, shown)
+            ],
             "history": own(t.history, "happened_at", "kind", "detail", order=[t.history.c.id.desc()]),
             "checksums": own(t.checksums, *checksum, order=[t.checksums.c.id.desc()]),
             "safe_copy": safe_copy,
@@ -249,6 +256,10 @@ def safe_by_root(db: Connection) -> dict[str, tuple[array[int], int]]:
         _, ids, sizes = zip(*rows, strict=True)
         found[root] = array("q", ids), sum(sizes)
     return found
+
+
+def format_of(db: Connection, id: int) -> str:
+    return str(db.scalar(select(e.format).where(e.id == id)))
 
 
 def ids_under(db: Connection, root: str | None) -> Sequence[int]:

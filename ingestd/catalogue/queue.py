@@ -8,13 +8,26 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, Select, exists, func, select, update
 
-from ingestd.catalogue import CatalogueError, bulk
+from ingestd.catalogue import CatalogueError, bulk, outbox, outputs
 from ingestd.catalogue import tables as t
 from ingestd.catalogue.copies import Copies
 from ingestd.catalogue.database import clock, lock
-from ingestd.config import Convert
+from ingestd.config import Config, Convert
 from ingestd.lifecycle import checksums, jobs
-from ingestd.lifecycle.facts import WHOLE, Copy, Experiment, Job, JobState, Root, RootState
+from ingestd.lifecycle.facts import (
+    WHOLE,
+    Context,
+    Copy,
+    Experiment,
+    Holdup,
+    Job,
+    JobState,
+    Output,
+    Root,
+    RootState,
+)
+from ingestd.lifecycle.outputs import is_fit, is_to_be_replaced
+from ingestd.model import OutputContents
 from ingestd.system import ownership
 
 j, e, r = t.jobs.c, t.experiments.c, t.roots.c
@@ -53,6 +66,7 @@ class Listed(NamedTuple):
     finished_at: datetime | None
     output_path: str | None
     error: str | None
+    waiting_for: str | None
 
 
 class Reservation(NamedTuple):
@@ -60,6 +74,15 @@ class Reservation(NamedTuple):
     stores: Sequence[str]  # those that other jobs have made of this content
     unproven: Sequence[str]  # those made of this acquisition with no checksum
     twins: Sequence[tuple[str, str]]  # root and path of some, whose stores a rebuilt catalogue has not met
+    unfit: Sequence[str]  # those of any of these that are damaged or superseded
+    lost: Sequence[Output]  # those that await a successor under their own name
+
+
+class Scope(NamedTuple):
+    """Which jobs a worker takes."""
+
+    root_ids: Collection[int] | None = None
+    most_bytes: int | None = None
 
 
 def _jobs(*columns: Any, root_ids: Collection[int] | None = None) -> Select[*tuple[Any, ...]]:
@@ -91,23 +114,27 @@ def _change_ours(db: Connection, id: int, rule: Callable[[Job], Job]) -> Assignm
     return _save(db, found, rule(found.job)) if found and found.job.owner == ownership.me() else None
 
 
-def _due(root_ids: Collection[int] | None, now: datetime) -> Select[*tuple[Any, ...]]:
+def _runnable(column: Any, scope: Scope) -> Select[*tuple[Any, ...]]:
+    query = _jobs(column, root_ids=scope.root_ids).where(_RUNNABLE, ~_TWIN_AT_WORK)
+    return query if scope.most_bytes is None else query.where(e.size_bytes <= scope.most_bytes)
+
+
+def _due(scope: Scope, now: datetime) -> Select[*tuple[Any, ...]]:
     # Only a retry waits, and not if its attempt began in the future: that was under a wrong clock.
     ripe = (j.attempts == 0) | (j.not_before <= now) | (j.started_at > now)
-    query = _jobs(j.id, root_ids=root_ids).where(_RUNNABLE, ripe, ~_TWIN_AT_WORK)
     # Among equals the newest goes first: somebody is waiting for today's data.
-    return query.order_by(j.priority.desc(), j.id.desc()).limit(1)
+    return _runnable(j.id, scope).where(ripe).order_by(j.priority.desc(), j.id.desc()).limit(1)
 
 
-def has_work(db: Connection, root_ids: Collection[int] | None) -> bool:
+def has_work(db: Connection, scope: Scope) -> bool:
     """A look that takes no lock, so that an idle worker costs nothing."""
-    return db.scalar(_due(root_ids, clock(db))) is not None
+    return db.scalar(_due(scope, clock(db))) is not None
 
 
-def claim(db: Connection, root_ids: Collection[int] | None, lease_s: float) -> Assignment | None:
+def claim(db: Connection, scope: Scope, lease_s: float) -> Assignment | None:
     lock(db)
     now = clock(db)
-    found = (id := db.scalar(_due(root_ids, now))) and _load(db, id)
+    found = (id := db.scalar(_due(scope, now))) and _load(db, id)
     return _save(db, found, jobs.claimed(found.job, ownership.me(), lease_s, now)) if found else None
 
 
@@ -158,11 +185,24 @@ def reserve(db: Connection, id: int, read: Copy) -> Reservation | None:
         j.experiment_id.in_(some), j.state == JobState.DONE, j.content_key.is_(None)
     )
     stores, others = (
-        sorted(set(filter(None, db.scalars(query.limit(_SOME)))))
+        sorted(set(filter(None, db.scalars(query.where(j.kind == found.job.kind).limit(_SOME)))))
         for query in (same.where(j.state == JobState.DONE), unproven)
     )
     twins = db.execute(select(r.name, e.path).join_from(t.experiments, t.roots).where(kin).limit(_SOME))
-    return Reservation(key, stores, others, [(root, path) for root, path in twins])
+    o, of_kin = (
+        t.outputs.c,
+        select(j.output_id).where(j.experiment_id.in_(some) | (j.experiment_id == read.id)),
+    )
+    made = {*outputs.where(db, o.content_key == key), *outputs.where(db, o.id.in_(db.scalars(of_kin).all()))}
+    ours = (one for one in made if one.id == found.job.output_id or one.content_key == key)
+    return Reservation(
+        key,
+        stores,
+        others,
+        [(root, path) for root, path in twins],
+        list({one.path for one in made} - {one.path for one in made if is_fit(one)}),
+        sorted(one for one in ours if one.format is found.job.makes and is_to_be_replaced(one)),
+    )
 
 
 def set_handle(db: Connection, id: int, handle: str | None) -> None:
@@ -173,11 +213,35 @@ def release(db: Connection, id: int) -> None:
     _change_ours(db, id, lambda job: jobs.released(job, clock(db)))
 
 
-def put_back(db: Connection, id: int) -> None:
+def hold_up(db: Connection, id: int, holdup: Holdup | None, reason: str, config: Config) -> None:
+    """Say what a job of ours waits for, if anything."""
+    now = clock(db)
+    if found := _change_ours(db, id, lambda job: jobs.held_up(job, holdup, reason, now)):
+        others = select(j.id).where(j.holdup == holdup, j.holdup.is_not(None), j.holdup_told).limit(1)
+        job, alert = jobs.told(found.job, found.root.id, bool(db.scalar(others)), Context(now, config))
+        _save(db, found, job)
+        outbox.post(db, filter(None, [alert]))
+
+
+def put_back(db: Connection, id: int, holdup: Holdup, reason: str, config: Config) -> None:
+    hold_up(db, id, holdup, reason, config)
     _change_ours(db, id, lambda job: jobs.put_back(job, clock(db)))
 
 
-def finish(db: Connection, id: int, ending: jobs.Ending, log: str, settings: Convert) -> JobState | None:
+def holdups(db: Connection) -> list[str]:
+    """What the queue waits for: one reason of each kind."""
+    reasons = select(func.max(j.waiting_for)).where(j.holdup.is_not(None)).group_by(j.holdup)
+    return list(filter(None, db.scalars(reasons)))
+
+
+def finish(
+    db: Connection,
+    id: int,
+    ending: jobs.Ending,
+    log: str,
+    settings: Convert,
+    contents: OutputContents | None = None,
+) -> JobState | None:
     """End an attempt, and return the job's new state. None if it is no longer ours."""
     store = Copies.for_deciding(db, now := clock(db))
     running = bool(held(db, [id]))
@@ -185,18 +249,25 @@ def finish(db: Connection, id: int, ending: jobs.Ending, log: str, settings: Con
     if not (found and running):
         return None
     db.execute(update(t.jobs).where(j.id == id).values(log=log))
+    if contents and found.job.state is JobState.DONE:
+        output_id = outputs.record(db, found.job, found.experiment, contents, now)
+        found = _save(db, found, found.job._replace(output_id=output_id))
     key = found.job.content_key
-    failed = select(j.id).where(j.content_key == key, j.state == JobState.FAILED, j.id != id).limit(1)
+    failed = (
+        select(j.id)
+        .where(j.content_key == key, j.state == JobState.FAILED, j.kind == found.job.kind, j.id != id)
+        .limit(1)
+    )
     (copy,) = store.several([found.experiment.id])
     store.put(jobs.reported(copy, found.job, bool(key and db.scalar(failed)), now))
     store.flush()
     return found.job.state
 
 
-def next_due_in(db: Connection, root_ids: Collection[int] | None) -> float | None:
+def next_due_in(db: Connection, scope: Scope) -> float | None:
     """Seconds until a waiting job may run; None if there is none."""
-    soonest = db.scalar(_jobs(func.min(j.not_before), root_ids=root_ids).where(_RUNNABLE, ~_TWIN_AT_WORK))
-    if has_work(db, root_ids):
+    soonest = db.scalar(_runnable(func.min(j.not_before), scope))
+    if has_work(db, scope):
         return 0
     return None if soonest is None else (soonest - clock(db)).total_seconds()
 
@@ -210,8 +281,12 @@ def listing(db: Connection, states: Sequence[str], limit: int | None) -> list[Li
 
 def said(db: Connection, id: int) -> list[str] | None:
     """The lines of its last attempt. None if there is no such job."""
-    row = db.execute(select(j.log, j.error).where(j.id == id)).first()
-    return None if row is None else list(filter(None, [*(row.log or "").splitlines(), row.error]))
+    row = db.execute(select(j.log, j.error, j.waiting_for).where(j.id == id)).first()
+    return (
+        None
+        if row is None
+        else list(filter(None, [*(row.log or "").splitlines(), row.error, row.waiting_for]))
+    )
 
 
 def _named(db: Connection, id: int) -> Assignment:

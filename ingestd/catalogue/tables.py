@@ -37,8 +37,8 @@ from ingestd.catalogue.types import (
     VolumeText,
 )
 from ingestd.findings import Severity
-from ingestd.lifecycle.facts import Basis, JobState, Reason, RootState
-from ingestd.model import Role, State
+from ingestd.lifecycle.facts import Basis, Holdup, JobState, Layout, OutputState, Reason, RootState
+from ingestd.model import OutputFormat, Role, State
 
 metadata = MetaData(
     naming_convention={
@@ -335,7 +335,11 @@ jobs = Table(
     *_optional(FilePath, "output_path"),
     *_optional(Prose, "error"),
     *_optional(Text, "cancelled_by", "owner", "handle", "content_key"),
-    *_optional(Prose, "log"),
+    *_optional(Prose, "log", "waiting_for"),
+    *_optional(Id, "output_id"),
+    *_optional(Choice(Holdup), "holdup"),
+    *_optional(Moment, "held_since"),
+    *_flags("holdup_told"),
     Index(
         "uq_jobs_live",
         "experiment_id",
@@ -346,6 +350,52 @@ jobs = Table(
     ),
     Index(None, "state", "priority", "id"),
     Index("ix_jobs_content", "content_key", "state", **_where("content_key IS NOT NULL")),
+    Index("ix_jobs_output", "output_id", **_where("output_id IS NOT NULL")),
+    Index("ix_jobs_held", "holdup", **_where("holdup IS NOT NULL")),
+)
+
+outputs = Table(
+    "outputs",
+    metadata,
+    _id(),
+    _owner("root"),
+    *_required(FilePath, "path"),
+    *_required(Choice(OutputFormat), "format"),
+    *_required(Choice(OutputState), "state"),
+    *_required(Choice(Layout), "layout"),
+    *_optional(Text, "content_key"),
+    *_optional(Prose, "problem"),
+    *_optional(Big, "size_bytes"),
+    *_required(Moment, "made_at"),
+    *_optional(Moment, "scrubbed_at", "lost_at"),
+    Index(None, "path", postgresql_using="hash"),  # a tree refuses long paths
+    Index(None, "content_key"),
+    Index(None, "scrubbed_at"),
+    Index(None, "state", "layout"),
+)
+
+output_images = Table(
+    "output_images",
+    metadata,
+    _owner("output", primary_key=True),
+    Column("position", Integer, primary_key=True, autoincrement=False),
+    *_required(Prose, "name"),
+    *_required(FilePath, "path"),
+    sqlite_with_rowid=False,
+)
+
+output_files = Table(
+    "output_files",
+    metadata,
+    _owner("output", primary_key=True),
+    Column("path", FilePath, primary_key=True),
+    *_required(Big, "size_bytes"),
+    *_required(Text, "sha256"),
+    sqlite_with_rowid=False,
+)
+
+output_folders = Table(
+    "output_folders", metadata, Column("path", FilePath, primary_key=True), *_required(VolumeText, "volume")
 )
 
 alerts = Table(

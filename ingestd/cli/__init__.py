@@ -47,7 +47,14 @@ def _add(group: typer.Typer, *commands: Callable[..., None], **named: Callable[.
 _add(app, service.run, service.scan, standalone.check, standalone.convert, service.work)
 _add(app, reports.status, reports.show, reports.sql, wiping.safe_to_delete, reports.export)
 _add(app, admin.ack, admin.accept, admin.confirm, admin.scrub, admin.demo)
-_jobs = _add(_group("List, retry and cancel jobs."), jobs.log, jobs.retry, jobs.cancel, list=jobs.list_jobs)
+_jobs = _add(
+    _group("List, retry and cancel jobs."),
+    jobs.log,
+    jobs.retry,
+    jobs.reconvert,
+    jobs.cancel,
+    list=jobs.list_jobs,
+)
 app.add_typer(_jobs, name="jobs")
 app.add_typer(_add(_group("Try the alert URLs."), test=admin.test_alerts), name="alerts")
 app.add_typer(_add(_group("Check the settings."), check=admin.check_config), name="config")

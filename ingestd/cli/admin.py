@@ -64,14 +64,24 @@ def accept(
 def confirm(
     root: Annotated[str, typer.Argument(metavar="ROOT")], config: ConfigFile = None, db: Db = None
 ) -> None:
-    """Confirm that what is gone from a root is truly gone, or retire one that has left the config."""
-    from ingestd.catalogue import absences
+    """Confirm that what is gone from a root is truly gone, or retire one that has left the config.
+
+    Given the output folder, confirm that it now lies on another disk.
+    """
+    from ingestd.catalogue import absences, outputs
     from ingestd.config import origin
     from ingestd.lifecycle.facts import RootState
     from ingestd.system import mounts
 
     chosen = settings(config, db)
     with catalogue(chosen) as opened:
+        if (
+            chosen.convert.output
+            and (folder := mounts.resolve(chosen.convert.output)[0]) == Path(root).absolute()
+        ):
+            opened.write(outputs.set_usual_volume, str(folder), None)
+            output.line(f"Where {folder} lies now is its usual place.")
+            return
         named = root_named(opened, root)
         listed = any(
             one.name == named.name or str(mounts.resolve(one.path)[0]) == named.path for one in chosen.roots
@@ -96,6 +106,7 @@ def scrub(
     """Read every byte, for its checksum and for damage. Exit 1 on damage."""
     from ingestd.catalogue import readings, roots
     from ingestd.fixity.full_read import FullRead
+    from ingestd.fixity.output_scrub import OutputScrubber
     from ingestd.fixity.scrub import Scrubber, complaint
     from ingestd.lifecycle import evidence
     from ingestd.lifecycle import roots as root_rules
@@ -115,7 +126,7 @@ def scrub(
 
         def consumed(size: int) -> None:
             nonlocal done
-            progress(done := done + size, total)
+            progress(done := done + size, max(total, done))
 
         for root in wanted:
             if root.state is not RootState.ONLINE or root_rules.problem(
@@ -132,9 +143,15 @@ def scrub(
                 whole |= {} if problem else {read.copy.id: f"{root.name}/{read.copy.experiment.path}"}
         for id in opened.read(readings.with_finding, evidence.DIFFER).intersection(whole):
             failures.append(f"{whole.pop(id)}: other bytes than a twin has")  # which was read later
+        ids, made = [root.id for root in wanted], []
+        if chosen.convert.output:
+            made = list(OutputScrubber(opened, chosen, ids, worker, consumed).run(before))
+            failures += filter(None, made)
     for failure in failures:
         output.line(failure)
     output.line(f"{len(whole):,} experiments intact, {len(failures):,} problems; {human_size(done)} read.")
+    if made:
+        output.line(f"{made.count(None):,} outputs in order.")
     raise typer.Exit(bool(failures))
 
 

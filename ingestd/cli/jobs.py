@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from datetime import UTC, datetime
 from enum import StrEnum
+from functools import partial
 from typing import Annotated
 
 import typer
@@ -37,7 +39,13 @@ def list_jobs(
         output.as_json_list(rows)
         return
     cells = [
-        (row.id, row.state, row.attempts, f"{row.root}/{row.path}", row.error or row.output_path)
+        (
+            row.id,
+            row.state,
+            row.attempts,
+            f"{row.root}/{row.path}",
+            row.waiting_for or row.error or row.output_path,
+        )
         for row in rows
     ]
     output.table(["job", "state", "attempts", "experiment", "result"], cells)
@@ -77,6 +85,33 @@ def retry(
         for id in [*(ids or ()), *(opened.read(queue.failed_and_current) if failed else ())]:
             opened.write(queue.retry, id, priority)
             output.line(f"Job {id} is queued.")
+
+
+def reconvert(
+    paths: Annotated[
+        list[str] | None, typer.Argument(metavar="[PATH]...", help="Experiments [default: all].")
+    ] = None,
+    config: ConfigFile = None,
+    db: Db = None,
+) -> None:
+    """Convert outdated stores again, as new versions. The old ones stay as they are."""
+    from ingestd.catalogue import outputs, search
+    from ingestd.lifecycle.facts import Context
+    from ingestd.lifecycle.outputs import converted_again
+
+    chosen, queued = settings(config, db), 0
+    with catalogue(chosen) as opened:
+        ids = [opened.read(search.find, path).id for path in paths or ()]
+        for store in opened.read(outputs.outdated, ids):
+            context = Context(datetime.now(UTC), chosen)
+            decision = opened.write(
+                outputs.decide, store, partial(converted_again, context=context), context.now
+            )
+            if decision is None or decision.source:
+                queued += 1
+            else:
+                output.line(f"{store.path} has no whole source, and stays as it is.")
+    output.line(f"{queued:,} stores will be converted again.")
 
 
 def cancel(

@@ -14,7 +14,7 @@ import typer
 from ingestd.cli import output
 from ingestd.cli.options import ConfigFile, Db, Json, RootName, catalogue, root_named, settings
 from ingestd.errors import Refusal
-from ingestd.text import human_size
+from ingestd.text import human_size, manifest_line
 
 Name = Annotated[str, typer.Argument(metavar="PATH", help="An experiment's path, ROOT/PATH, or id.")]
 
@@ -58,6 +58,13 @@ def status(json: Json = False, config: ConfigFile = None, db: Db = None) -> None
     output.line(
         "Jobs: ", ", ".join(f"{count:,} {state}" for state, count in found["jobs"].items() if count) or "none"
     )
+    for reason in found["jobs_wait_for"]:
+        output.line(f"  Waiting: {reason}")
+    if any((made := found["outputs"]).values()):
+        counts = (f"{made[state]:,} {state}" for state in ("intact", "damaged", "gone") if made[state])
+        output.line("Outputs: ", ", ".join(counts))
+    if made["outdated"]:
+        output.line(f"  {made['outdated']:,} place or time their images wrongly; run: ingestd jobs reconvert")
     return output.line(f"Alerts not yet delivered: {found['alerts_waiting']:,}")
 
 
@@ -123,8 +130,19 @@ def show(path: Name, json: Json = False, config: ConfigFile = None, db: Db = Non
         output.line(f"And {counts['recordings'] - len(recordings):,} more; --json lists them all.")
     _section(
         ["job", "state", "attempts", "result"],
-        [(j["id"], j["state"], j["attempts"], j["error"] or j["output_path"]) for j in found["jobs"]],
+        [
+            (j["id"], j["state"], j["attempts"], j["waiting_for"] or j["error"] or j["output_path"])
+            for j in found["jobs"]
+        ],
     )
+    for made in found["outputs"]:
+        output.line()
+        remarks = [made["format"], made["state"], *([made["layout"]] * (made["layout"] != "current"))]
+        output.line(f"{made['path']} ({', '.join(remarks)})")
+        for image in made["images"]:
+            output.line(f"  {image['path']}  {image['name']}")
+        if made["image_count"] > len(made["images"]):
+            output.line(f"  And {made['image_count'] - len(made['images']):,} more; --json lists them all.")
     return _section(["when (UTC)", "what", "detail"], [list(entry.values()) for entry in found["history"]])
 
 
@@ -192,7 +210,6 @@ def export(
 ) -> None:
     """Write metadata or checksums to stdout."""
     from ingestd.catalogue import bulk, contents, queries, search
-    from ingestd.convert import omexml
 
     with catalogue(settings(config, db)) as opened:
         if paths:
@@ -200,10 +217,17 @@ def export(
         else:
             ids = opened.read(queries.ids_under, root and root_named(opened, root).name)
         if what is Export.OME_XML:
-            recordings = (recording for id in ids for recording in opened.read(contents.load_recordings, id))
-            sys.stdout.buffer.write(
-                omexml.ome_xml([image for recording in recordings for image in omexml.described(recording)])
-            )
+            from ingestd.convert import omexml
+            from ingestd.formats import FORMATS
+
+            images = [
+                image
+                for id in ids
+                for format in [FORMATS[opened.read(queries.format_of, id)]]
+                for recording in opened.read(contents.load_recordings, id)
+                for image in format.reader.outlines(recording)
+            ]
+            sys.stdout.buffer.write(omexml.ome_xml(images))
         elif what is Export.MANIFEST:
             _manifest(
                 chain.from_iterable(opened.read(queries.manifest_rows, part) for part in bulk.slices(ids)),
@@ -217,10 +241,8 @@ def export(
 def _manifest(files: Iterable[tuple[str, str, str | None]], relative: bool) -> None:
     unhashed = 0
     for root, path, digest in files:
-        name = os.fsencode(path if relative else f"{root}/{path}")
-        escaped = name.replace(b"\\", b"\\\\").replace(b"\n", b"\\n").replace(b"\r", b"\\r")
         if digest:
-            sys.stdout.buffer.write(b"\\" * (escaped != name) + digest.encode() + b"  " + escaped + b"\n")
+            sys.stdout.buffer.write(manifest_line(digest, path if relative else f"{root}/{path}"))
         unhashed += not digest
     if unhashed:
         raise Refusal(

@@ -123,16 +123,17 @@ def check(
 
 def convert(
     path: Annotated[Path, typer.Argument(metavar="PATH", help="One experiment.", readable=False)],
-    out: Annotated[Path, typer.Argument(metavar="OUT", help="The store to create, such as run.ome.zarr.")],
+    out: Annotated[Path, typer.Argument(metavar="OUT", help="Such as run.ome.zarr, or run.ome.tif.")],
     verify: Annotated[
         bool, typer.Option(help="Check the source deeply first, and compare the store with it.")
     ] = True,
     config: ConfigFile = None,
 ) -> None:
-    """Convert one experiment to OME-Zarr now. Exit 1 if that fails."""
-    from ingestd.convert import ConvertError
+    """Convert one experiment to OME-Zarr or OME-TIFF now. Exit 1 if that fails."""
+    from ingestd.convert import ConvertError, provenance
     from ingestd.convert.conversion import Conversion
-    from ingestd.convert.request import Request
+    from ingestd.convert.request import Judged, Request
+    from ingestd.convert.source import content_of
     from ingestd.findings import NOTE
     from ingestd.text import one_line
 
@@ -159,10 +160,20 @@ def convert(
             os.urandom(6).hex(),
             task.timezone,
             verify=verify,
+            files=tuple(Judged(file, inspection.checksums.get(file.path)) for file in content_of(listing)),
+            state=state,
+            findings=tuple(inspection.findings),
             damaged=damaged,
         )
         with output.progress("Converting") as progress:
             output.line(Conversion(request, progress).run())
+        if (
+            request.destination.is_dir()
+            and len(images := provenance.contents(request.destination).images) > 1
+        ):
+            typer.echo(f"It holds {len(images):,} images. Most viewers open one at a time:", err=True)
+            for image in images[:20]:
+                typer.echo(one_line(f"  {image.path}  {image.name}"), err=True)
     except ConvertError as error:
         typer.echo(f"ingestd: {one_line(error)}", err=True)
         raise typer.Exit(1) from None

@@ -1,4 +1,6 @@
-"""Pixels in, OME-Zarr out."""
+"""Pixels in, OME-Zarr or OME-TIFF out."""
+
+import errno
 
 
 class ConvertError(Exception):
@@ -12,3 +14,9 @@ class ConvertError(Exception):
 class DamagedSource(ConvertError):
     def __init__(self, code: str, message: str) -> None:
         super().__init__(f"the source cannot be converted: {code}: {message}", permanent=True)
+
+
+class NoRoom(ConvertError):
+    """The output takes nothing more for now, which says nothing of the conversion."""
+
+    ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)

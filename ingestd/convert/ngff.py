@@ -7,57 +7,31 @@ from typing import Any
 
 import numpy as np
 
+from ingestd.convert.channels import channels_of, hidden
 from ingestd.convert.plan import Level
-from ingestd.formats.base import Image
-from ingestd.model import Channel, Recording
+from ingestd.formats.image import Image
 
 VERSION = "0.5"
-
-_BY_ORDER = ("#00ff00", "#ff00ff", "#00ffff", "#ffff00", "#ff0000", "#0060ff")
-_BY_EXCITATION = ((450, "#0060ff"), (530, "#00ff00"), (600, "#ff3000"), (10_000, "#ff00ff"))
-
-
-def channels_of(recording: Recording, count: int) -> list[Channel]:
-    """Exactly `count` channels, each with a name and with a colour that shows."""
-    channels = [*recording.channels, *[Channel(None, None)] * count][:count]
-    return [
-        channel._replace(
-            name=channel.name or f"channel {index}", colour=_colour(recording, channel, index, count)
-        )
-        for index, channel in enumerate(channels)
-    ]
-
-
-def _colour(recording: Recording, channel: Channel, index: int, count: int) -> str:
-    if channel.colour:
-        return "#ffffff" if channel.colour == "#000000" else channel.colour
-    if count == 1:
-        return "#ffffff"
-    lit = {
-        line.wavelength_nm for line in recording.illuminations if line.in_use and line.track == channel.track
-    }
-    if len(lit) == 1 and (nanometres := lit.pop()):
-        return next((colour for below, colour in _BY_EXCITATION if nanometres < below), "#ffffff")
-    return _BY_ORDER[index % len(_BY_ORDER)]
 
 
 def image_attributes(
     image: Image, levels: Sequence[Level], ranges: Sequence[tuple[float, float]]
 ) -> dict[str, Any]:
-    recording = image.recording
+    recording, interval = image.recording, image.interval_s
     voxel = (recording.voxel_z_um, recording.voxel_y_um, recording.voxel_x_um)
     # An axis whose step is unknown gets no unit, and so no place on the stage either.
     placed = [bool(step) or size == 1 for step, size in zip(voxel, image.shape[2:], strict=True)]
     axes = [
-        {"name": "t", "type": "time"} | ({"unit": "second"} if image.interval_s else {}),
+        {"name": "t", "type": "time"} | ({"unit": "second"} if interval else {}),
         {"name": "c", "type": "channel"},
     ]
     axes += [
         {"name": name, "type": "space"} | ({"unit": "micrometer"} if known else {})
         for name, known in zip("zyx", placed, strict=True)
     ]
-    steps = [step or 1.0 for step in (image.interval_s, None, *voxel)]
-    origin = [0.0, 0.0, *(at if known else 0.0 for at, known in zip(image.origin_um, placed, strict=True))]
+    steps = [step or 1.0 for step in (interval, None, *voxel)]
+    first_voxel = image.place.origin_um if image.place else (0.0, 0.0, 0.0)
+    origin = [0.0, 0.0, *(at if known else 0.0 for at, known in zip(first_voxel, placed, strict=True))]
 
     def transforms(level: Level) -> list[dict[str, Any]]:
         scale = [step * factor for step, factor in zip(steps, level.factors, strict=True)]
@@ -69,14 +43,16 @@ def image_attributes(
         {"path": str(number), "coordinateTransformations": transforms(level)}
         for number, level in enumerate(levels)
     ]
+    shown = channels_of(recording, image.shape[1])
+    off = hidden(shown)
     channels = [
         {
             "label": channel.name,
             "color": str(channel.colour)[1:].upper(),
-            "active": True,
+            "active": index not in off,
             "window": {"start": low, "end": high} | _limits(image.dtype, channel.bits, low, high),
         }
-        for channel, (low, high) in zip(channels_of(recording, image.shape[1]), ranges, strict=True)
+        for index, (channel, (low, high)) in enumerate(zip(shown, ranges, strict=True))
     ]
     ome = {
         "version": VERSION,
@@ -86,7 +62,19 @@ def image_attributes(
             "rdefs": {"defaultT": 0, "defaultZ": image.shape[2] // 2, "model": "color"},
         },
     }
-    return {"ome": ome, "ingestd": dict(image.attributes)}
+    facts = {
+        "translation_along": image.place and image.place.axes.value,
+        "acquired_at": recording.acquired_at and recording.acquired_at.isoformat(),
+        "times_s": list(image.times_s) or None,
+    }
+    return {"ome": ome, "ingestd": facts | dict(image.attributes)}
+
+
+def from_above(attributes: dict[str, Any], group: str) -> dict[str, Any]:
+    """An image's `ome` attributes, for the folder above its `group`."""
+    (multiscale,) = attributes["ome"]["multiscales"]
+    datasets = [dataset | {"path": f"{group}/{dataset['path']}"} for dataset in multiscale["datasets"]]
+    return {**attributes["ome"], "multiscales": [multiscale | {"datasets": datasets}]}
 
 
 def _limits(dtype: str, bits: int | None, low: float, high: float) -> dict[str, float]:

@@ -1,57 +1,40 @@
-"""OME-XML, schema 2016-06, for a store and for `ingestd export`."""
+"""OME-XML, schema 2016-06: the same for a store, a TIFF and `ingestd export`."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
-from typing import Any, NamedTuple
-from xml.etree.ElementTree import Element, SubElement, indent, tostring
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
+from math import prod
+from typing import Any
+from xml.etree.ElementTree import Comment, Element, SubElement, indent, tostring
 
 from ingestd import __version__
-from ingestd.model import Channel, Recording, StagePosition
+from ingestd.convert import channels
+from ingestd.formats.image import Image
+from ingestd.model import Channel, Illumination
 
 NAMESPACE = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
 
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
-_TYPES = {"float32": "float", "float64": "double", "int64": "double", "uint64": "double"}
+_TYPES = {"float16": "float", "float32": "float", "float64": "double", "int64": "double", "uint64": "double"}
+_MOST_CHANNELS = 4096
+# Readers hold the whole document. Past the first limit only each stack's first plane is listed, and past
+# the second only the first channel's.
+_MOST_PLANES, _MOST_STACKS = 50_000, 200_000
+_PLANES = "planes"
 
 
-class Described(NamedTuple):
-    name: str
-    shape: Sequence[int]  # t, c, z, y, x
-    recording: Recording
-    place: StagePosition
-    interval_s: float | None = None
+def _element(tag: str, /, **attributes: Any) -> Element:
+    return Element(tag, {key: _text(value) for key, value in attributes.items() if value is not None})
 
 
-def described(recording: Recording) -> list[Described]:
-    """A recording's images: one for each position and tile."""
-    sizes = (
-        recording.size_t,
-        recording.size_c,
-        recording.size_z,
-        recording.size_y or 1,
-        recording.size_x or 1,
-    )
-    count = min(recording.size_p * recording.size_m, 100_000)
-    places = [*recording.stage_positions, *[StagePosition()] * count][:count]
-    return [
-        Described(
-            f"{recording.name} {place.name or index}" if count > 1 else recording.name,
-            sizes,
-            recording,
-            place,
-        )
-        for index, place in enumerate(places)
-    ]
+def _text(value: object) -> str:
+    return f"{value:.12g}" if isinstance(value, float) else _NOT_XML.sub("\ufffd", str(value))
 
 
-def _add(parent: Element, tag: str, text: str | None = None, /, **attributes: Any) -> Element:
-    values = {
-        key: _NOT_XML.sub("\ufffd", str(value)) for key, value in attributes.items() if value is not None
-    }
-    element = SubElement(parent, tag, values)
-    element.text = text
+def _add(parent: Element, tag: str, /, **attributes: Any) -> Element:
+    parent.append(element := _element(tag, **attributes))
     return element
 
 
@@ -60,75 +43,210 @@ def _positive(value: float | None) -> float | None:
     return value if value and 1e-30 < value < 1e30 else None
 
 
-def ome_xml(images: Sequence[Described]) -> bytes:
-    root = Element("OME", xmlns=NAMESPACE, Creator=f"ingestd {__version__}")
-    operators = list(dict.fromkeys(filter(None, (image.recording.operator for image in images))))
-    setups = list(dict.fromkeys((image.recording.instrument, image.recording.objective) for image in images))
-    for number, operator in enumerate(operators):
-        _add(root, "Experimenter", ID=f"Experimenter:{number}", UserName=operator)
-    for number, (microscope, objective) in enumerate(setups):
-        instrument = _add(root, "Instrument", ID=f"Instrument:{number}")
-        if microscope:
-            _add(instrument, "Microscope", Model=microscope)
-        if objective:
-            _add(instrument, "Objective", ID=f"Objective:{number}", Model=objective)
-    for number, image in enumerate(images):
-        recording = image.recording
-        element = _add(root, "Image", ID=f"Image:{number}", Name=image.name)
+class _Instrument:
+    """A microscope's parts, each listed once however many images use it."""
+
+    _ORDER = ("Microscope", "Laser", "GenericExcitationSource", "Detector", "Objective", "Filter")
+
+    def __init__(self, number: int, model: str | None) -> None:
+        self.id, self._number = f"Instrument:{number}", number
+        self._parts = {b"": _element("Microscope", Model=model)} if model else {}
+
+    def _listed(self, kind: str, part: Element) -> str:
+        part = self._parts.setdefault(tostring(part), part)
+        return part.attrib.setdefault("ID", f"{kind}:{self._number}:{len(self._parts)}")
+
+    def objective(self, image: Image) -> str:
+        lens = image.lens
+        values = {"NominalMagnification": lens.magnification, "LensNA": lens.numerical_aperture}
+        part = _element("Objective", Model=image.recording.objective, Immersion=lens.immersion, **values)
+        return self._listed("Objective", part)
+
+    def light(self, image: Image, line: Illumination) -> str:
+        """A laser is known by the line's name, or else by its wavelength in its own name."""
+        wavelength = _positive(line.wavelength_nm)
+        lasers = (
+            laser
+            for laser in image.recording.lasers
+            if laser.name and (laser.name == line.name or (wavelength and f"{wavelength:.0f}" in laser.name))
+        )
+        laser = next(lasers, None)
+        part = _element(
+            "Laser" if wavelength else "GenericExcitationSource",
+            Model=laser.name if laser else line.name,
+            Power=_positive(line.power_mw or (laser.power_mw if laser else None)),
+            Wavelength=wavelength,
+        )
+        return self._listed("LightSource", part)
+
+    def detector(self, channel: Channel) -> str:
+        return self._listed("Detector", _element("Detector", Model=channel.detector))
+
+    def filter(self, channel: Channel) -> str:
+        part = _element("Filter", Model=channel.filter)
+        band = {"CutIn": _positive(channel.emission_min_nm), "CutOut": _positive(channel.emission_max_nm)}
+        if any(band.values()):
+            _add(part, "TransmittanceRange", **band)
+        return self._listed("Filter", part)
+
+    def element(self) -> Element:
+        element = Element("Instrument", ID=self.id)
+        element.extend(sorted(self._parts.values(), key=lambda part: self._ORDER.index(part.tag)))
+        return element
+
+
+class _Document:
+    def __init__(self, in_tiff: bool, source: Mapping[str, str]) -> None:
+        self._in_tiff, self._source, self._pages = in_tiff, source, 0
+        self._operators: dict[str, str] = {}
+        self._instruments: dict[str | None, _Instrument] = {}
+        self._notes: dict[tuple[tuple[str, str], ...], str] = {}
+        self._images: list[Element] = []
+
+    def add(self, image: Image) -> None:
+        recording, number = image.recording, len(self._images)
+        instrument = self._instruments.setdefault(
+            recording.instrument, _Instrument(len(self._instruments), recording.instrument)
+        )
+        self._images.append(element := _element("Image", ID=f"Image:{number}", Name=image.name))
         if recording.acquired_at:
-            _add(element, "AcquisitionDate", recording.acquired_at.isoformat())
+            _add(element, "AcquisitionDate").text = recording.acquired_at.isoformat()
         if recording.operator:
-            _add(element, "ExperimenterRef", ID=f"Experimenter:{operators.index(recording.operator)}")
-        setup = setups.index((recording.instrument, recording.objective))
-        _add(element, "InstrumentRef", ID=f"Instrument:{setup}")
-        if recording.objective:
-            _add(element, "ObjectiveSettings", ID=f"Objective:{setup}")
-        position = {"X": image.place.x_um, "Y": image.place.y_um, "Z": image.place.z_um}
-        if known := {axis: value for axis, value in position.items() if value is not None}:
+            operator = self._operators.setdefault(recording.operator, f"Experimenter:{len(self._operators)}")
+            _add(element, "ExperimenterRef", ID=operator)
+        _add(element, "InstrumentRef", ID=instrument.id)
+        if recording.objective or any(image.lens):
+            _add(element, "ObjectiveSettings", ID=instrument.objective(image))
+        if stage := image.stage:
+            known = {axis: at for axis, at in zip("XYZ", stage[1:], strict=False) if at is not None}
             _add(
                 element,
                 "StageLabel",
-                Name=image.place.name or "stage",
+                Name=stage.name or "stage",
                 **known,
-                **{f"{axis}Unit": "µm" for axis in known},
+                **{f"{a}Unit": "µm" for a in known},
             )
-        _pixels(element, number, image)
-    indent(root)
-    document: bytes = tostring(root, "utf-8", xml_declaration=True)
-    return document + b"\n"
+        self._pixels(element, image, number, instrument)
+        if notes := (*self._source.items(), *_notes(image)):
+            _add(element, "AnnotationRef", ID=self._notes.setdefault(notes, f"Annotation:{len(self._notes)}"))
 
-
-def _pixels(parent: Element, number: int, image: Described) -> None:
-    recording, dtype = image.recording, image.recording.dtype or "uint16"
-    voxel = (recording.voxel_z_um, recording.voxel_y_um, recording.voxel_x_um)
-    values: dict[str, Any] = {f"Size{axis}": size for axis, size in zip("TCZYX", image.shape, strict=True)}
-    values |= {f"PhysicalSize{axis}": _positive(step) for axis, step in zip("ZYX", voxel, strict=True)}
-    values |= {
-        "DimensionOrder": "XYZCT",
-        "Type": _TYPES.get(dtype, dtype),
-        "TimeIncrement": _positive(image.interval_s),
-    }
-    pixels = _add(parent, "Pixels", ID=f"Pixels:{number}", **values)
-    count = min(image.shape[1], 4096)
-    for index, channel in enumerate([*recording.channels, *[Channel(None, None)] * count][:count]):
-        lit = {
-            line.wavelength_nm
-            for line in recording.illuminations
-            if line.in_use and line.track == channel.track
-        }
-        band = (channel.emission_min_nm, channel.emission_max_nm)
-        _add(
-            pixels,
-            "Channel",
-            ID=f"Channel:{number}:{index}",
-            Name=channel.name,
-            SamplesPerPixel=1,
-            Fluor=channel.dye,
-            PinholeSize=_positive(channel.pinhole_um),
-            ExcitationWavelength=_positive(lit.pop()) if len(lit) == 1 else None,
-            EmissionWavelength=_positive((band[0] + band[1]) / 2) if band[0] and band[1] else None,
-            Color=int.from_bytes(bytes.fromhex(f"{channel.colour[1:]}ff"), signed=True)
-            if channel.colour
-            else None,
+    def _pixels(self, parent: Element, image: Image, number: int, instrument: _Instrument) -> None:
+        recording = image.recording
+        voxel = (recording.voxel_z_um, recording.voxel_y_um, recording.voxel_x_um)
+        pixels = _add(
+            parent,
+            "Pixels",
+            ID=f"Pixels:{number}",
+            DimensionOrder="XYZCT",
+            Type=_TYPES.get(image.dtype, image.dtype),
+            **{f"Size{axis}": size for axis, size in zip("TCZYX", image.shape, strict=True)},
+            **{f"PhysicalSize{axis}": _positive(step) for axis, step in zip("ZYX", voxel, strict=True)},
+            TimeIncrement=_positive(image.interval_s),
         )
-    _add(pixels, "MetadataOnly")
+        for line in filter(lambda line: line.in_use, recording.illuminations):
+            instrument.light(image, line)
+        for index, channel in enumerate(channels.channels_of(recording, min(image.shape[1], _MOST_CHANNELS))):
+            _channel(_add(pixels, "Channel", ID=f"Channel:{number}:{index}"), image, channel, instrument)
+        if self._in_tiff:
+            _add(pixels, "TiffData", IFD=self._pages, PlaneCount=prod(image.shape[:3]))
+            self._pages += prod(image.shape[:3])
+        else:
+            _add(pixels, "MetadataOnly")
+        pixels.append(Comment(_PLANES))
+
+    def text(self) -> bytes:
+        root = Element("OME", xmlns=NAMESPACE, Creator=f"ingestd {__version__}")
+        root.extend(_element("Experimenter", ID=id, UserName=name) for name, id in self._operators.items())
+        root.extend(instrument.element() for instrument in self._instruments.values())
+        root.extend(self._images)
+        annotations = SubElement(root, "StructuredAnnotations")
+        for notes, id in self._notes.items():
+            value = SubElement(_add(annotations, "MapAnnotation", ID=id, Namespace="ingestd"), "Value")
+            for key, text in notes:
+                _add(value, "M", K=key).text = _text(text)
+        indent(root)
+        document: bytes = tostring(root, "utf-8", xml_declaration=True)
+        return document + b"\n"
+
+
+def _channel(element: Element, image: Image, channel: Channel, instrument: _Instrument) -> None:
+    line, transmitted = (
+        channels.exciting(image.recording, channel),
+        channels.is_transmitted(image.recording, channel),
+    )
+    element.attrib |= _element(
+        "Channel",
+        Name=channel.name,
+        SamplesPerPixel=1,
+        IlluminationType="Transmitted" if transmitted else None,
+        Fluor=channel.dye,
+        PinholeSize=_positive(channel.pinhole_um),
+        ExcitationWavelength=_positive(line.wavelength_nm) if line and not transmitted else None,
+        EmissionWavelength=_positive(channels.middle(channel)),
+        Color=int.from_bytes(bytes.fromhex(f"{str(channel.colour)[1:]}ff"), signed=True),
+    ).attrib
+    if line:
+        percent = line.power_percent
+        held_back = 1 - percent / 100 if percent is not None and 0 <= percent <= 100 else None
+        light = instrument.light(image, line)
+        _add(
+            element,
+            "LightSourceSettings",
+            ID=light,
+            Attenuation=held_back,
+            Wavelength=_positive(line.wavelength_nm),
+        )
+    if channel.detector or channel.gain:
+        _add(element, "DetectorSettings", ID=instrument.detector(channel), Gain=_positive(channel.gain))
+    if channel.filter or channel.emission_min_nm:
+        _add(_add(element, "LightPath"), "EmissionFilterRef", ID=instrument.filter(channel))
+
+
+def _notes(image: Image) -> Iterator[tuple[str, str]]:
+    """What the schema has no place for. A channel, for one, can name only one of its lines."""
+    if image.place:
+        yield "Plane positions", f"of the first voxel, along {image.place.axes}"
+    for line in image.recording.illuminations:
+        if line.in_use and line.power_percent is not None:
+            name = f"{line.wavelength_nm:.6g} nm" if line.wavelength_nm else line.name
+            yield f"Power of {name} in track {(line.track or 0) + 1}", f"{line.power_percent:.4g} %"
+
+
+def _planes(image: Image, most_c: int | None, most_z: int | None) -> Iterator[str]:
+    """As text, since there can be very many, and they hold only numbers."""
+    recording, place = image.recording, image.place
+    times, count, depth = image.shape[:3]
+    if not (place or image.times_s):
+        return
+    exposures = dict(enumerate(_positive(channel.exposure_ms) for channel in recording.channels))
+    across = _quantity("PositionX", place.x_um) + _quantity("PositionY", place.y_um) if place else ""
+    for t, c in product(range(min(times, _MOST_STACKS)), range(count)[:most_c]):
+        own = image.plane_times_s.get((t, c)) or image.times_s[t : t + 1]
+        for z in range(depth)[:most_z]:
+            yield (
+                f'<Plane TheZ="{z}" TheT="{t}" TheC="{c}"'
+                + _quantity("DeltaT", own[min(z, len(own) - 1)] if own else None, "s")
+                + _quantity("ExposureTime", exposures.get(c), "ms")
+                + across
+                + _quantity("PositionZ", place.z_um + z * (recording.voxel_z_um or 0) if place else None)
+                + "/>"
+            )
+
+
+def _quantity(name: str, value: float | None, unit: str = "µm") -> str:
+    return f' {name}="{value:.12g}" {name}Unit="{unit}"' if value is not None and abs(value) < 1e30 else ""
+
+
+def ome_xml(images: Sequence[Image], in_tiff: bool = False, source: Mapping[str, str] = {}) -> bytes:
+    """`source` says what the images were made from."""
+    document = _Document(in_tiff, source)
+    for image in images:
+        document.add(image)
+    most_z = None if sum(prod(image.shape[:3]) for image in images) <= _MOST_PLANES else 1
+    most_c = None if sum(prod(image.shape[:2]) for image in images) <= _MOST_STACKS else 1
+    *parts, end = document.text().split(f"<!--{_PLANES}-->".encode())
+    filled = (
+        part + "\n      ".join(_planes(image, most_c, most_z)).encode()
+        for part, image in zip(parts, images, strict=True)
+    )
+    return b"".join([*filled, end])

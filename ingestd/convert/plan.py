@@ -11,11 +11,12 @@ from itertools import product
 from math import prod
 from typing import NamedTuple
 
-from ingestd.formats.base import Image
+from ingestd.formats.image import Grain, Image
 
 SHARD_BYTES = 32 << 20
 CHUNK_VOXELS = 64**3
 SMALLEST_SIDE = 128
+TILE_SIDE = 512
 
 T, C, Z, Y, X = range(5)
 Size = tuple[int, ...]
@@ -45,9 +46,13 @@ def sizes(box: Box) -> Size:
     return tuple(part.stop - part.start for part in box)
 
 
-def plan(image: Image, item_size: int) -> list[Level]:
-    chunk = _chunk(image)
-    shard = _shard(image, chunk, item_size)
+def plan(image: Image, item_size: int, flat: bool = False) -> list[Level]:
+    """If `flat`, each chunk is a tile of one plane, and each level has all the planes, as in a TIFF."""
+    planar = image.grain() is Grain.PLANES
+    chunk = (1, 1, 1, TILE_SIDE, TILE_SIDE) if flat else _chunk(image, planar)
+    # Tiles are cut from blocks as deep as the source's own, or it would be read once for each plane.
+    depth = min(64, SHARD_BYTES // (item_size * TILE_SIDE**2)) if flat and not planar else chunk[Z]
+    shard = _shard(image, (*chunk[:Z], max(depth, 1), *chunk[Y:]), item_size, planar)
     recording = image.recording
     lateral = recording.voxel_x_um or 1.0
     axial = recording.voxel_z_um if recording.voxel_z_um and recording.voxel_x_um else lateral
@@ -55,7 +60,7 @@ def plan(image: Image, item_size: int) -> list[Level]:
     levels = [_level(shape, chunk, shard, factors, ())]
     while max(shape[Y], shape[X]) > SMALLEST_SIDE:
         # A coarse z is kept until the other axes have caught up with it.
-        axes = (Z, Y, X) if axial * factors[Z] < 2 * lateral * factors[X] else (Y, X)
+        axes = (Z, Y, X) if axial * factors[Z] < 2 * lateral * factors[X] and not flat else (Y, X)
         halved = tuple(axis for axis in axes if shape[axis] > 1)
         for axis in halved:
             shape[axis], factors[axis] = -(-shape[axis] // 2), 2 * factors[axis]
@@ -71,18 +76,10 @@ def _level(
     return Level(tuple(shape), fitted, tuple(map(min, shard, covering)), tuple(factors), halved)
 
 
-def _chunk(image: Image) -> Size:
+def _chunk(image: Image, planar: bool) -> Size:
     """Powers of two. A file stored plane by plane gets flat chunks, which it can fill with few reads."""
     depth = image.shape[Z]
-    z = (
-        1
-        if depth == 1
-        else 4
-        if depth <= 4 or (image.planar and image.shape[Y] > 1)
-        else 16
-        if depth <= 16
-        else 64
-    )
+    z = 1 if depth == 1 else 4 if depth <= 4 or (planar and image.shape[Y] > 1) else 16 if depth <= 16 else 64
     side = int((CHUNK_VOXELS // z) ** 0.5)
     volume = prod(map(min, (z, side, side), image.shape[Z:]))
     # Lines and points would make a chunk of each moment.
@@ -90,9 +87,9 @@ def _chunk(image: Image) -> Size:
     return t, 1, z, side, side
 
 
-def _shard(image: Image, chunk: Size, item_size: int) -> Size:
-    shard = list(chunk)
-    for axes in ((X,), (Y,), (Z,), (T,)) if image.planar else ((X, Y), (Z,), (T,)):
+def _shard(image: Image, least: Size, item_size: int, planar: bool) -> Size:
+    shard = list(least)
+    for axes in ((X,), (Y,), (Z,), (T,)) if planar else ((X, Y), (Z,), (T,)):
         while short := [axis for axis in axes if shard[axis] < image.shape[axis]]:
             if 2 * item_size * prod(map(min, shard, image.shape)) > SHARD_BYTES:
                 return tuple(shard)
@@ -126,3 +123,16 @@ def in_order(levels: Sequence[Level]) -> Iterator[Size]:
 
     for index in levels[-1].shards():
         yield from below(len(levels) - 1, index)
+
+
+def chunks(level: Level, size: Size) -> Iterator[tuple[Size, Box]]:
+    """Each chunk of a shard of this size: its place in the shard, and its box there."""
+    spans = [
+        [slice(start, min(start + step, extent)) for start in range(0, extent, step)]
+        for step, extent in zip(level.chunk, size, strict=True)
+    ]
+    return zip(product(*(range(len(span)) for span in spans)), product(*spans), strict=True)
+
+
+def within(outer: Box, inner: Box) -> Box:
+    return tuple(slice(o.start + i.start, o.start + i.stop) for o, i in zip(outer, inner, strict=True))

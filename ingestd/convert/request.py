@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from ingestd.model import FileStat, Role, digest
+from ingestd.findings import Finding
+from ingestd.model import FileStat, OutputFormat, State
 from ingestd.watch.finder import Tree
+
+
+class Judged(NamedTuple):
+    """A file of the content, as it was when it was judged."""
+
+    stat: FileStat
+    sha256: str | None = None
 
 
 class Request(NamedTuple):
@@ -23,27 +30,29 @@ class Request(NamedTuple):
     verify: bool = True
     numbered: bool = False  # whether another version at the destination makes this one `.v2`
     command: tuple[str, ...] = ()
+    files: tuple[Judged, ...] = ()
+    state: State = State.OK
+    findings: tuple[Finding, ...] = ()
+    damaged: frozenset[str] = frozenset()  # files that are no primary data, and that do not decode
+
     content_key: str | None = None  # of the bytes that a job has read
-    stamp: int | None = None  # `stamp_of` the content when they were
     output: Path | None = None  # the folder that holds all stores
     unproven: tuple[Path, ...] = ()  # stores that name no content, and may be of this one
-    damaged: frozenset[str] = (
-        frozenset()
-    )  # files that are no primary data, and that a full read could not decode
+    unfit: frozenset[Path] = frozenset()  # stores that do not count, whatever they hold
+    replaces: Path | None = None  # a damaged or deleted store, whose place this one takes
 
     @property
     def identity(self) -> str:
         return f"{self.signature % 2**64:016x}-{self.version}"
 
-
-def stamp_of(files: Iterable[FileStat], roles: Mapping[str, Role]) -> int:
-    """Changes when any of the content is touched. What a viewer leaves beside it does not count."""
-    return digest(sorted(file for file in files if roles.get(file.path) is not Role.OTHER))
+    @property
+    def makes(self) -> OutputFormat:
+        return OutputFormat.of(self.destination.name)
 
 
 class Split(NamedTuple):
     """A conversion that has been begun, and whose images are left to separate tasks."""
 
     images: int
-    stamp: int
+    request: Request
     store: Path

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
-from itertools import product
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ import numpy as np
 from imagecodecs import blosc_decode, blosc_encode
 from numpy.typing import NDArray
 
-from ingestd.convert.plan import Box, Level, Size, sizes
+from ingestd.convert.plan import Box, Level, Size, chunks, sizes
 
 _BLOCK_BYTES = 512 << 10  # half as fast again as blosc's own choice
 _LITTLE = {"name": "bytes", "configuration": {"endian": "little"}}
@@ -45,15 +44,6 @@ def array_metadata(level: Level, dtype: np.dtype[Any]) -> dict[str, Any]:
         "codecs": [{"name": "sharding_indexed", "configuration": sharding}],
         "dimension_names": list("tczyx"),
     }
-
-
-def chunks(level: Level, size: Size) -> Iterator[tuple[Size, Box]]:
-    """Each chunk of a shard of this size: its place in the index, and its box within the shard."""
-    spans = [
-        [slice(start, min(start + step, extent)) for start in range(0, extent, step)]
-        for step, extent in zip(level.chunk, size, strict=True)
-    ]
-    return zip(product(*(range(len(span)) for span in spans)), product(*spans), strict=True)
 
 
 class ShardWriter:

@@ -9,7 +9,7 @@ from hashlib import sha256
 from itertools import chain
 from pathlib import Path
 
-from ingestd.convert import ConvertError, staging
+from ingestd.convert import ConvertError, provenance, staging
 from ingestd.convert.request import Request
 
 INDEX = ".by-content"  # in the output folder, so that a rebuilt catalogue finds the stores again
@@ -20,6 +20,10 @@ def _entry(output: Path, *about: object) -> Path:
     return output / INDEX / name[:2] / name[2:]
 
 
+def _entry_of(output: Path, request: Request) -> Path:
+    return _entry(output, request.content_key, request.command, request.makes.value)
+
+
 def _note(entry: Path, text: str) -> None:
     entry.parents[2].mkdir(exist_ok=True)
     entry.parent.mkdir(parents=True, exist_ok=True)
@@ -28,7 +32,7 @@ def _note(entry: Path, text: str) -> None:
 
 def announce(output: Path, request: Request) -> None:
     """Say where this content is about to go. An entry is only a hint: each store says what it holds."""
-    _note(_entry(output, request.content_key, request.command), str(request.destination.relative_to(output)))
+    _note(_entry_of(output, request), str(request.destination.relative_to(output)))
 
 
 def choose(request: Request) -> Path:
@@ -47,7 +51,7 @@ def choose(request: Request) -> Path:
 def unproven(output: Path, stores: Iterable[Path], names: Iterable[Path]) -> tuple[Path, ...]:
     """Of these stores, and of all versions under these names, those that must be compared to be shared."""
     found = dict.fromkeys(store.resolve() for store in chain(*map(staging.versions, names), stores))
-    return tuple(store for store in found if store.is_relative_to(output) and staging.is_unproven(store))
+    return tuple(store for store in found if store.is_relative_to(output) and provenance.is_unproven(store))
 
 
 def existing(output: Path, request: Request, recorded: Iterable[str]) -> Path | None:
@@ -55,10 +59,10 @@ def existing(output: Path, request: Request, recorded: Iterable[str]) -> Path | 
     if own := staging.find(request.destination, request):
         return own.resolve()
     for store in map(Path, recorded):
-        if store.is_relative_to(output) and staging.holds(store, request, vouched_for=True):
+        if store.is_relative_to(output) and provenance.holds(store, request, vouched_for=True):
             return store
     with suppress(OSError, ValueError):
-        elsewhere = output / os.fsdecode(_entry(output, request.content_key, request.command).read_bytes())
+        elsewhere = output / os.fsdecode(_entry_of(output, request).read_bytes())
         if (
             found := staging.find(elsewhere, request._replace(signature=0))
         ) and found.resolve().is_relative_to(output):

@@ -4,73 +4,36 @@ from __future__ import annotations
 
 import errno
 import fcntl
-import json
 import os
 import shutil
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
 from hashlib import sha256
 from itertools import count, islice, takewhile
 from pathlib import Path
-from typing import Any
 
-from ingestd.convert import ConvertError
+from ingestd.convert import ConvertError, provenance
 from ingestd.convert.request import Request
-from ingestd.formats.values import table
-
-SUFFIX = ".ome.zarr"
+from ingestd.model import OutputFormat
 
 
-def destination(output: Path, root: str, path: str) -> Path:
+def destination(output: Path, root: str, path: str, format: OutputFormat) -> Path:
     folder, _, name = (root if path == "." else path).rpartition("/")
     if len(os.fsencode(name)) > 220:  # leave room for the suffixes
         name = f"{name[:50]}-{sha256(os.fsencode(name)).hexdigest()[:12]}"
-    return output / root / folder / f"{name}{SUFFIX}"
+    return output / root / folder / f"{name}{format.suffix}"
 
 
-def marker(store: Path) -> Path:
-    """Another converter's output has no place for our provenance, so that lies beside it."""
-    return store.with_name(f"{store.name}.ingestd.json")
-
-
-def _provenance(store: Path) -> dict[str, Any]:
-    for document, keys in ((store / "zarr.json", ("attributes", "ingestd")), (marker(store.resolve()), ())):
-        with suppress(OSError, ValueError):
-            if (found := table(json.loads(document.read_bytes()), *keys)).get("identity"):
-                return found
-    return {}
-
-
-def holds(store: Path, request: Request, vouched_for: bool = False) -> bool:
-    """Whether it was made of this content, in this way. `vouched_for`: a job has found that it was."""
-    if not store.exists() or not (found := _provenance(store)):
-        return False
-    if found.get("content") and request.content_key:
-        return (found["content"], found.get("command", [])) == (request.content_key, list(request.command))
-    if marker(store.resolve()).exists() != bool(request.command):
-        return False
-    if request.content_key and not request.command:
-        return vouched_for
-    # With no checksum, or no way to read another converter's pixels, sizes and mtimes must do.
-    return vouched_for or found["identity"] == request.identity
-
-
-def is_unproven(store: Path) -> bool:
-    """Whether it is one of ours that was made with no checksum."""
-    found = _provenance(store)
-    return bool(found) and not found.get("content") and not marker(store.resolve()).exists()
-
-
-def source_size(store: Path) -> object:
-    return table(_provenance(store), "source").get("size_bytes")
+def _suffix(store: Path) -> str:
+    return OutputFormat.of(store.name).suffix
 
 
 def names(wanted: Path) -> Iterator[Path]:
     yield wanted
-    yield from (
-        wanted.with_name(f"{wanted.name.removesuffix(SUFFIX)}.v{number}{SUFFIX}") for number in count(2)
-    )
+    stem, suffix = wanted.name.removesuffix(_suffix(wanted)), _suffix(wanted)
+    yield from (wanted.with_name(f"{stem}.v{number}{suffix}") for number in count(2))
 
 
 def versions(wanted: Path) -> list[Path]:
@@ -79,17 +42,17 @@ def versions(wanted: Path) -> list[Path]:
 
 
 def find(wanted: Path, request: Request) -> Path | None:
-    return next(
-        (store for store in (versions(wanted) if request.numbered else [wanted]) if holds(store, request)),
-        None,
-    )
+    stores = versions(wanted) if request.numbered else [wanted]
+    return next((store for store in stores if provenance.holds(store, request)), None)
 
 
 def is_free(name: Path) -> bool:
     """A link to a store that has been deleted is in nobody's way."""
     if name.is_symlink():
         return (
-            os.readlink(name).endswith(SUFFIX) and not os.path.isabs(os.readlink(name)) and not name.exists()
+            os.readlink(name).endswith(_suffix(name))
+            and not os.path.isabs(os.readlink(name))
+            and not name.exists()
         )
     return not name.exists() or (name.is_dir() and not any(name.iterdir()))
 
@@ -112,7 +75,8 @@ def choose(request: Request, promised: Callable[[Path], bool]) -> Path:
             if promised(store):
                 continue
             break
-        if not (found := _provenance(store)) or not request.numbered:
+        found = provenance.read(store) or store.resolve() in request.unfit
+        if not (found and request.numbered):
             whose = "holds another experiment or version" if found else "was not written by ingestd"
             raise ConvertError(
                 f"{store} exists and {whose}; move it away, or choose another name", permanent=True
@@ -142,12 +106,12 @@ def folder_for(wanted: Path, token: str) -> Path:
 
 
 @contextmanager
-def held(folder: Path) -> Iterator[Path]:
+def held(folder: Path, wanted: Path) -> Iterator[Path]:
     """Keep a staging folder from being swept, and give the path of the store in it."""
     with (folder / "lock").open("a+") as lock:
         with suppress(OSError):
             fcntl.flock(lock, fcntl.LOCK_SH)
-        yield folder / f"store{SUFFIX}"
+        yield folder / f"store{_suffix(wanted)}"
 
 
 def sync(top: Path) -> None:
@@ -174,8 +138,15 @@ def _sync_one(path: str) -> None:
         os.close(descriptor)
 
 
+def set_aside(store: Path) -> Path | None:
+    """Make way for a damaged store's successor. Somebody may have added to it, so it is kept."""
+    if is_free(store):
+        return None
+    return store.rename(store.with_name(f"{store.name}.damaged-{datetime.now(UTC):%Y%m%d-%H%M%S}"))
+
+
 def publish(built: Path, store: Path, request: Request) -> None:
-    if store.is_symlink() and is_free(store):
+    if is_free(store):
         clear(store)
     # A folder cannot be renamed over anything but an empty folder, so only a file needs the check.
     try:
@@ -185,6 +156,6 @@ def publish(built: Path, store: Path, request: Request) -> None:
     except OSError:
         if not os.path.lexists(store):
             raise
-        if not holds(store, request):
+        if not provenance.holds(store, request):
             raise ConvertError(f"{store} appeared during the conversion, and was left alone") from None
     _sync_one(str(store.parent))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
 from functools import cached_property
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from ingestd.formats import FORMATS
 from ingestd.formats.base import Source
-from ingestd.formats.binary import PastEnd
+from ingestd.formats.binary import PastEnd, sha256_of
 from ingestd.model import FileStat, Listing, Reading
 from ingestd.system.workers import Tick
 
@@ -81,12 +80,8 @@ def stat_of(name: str, found: os.stat_result) -> FileStat:
 
 def sha256(folder: str, file: FileStat, tick: Tick) -> str:
     """Of a file that is no part of an experiment, if it is as `file` says from the first byte to the last."""
-    path, digest = f"{folder}/{file.path}", hashlib.sha256()
-    with open(path, "rb", buffering=0) as stream:
-        os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)  # the cache would vouch for the disk
-        while piece := stream.read(PIECE):
-            digest.update(piece)
-            tick()
+    path = f"{folder}/{file.path}"
+    digest = sha256_of(path, lambda size: tick())
     if stat_of(file.path, os.stat(path)) != file:
         raise Changed(file.path)
-    return digest.hexdigest()
+    return digest

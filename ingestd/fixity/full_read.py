@@ -39,10 +39,11 @@ _being_read: dict[tuple[Catalogue, int], object] = {}
 
 
 @contextmanager
-def _turn(catalogue: Catalogue, id: int) -> Iterator[None]:
+def _turn(catalogue: Catalogue, id: int, go_on: Callable[[], None]) -> Iterator[None]:
     """The scrub and a job often want the same new experiment. The second finds the work done."""
     mine = object()
     while _being_read.setdefault((catalogue, id), mine) is not mine:
+        go_on()
         pause(0.05)
     try:
         yield
@@ -51,7 +52,10 @@ def _turn(catalogue: Catalogue, id: int) -> Iterator[None]:
 
 
 class FullRead:
-    """The files are read in `worker`, which waits for `consumed` after every few MB."""
+    """The files are read in `worker`, which waits for `consumed` after every few MB.
+
+    `go_on` is called while it is silent too. Either ends the read by raising.
+    """
 
     def __init__(
         self,
@@ -59,13 +63,18 @@ class FullRead:
         config: Config,
         worker: Worker,
         consumed: Callable[[int], None] = lambda size: None,
+        go_on: Callable[[], None] = lambda: None,
     ) -> None:
         self._catalogue, self._config, self._worker, self._consumed = catalogue, config, worker, consumed
-        self._heard = 0
+        self._go_on, self._heard = go_on, 0
+
+    def _is_wanted(self) -> bool:
+        self._go_on()
+        return check_stopping()
 
     def of(self, id: int, before: datetime | None) -> Read | None:
         """Read what has been touched, and what was not read since `before`. None if its row is gone."""
-        with _turn(self._catalogue, id):
+        with _turn(self._catalogue, id, self._go_on):
             return self._of(id, before)
 
     def _of(self, id: int, before: datetime | None) -> Read | None:
@@ -78,7 +87,7 @@ class FullRead:
 
     def of_settled(self, id: int) -> None:
         """Read the new images of a run that is still growing."""
-        with _turn(self._catalogue, id):
+        with _turn(self._catalogue, id, self._go_on):
             if copy := self._change(id, flaws.taken_up):
                 self._read(copy, [Wanted(file.stat, True, False) for file in flaws.settled(copy)], last=False)
 
@@ -160,7 +169,7 @@ class FullRead:
 
     def _in_the_worker(self, files: Files, wanted: Sequence[Wanted]) -> Iterator[Outcome]:
         timeout, self._heard = self._config.watch.reader_timeout_seconds, 0
-        for outcome in self._worker.map(files.read, wanted, timeout, check_stopping, self._hear):
+        for outcome in self._worker.map(files.read, wanted, timeout, self._is_wanted, self._hear):
             if isinstance(outcome, Reading) and outcome.sha256:
                 self._consumed(max(0, outcome.stat.size - self._heard))
             self._heard = 0

@@ -12,16 +12,15 @@ from ingestd.catalogue import readings, roots
 from ingestd.catalogue.database import Catalogue
 from ingestd.config import Config
 from ingestd.findings import NOTE
-from ingestd.fixity.files import PIECE
 from ingestd.fixity.full_read import FullRead, Read
+from ingestd.fixity.pace import Pace
 from ingestd.lifecycle import evidence, flaws
 from ingestd.lifecycle.facts import RootState
-from ingestd.system.service import Service, pause
+from ingestd.system.service import Service
 from ingestd.system.workers import Worker
 
 _RETRY_SECONDS = 3600
 _TOUCHED_SECONDS = 2  # between looks for files with new times
-_IDLE_SECONDS = 15
 _MOST_SKIPPED = 10_000
 _WORDS = {
     evidence.MISMATCH: "other bytes than at first in",
@@ -95,34 +94,19 @@ class Scrub(Service):
         self, catalogue: Catalogue, root: roots.Claimed, config: Config, ingesting: Callable[[], bool]
     ) -> None:
         super().__init__(f"scrub {root.settings.name}")
-        self._catalogue, self._root, self._settings, self._ingesting = (
-            catalogue,
-            root,
-            config.scrub,
-            ingesting,
-        )
-        self._worker = Worker(nice=10)
+        self._catalogue, self._root, self._settings = catalogue, root, config.scrub
+        self._worker, self._pace = Worker(nice=10), Pace(config.scrub.mb_per_second, ingesting)
         self._scrubber = Scrubber(
-            catalogue, root.id, FullRead(catalogue, config, self._worker, self._consumed)
+            catalogue, root.id, FullRead(catalogue, config, self._worker, self._pace.consumed)
         )
-        self._free_at = self._retried_at = self._round_at = self._read_at = 0.0
-
-    def _consumed(self, size: int) -> None:
-        now = self._read_at = time.monotonic()
-        # Small files cost seeks and commits, so each piece counts as a whole one.
-        self._free_at = max(self._free_at, now - 0.1) + max(size, PIECE) / (
-            self._settings.mb_per_second * 1e6
-        )
-        pause(max(0, self._free_at - now))
-        while self._ingesting():
-            pause(0.2)
+        self._retried_at = self._round_at = 0.0
 
     def step(self) -> float:
         settings, scrubber = self._settings, self._scrubber
         rest = min(settings.after_seconds, settings.interval_days * 86_400)
         if time.monotonic() > self._retried_at + min(_RETRY_SECONDS, rest):
             scrubber.skipped, self._retried_at = set(), time.monotonic()
-        if time.monotonic() > self._read_at + _IDLE_SECONDS:
+        if self._pace.is_idle:
             self._worker.close()
         if not settings.enabled:
             for read in scrubber.settle_questions():

@@ -16,13 +16,14 @@ from ingestd.model import Inspection
 FORMATS: dict[str, Format] = {format.name: format for format in (Lsm(), LsmTiff(), Visor(), Luxendo())}
 
 
-def _examine_all(source: Source) -> Iterator[Finding]:
+def _examine_all(source: Source, checksums: dict[str, str]) -> Iterator[Finding]:
     from ingestd.formats.sweep import FileReader
 
     reader = FileReader(FORMATS[source.listing.format], source)
     for path in source.files:
         try:
-            yield from reader.read(path, lambda size: source.tick()).findings
+            checksums[path], findings = reader.read(path, lambda size: source.tick())
+            yield from findings
         except OSError as error:
             yield unreadable(path, error)
 
@@ -44,8 +45,9 @@ def inspect(source: Source) -> Inspection:
     try:
         inspection = FORMATS[listing.format].reader.inspect(source)
         if source.deep:
-            deep = beyond(inspection.findings, _examine_all(source))
-            inspection = inspection._replace(findings=[*inspection.findings, *deep])
+            checksums: dict[str, str] = {}
+            deep = beyond(inspection.findings, _examine_all(source, checksums))
+            inspection = inspection._replace(findings=[*inspection.findings, *deep], checksums=checksums)
     except Damage as damage:
         inspection = Inspection(listing.format, [damage.at(subject)])
     except OSError as error:

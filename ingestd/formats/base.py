@@ -10,7 +10,7 @@ from datetime import UTC, datetime, tzinfo
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, cast
+from typing import TYPE_CHECKING, Any, Protocol, cast
 
 from ingestd.findings import Finding
 from ingestd.formats.opener import Opener
@@ -18,12 +18,9 @@ from ingestd.formats.values import MAX_JSON_BYTES
 from ingestd.model import FileStat, Inspection, Listing, Recording, Role
 
 if TYPE_CHECKING:
-    from numpy.typing import NDArray
-
+    from ingestd.formats.image import Image
     from ingestd.formats.sweep import Sweep
 
-Region = tuple[slice, slice, slice, slice, slice]  # t, c, z, y, x; explicit bounds, no steps
-Shape = tuple[int, int, int, int, int]
 Facts = dict[str, Any]
 
 MEMO_VERSION = 4  # raise it when a reader's facts change their form, so that old memos are not trusted
@@ -87,20 +84,8 @@ class Reader(Protocol):
 
     def images(self, source: Source) -> AbstractContextManager[list[Image]]: ...
 
-
-class Image(NamedTuple):
-    """What becomes one OME-Zarr image. `read` may be called from several threads."""
-
-    name: str
-    shape: Shape
-    dtype: str
-    read: Callable[[Region], NDArray[Any]]
-    recording: Recording
-    origin_um: tuple[float, float, float] = (0.0, 0.0, 0.0)  # z, y, x of the first voxel
-    interval_s: float | None = None
-    planar: bool = False  # stored plane by plane, so that small blocks are dear
-    by_chunk: bool = False  # small blocks are cheap, so reading need not be batched
-    attributes: Mapping[str, Any] = {}
+    def outlines(self, recording: Recording) -> list[Image]:
+        """A recording's images with no pixels, from what the catalogue keeps."""
 
 
 @dataclass

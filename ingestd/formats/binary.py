@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
+from collections.abc import Callable
 from struct import Struct
 from typing import Any
 
@@ -86,6 +88,16 @@ class ByteReader:
                 return run + length - len(data.rstrip(b"\0"))
             run, step = run + length, min(4 * step, ZERO_RUN_BYTES)
         return run
+
+
+def sha256_of(path: str | os.PathLike[str], consumed: Callable[[int], None]) -> str:
+    digest = hashlib.sha256()
+    with open(path, "rb", buffering=0) as stream:
+        os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)  # the cache would vouch for the disk
+        while piece := stream.read(1 << 20):
+            digest.update(piece)
+            consumed(len(piece))
+    return digest.hexdigest()
 
 
 def c_string(raw: bytes) -> str:

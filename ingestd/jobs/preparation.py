@@ -6,12 +6,12 @@ from pathlib import Path
 
 from ingestd.catalogue import queue
 from ingestd.catalogue.database import Catalogue
-from ingestd.convert import sharing
-from ingestd.convert.request import Request, stamp_of
-from ingestd.convert.staging import destination
+from ingestd.convert import NoRoom, provenance, sharing, staging
+from ingestd.convert.request import Judged, Request
 from ingestd.fixity.full_read import Read
 from ingestd.jobs.tasks import Result
 from ingestd.lifecycle import checksums, flaws
+from ingestd.lifecycle.facts import Holdup, Output, OutputState
 
 
 def prepare(
@@ -19,22 +19,44 @@ def prepare(
 ) -> Request | Result | None:
     """What to convert, or the job's result if there is nothing to. None to give the job up for now."""
     if read and read.error:
-        return Result(error=f"the source cannot be read: {read.error}", away=read.changed)
+        holdup = Holdup.ROOT if read.changed else None
+        return Result(error=f"the source cannot be read: {read.error}", holdup=holdup)
     if read is None or read.changed or checksums.content_key(read.copy) is None:
         return Result(error="the source changed after it was judged")
     if (reserved := catalogue.write(queue.reserve, assigned.id, read.copy)) is None:
         return None
-    stamp = stamp_of(read.stats, {file.path: file.role for file in read.copy.files})
+    sums = {file.path: file.sha256 for file in read.copy.content}
     request = request._replace(
-        content_key=reserved.content_key, stamp=stamp, output=output, damaged=flaws.undecodable(read.copy)
+        files=tuple(Judged(stat, sums[stat.path]) for stat in read.stats if stat.path in sums),
+        state=read.copy.experiment.verdict or request.state,
+        findings=read.copy.findings,
+        damaged=flaws.undecodable(read.copy),
+        content_key=reserved.content_key,
+        output=output,
+        unfit=frozenset(map(Path, reserved.unfit)),
     )
     try:
+        if lost := next((one for one in reserved.lost if _can_be_replaced(one, output, request)), None):
+            return request._replace(replaces=Path(lost.path))
         if store := sharing.existing(output, request, reserved.stores):
-            return Result(store, log=sharing.share(request, store))
+            return Result(store, log=sharing.share(request, store), contents=provenance.contents(store))
         sharing.announce(output, request)
-        names = [request.destination, *(destination(output, *twin) for twin in reserved.twins)]
+        names = [
+            request.destination,
+            *(staging.destination(output, *twin, request.makes) for twin in reserved.twins),
+        ]
         comparable = not (request.command or checksums.was_edited(read.copy))
         unproven = sharing.unproven(output, map(Path, reserved.unproven), names) if comparable else ()
     except OSError as error:
-        return Result(error=f"the output cannot be written: {error}")
-    return request._replace(unproven=unproven)
+        holdup = Holdup.ROOM if error.errno in NoRoom.ERRORS else None
+        return Result(error=f"the output cannot be written: {error}", holdup=holdup)
+    return request._replace(unproven=tuple(store for store in unproven if store not in request.unfit))
+
+
+def _can_be_replaced(lost: Output, output: Path, request: Request) -> bool:
+    """Not if something else has taken its name meanwhile."""
+    store = Path(lost.path)
+    if not store.is_relative_to(output):
+        return False
+    is_ours = provenance.read(store).get("content") in (None, request.content_key)
+    return staging.is_free(store) or (lost.state is OutputState.DAMAGED and is_ours)

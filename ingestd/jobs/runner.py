@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import queue as threads_queue
 import threading
 import time
@@ -21,11 +20,14 @@ from ingestd.config import Config, ConfigError, Convert
 from ingestd.convert import staging
 from ingestd.convert.request import Request
 from ingestd.fixity.full_read import FullRead
+from ingestd.fixity.output_folder import OutputFolder
 from ingestd.jobs import preparation
 from ingestd.jobs.local import Local
+from ingestd.jobs.pauses import Pauses
 from ingestd.jobs.tasks import Executor, Result
-from ingestd.lifecycle.facts import JobState, RootState
+from ingestd.lifecycle.facts import Holdup, JobState, RootState
 from ingestd.lifecycle.jobs import Ending
+from ingestd.model import OutputFormat
 from ingestd.system import mounts
 from ingestd.system.service import Service, Stopped, stop_with
 from ingestd.watch import absence
@@ -33,7 +35,6 @@ from ingestd.watch.finder import Tree
 
 _IDLE_SECONDS = 15
 _LOG_CHARACTERS = 32 << 10
-_LONGEST_REST_SECONDS = 60
 _DRAIN_WAITS_SECONDS = 30  # for a retry; one that is further off is left for the next run
 
 log = structlog.get_logger()
@@ -50,12 +51,15 @@ class _Attempt:
     handle: str | None
     stopping: threading.Event
     catalogue: Catalogue
+    config: Config
+    began: float = field(default_factory=time.monotonic)
     cancelled: bool = False
     root_was_away: bool = False
     ended: threading.Event = field(default_factory=threading.Event)
 
     def wanted(self) -> bool:
-        return not (self.cancelled or self.stopping.is_set())
+        """On a share that hangs it would keep its slot for good. One that runs elsewhere may get through."""
+        return not (self.cancelled or self.stopping.is_set() or (self.root_was_away and not self.handle))
 
     def is_cancelled(self) -> bool:
         return self.cancelled
@@ -63,6 +67,9 @@ class _Attempt:
     def save_handle(self, handle: str) -> None:
         self.handle = handle
         self.catalogue.write(queue.set_handle, self.assigned.id, handle)
+
+    def waits(self, holdup: Holdup | None, reason: str) -> None:
+        self.catalogue.write(queue.hold_up, self.assigned.id, holdup, reason, self.config)
 
 
 class Runner(Service):
@@ -88,7 +95,9 @@ class Runner(Service):
         self._waiting: threads_queue.SimpleQueue[_Attempt | None] = threads_queue.SimpleQueue()
         self._threads: list[threading.Thread] = []
         self._renewed_at = self._searched_at = 0.0
-        self._resting: dict[int, float] = {}  # roots that a job found away, and until when to leave them
+        self._pauses = Pauses(settings.retry_seconds, for_good=drain)
+        self._folder = OutputFolder(catalogue, output, config.watch.hang_seconds)
+        self._folder.note_its_volume()
         self.endings: Counter[str] = Counter()
         self.drained = False
 
@@ -116,26 +125,18 @@ class Runner(Service):
         if time.monotonic() > self._searched_at + min(lease, 5) or (self._drain and not self._attempts):
             self._searched_at = time.monotonic()
             self._adopt_orphans()
-        root_ids = self._roots_to_serve()
-        while len(self._attempts) < self._slots and catalogue.read(queue.has_work, root_ids):
-            if (job := catalogue.write(queue.claim, root_ids, lease)) is None:
+        scope = self._pauses.scope(self._root_ids, lambda: (root.id for root in catalogue.read(roots.all_of)))
+        while len(self._attempts) < self._slots and catalogue.read(queue.has_work, scope):
+            if (job := catalogue.write(queue.claim, scope, lease)) is None:
                 break
             self._begin(job)
         if self._drain and not self._attempts:
-            due_in = catalogue.read(queue.next_due_in, root_ids)
+            due_in = catalogue.read(queue.next_due_in, scope)
             if due_in is None or due_in > _DRAIN_WAITS_SECONDS:
                 self.drained = True
                 self.stop()
             return 0.1
         return min(1, lease / 4)
-
-    def _roots_to_serve(self) -> Collection[int] | None:
-        """The catalogue learns late that a root is away, and never if nobody watches it."""
-        resting = {id for id, until in self._resting.copy().items() if time.monotonic() < until}
-        if not resting:
-            return self._root_ids
-        every = (root.id for root in self._catalogue.read(roots.all_of))
-        return set(every if self._root_ids is None else self._root_ids) - resting
 
     def _adopt_orphans(self) -> None:
         for id in self._catalogue.read(queue.orphans, self._root_ids):
@@ -153,22 +154,23 @@ class Runner(Service):
 
     def _attempt(self, assigned: queue.Assignment) -> _Attempt:
         id, job, known, root = assigned
+        rule = self._settings.rule_for(root.name, known.format)
         request = Request(
             tree=Tree(Path(root.path), root.ignore_patterns, tiff=True, excluded=(str(self._output),)),
             path=known.path,
             format=known.format,
             is_folder=known.is_folder,
             signature=known.signature or 0,
-            destination=staging.destination(self._output, root.name, known.path),
+            destination=staging.destination(self._output, root.name, known.path, job.makes),
             token=f"{id}-{job.attempts}-{(job.started_at or job.created_at).timestamp() * 1000:.0f}",
             timezone=root.timezone,
             version=job.version,
             verify=self._settings.verify,
             numbered=True,
-            command=self._settings.rule_for(root.name, known.format).command,
+            command=rule.command if job.makes is OutputFormat.ZARR else (),
             content_key=job.content_key,
         )
-        return _Attempt(assigned, request, job.handle, self.stopping, self._catalogue)
+        return _Attempt(assigned, request, job.handle, self.stopping, self._catalogue, self._config)
 
     def _begin(self, assigned: queue.Assignment) -> None:
         self._attempts[assigned.id] = self._attempt(assigned)
@@ -195,7 +197,8 @@ class Runner(Service):
 
     def _run(self, executor: Executor, attempt: _Attempt) -> None:
         id, job, known, root = attempt.assigned
-        log.info("job started", job=id, root=root.name, path=known.path, attempt=job.attempts)
+        if not job.holdup:
+            log.info("job started", job=id, root=root.name, path=known.path, attempt=job.attempts)
         mounted = mounts.serving(Path(root.path, known.path))[0]
         try:
             try:
@@ -204,8 +207,8 @@ class Runner(Service):
                 raise
             except Exception as error:  # it must cost one attempt, and not this thread
                 result = Result(error=f"the executor failed: {error!r}")
-            if result and result.error and not result.away:
-                result = result._replace(away=self._met_absence(executor, attempt, mounted))
+            if result and result.error and not result.holdup:
+                result = self._explained(result, executor, attempt, mounted)
             self._end(attempt, result)
         except CatalogueError as error:
             log.error("the end of a job was not stored; its lease will run out", job=id, reason=error)
@@ -213,26 +216,30 @@ class Runner(Service):
             attempt.ended.set()
             self.woken.set()
 
-    def _met_absence(self, executor: Executor, attempt: _Attempt, mounted: mounts.Mount) -> bool:
-        """Whether the source's share was away at some time in the attempt, as far as can be told."""
+    def _explained(
+        self, failure: Result, executor: Executor, attempt: _Attempt, mounted: mounts.Mount
+    ) -> Result:
+        """With the holdup, if the source's share or the output's was away at some time in the attempt."""
         _, _, known, root = attempt.assigned
-        holder = absence.holder(root.path, root.mounts, known.path)
-        if attempt.root_was_away or (mounted.is_share and mounted not in mounts.table()):
-            return True
-        try:
-            return bool(absence.why_away(executor.worker, holder, self._config.watch.hang_seconds))
-        except Stopped:
-            return True  # in doubt it costs no attempt
+        holder, timeout = absence.holder(root.path, root.mounts, known.path), self._config.watch.hang_seconds
+        remounted = mounted.is_share and mounted not in mounts.table()
+        with suppress(Stopped):  # in doubt it costs no attempt
+            if not (attempt.root_was_away or remounted or absence.why_away(executor.worker, holder, timeout)):
+                away = self._folder.why_away(executor.worker)
+                return failure._replace(error=away, holdup=Holdup.OUTPUT) if away else failure
+        return failure._replace(holdup=Holdup.ROOT)
 
     def _execute(self, executor: Executor, attempt: _Attempt) -> Result | None:
-        def consumed(size: int) -> None:
+        def go_on() -> None:
             if not attempt.wanted():
                 raise _Unwanted
 
-        full_read = FullRead(self._catalogue, self._config, executor.worker, consumed)
+        full_read = FullRead(self._catalogue, self._config, executor.worker, lambda size: go_on(), go_on)
         id = attempt.assigned.experiment.id
         with suppress(_Unwanted, Stopped):
             if not attempt.handle:
+                if away := self._folder.why_away(executor.worker):
+                    return Result(error=away, holdup=Holdup.OUTPUT)
                 read = full_read.of(id, before=None)
                 ready = preparation.prepare(
                     self._catalogue, self._output, attempt.assigned, attempt.request, read
@@ -249,23 +256,26 @@ class Runner(Service):
     def _end(self, attempt: _Attempt, result: Result | None) -> None:
         id = attempt.assigned.id
         runs_on = result is None and attempt.handle and not attempt.cancelled
-        if not runs_on and not (result and result.output):
+        # An absent disk has nothing to sweep, and may hang.
+        if not runs_on and not (result and (result.output or result.holdup is Holdup.OUTPUT)):
             with suppress(OSError):
                 staging.sweep(attempt.request.destination)
         if result is None and not attempt.cancelled:
             self._catalogue.write(queue.release, id)
             return
-        if result and result.away and not attempt.cancelled:
-            rest = math.inf if self._drain else min(self._settings.retry_seconds, _LONGEST_REST_SECONDS)
-            self._resting[attempt.assigned.root.id] = time.monotonic() + max(1, rest)
-            self._catalogue.write(queue.put_back, id)
-            log.warning("job waits for its root", job=id, reason=result.error)
+        if result and result.holdup and not attempt.cancelled:
+            self._pauses.after(attempt.assigned, result.holdup, time.monotonic() - attempt.began)
+            self._catalogue.write(queue.put_back, id, result.holdup, result.error or "", self._config)
+            if result.holdup is not attempt.assigned.job.holdup:
+                log.warning("job waits", job=id, holdup=result.holdup, reason=result.error)
             return
         result = result or Result(error="cancelled")
         ending = Ending(
             str(result.output) if result.output else None, result.error, result.permanent, result.lost
         )
-        state = self._catalogue.write(queue.finish, id, ending, result.log[-_LOG_CHARACTERS:], self._settings)
+        state = self._catalogue.write(
+            queue.finish, id, ending, result.log[-_LOG_CHARACTERS:], self._settings, result.contents
+        )
         self.endings[state or JobState.CANCELLED] += 1
         if state is JobState.DONE:
             log.info("job done", job=id, output=ending.output)

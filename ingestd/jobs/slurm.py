@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import json
 import pickle
+import re
 import shutil
 import subprocess
 import threading
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ingestd.config import ConfigError, Slurm
-from ingestd.convert.request import Request, Split
+from ingestd.convert import NoRoom
+from ingestd.convert.request import Split
 from ingestd.jobs.tasks import Attempt, Result, Spec, run_on_node
+from ingestd.lifecycle.facts import Holdup
 from ingestd.system.workers import Worker
 
 MAX_ARRAY = 1000  # Slurm's default MaxArraySize is 1001
@@ -29,6 +32,24 @@ _OVER = {
     "DEADLINE",
     "PREEMPTED",
 }
+# Slurm's reasons for which only a person can let a job start.
+_NEVER = re.compile(
+    r"Partition(Time|Node)Limit|PartitionConfig|BadConstraints|Invalid|NotAllowed|NeverSatisfied|MaxMemPerLimit"
+    r"|PerJob|PerNode|QOSMin"
+)
+_DOWN = "Slurm's controller does not answer"
+
+
+class Sighting(NamedTuple):
+    """Of a job, or of its array's tasks. Both are empty if it has vanished."""
+
+    states: set[str]
+    reasons: set[str]  # of those that are pending
+
+    def holdup(self, job: str) -> tuple[Holdup | None, str]:
+        if "RUNNING" in self.states or not (reasons := ", ".join(sorted(self.reasons - {"None", ""}))):
+            return None, ""
+        return Holdup.NEVER if _NEVER.search(reasons) else Holdup.TURN, f"Slurm holds job {job}: {reasons}"
 
 
 class Queue:
@@ -44,22 +65,26 @@ class Queue:
         self.settings = settings
         self._lock = threading.Lock()
         self._asked_at = 0.0
-        self._states: dict[str, set[str]] | None = None
+        self._jobs: dict[str, Sighting] | None = None
 
-    def states(self, job: str, since: float) -> set[str] | None:
-        """Of the job or its array's tasks, as seen after `since`. None if Slurm does not answer."""
+    def sighting(self, job: str, since: float) -> Sighting | None:
+        """As seen after `since`. None if Slurm does not answer."""
         with self._lock:
             if self._asked_at <= since:
-                self._asked_at, self._states = time.monotonic(), None
-                if (
-                    listing := _call(
-                        "squeue", "--noheader", "--all", "--me", "--states=all", "--format=%F %T"
-                    )
-                ) is not None:
-                    self._states = {}
-                    for id, _, state in (line.partition(" ") for line in listing.splitlines()):
-                        self._states.setdefault(id, set()).add(state.strip())
-            return None if self._states is None else self._states.get(job, set())
+                self._asked_at = time.monotonic()
+                listing = _call("squeue", "--noheader", "--all", "--me", "--states=all", "--format=%F %T %r")
+                self._jobs = None if listing is None else _parsed(listing)
+            return None if self._jobs is None else self._jobs.get(job, Sighting(set(), set()))
+
+
+def _parsed(listing: str) -> dict[str, Sighting]:
+    jobs: dict[str, Sighting] = {}
+    for line in listing.splitlines():
+        id, state, reason, *_ = *line.split(maxsplit=2), "", "", ""
+        seen = jobs.setdefault(id, Sighting(set(), set()))
+        seen.states.add(state)
+        seen.reasons.update([reason.strip()] * (state == "PENDING"))
+    return jobs
 
 
 def _call(*arguments: str) -> str | None:
@@ -92,7 +117,7 @@ class Cluster:
         if first is None or first.split is None:
             return first
         logs = [first.log]
-        for name, specs in _later_steps(request, first.split):
+        for name, specs in _later_steps(first.split):
             result = self._step(attempt, folder, name, specs)
             if result is None or result.error or result.output:
                 return result and result._replace(log="\n".join([*logs, result.log]).strip())
@@ -102,14 +127,21 @@ class Cluster:
     def _step(self, attempt: Attempt, folder: Path, name: str, specs: Sequence[Spec]) -> Result | None:
         answers = [folder / f"{name}-{index}.result" for index in range(len(specs))]
         submitted: dict[str, str] = json.loads(attempt.handle or "{}")
-        if name not in submitted:
+        while name not in submitted:
             if not attempt.wanted():
                 return None
             try:
                 submitted[name] = self._submit(folder, specs, answers)
             except Exception as error:  # submitit wraps sbatch's refusal in several types
-                return Result(error=f"Slurm did not take the job: {' '.join(str(error).split())[-300:]}")
-            attempt.save_handle(json.dumps(submitted))
+                refusal = self._refusal(error)
+                if not (refusal.holdup and submitted):
+                    return refusal
+                attempt.waits(
+                    refusal.holdup, refusal.error or ""
+                )  # and keeps what the earlier steps have done
+                self._pause(attempt)
+            else:
+                attempt.save_handle(json.dumps(submitted))
         job = submitted[name]
         if (states := self._wait(attempt, job, answers)) is None:
             if attempt.is_cancelled():
@@ -148,30 +180,49 @@ class Cluster:
 
     def _wait(self, attempt: Attempt, job: str, answers: Sequence[Path]) -> set[str] | None:
         """The states that the job ended in: none if it vanished, and None if it is no longer wanted."""
-        since, over_at = time.monotonic(), None
+        since, over_at, said = time.monotonic(), None, None
         while not all(answer.exists() for answer in answers):
-            states, since = self._queue.states(job, since), time.monotonic()
-            if states is not None and states <= _OVER:
+            seen, since = self._queue.sighting(job, since), time.monotonic()
+            holdup = seen.holdup(job) if seen else (Holdup.SLURM, _DOWN)
+            if holdup != said or not seen:
+                attempt.waits(*(said := holdup))
+            if seen and seen.states <= _OVER:
                 # A network file system can show the node's answer late.
                 over_at = over_at or since
-                if since - over_at > (1 if states - {"COMPLETED"} else 6) * self._settings.poll_seconds:
-                    return states
-            while time.monotonic() < since + self._settings.poll_seconds:
-                if not attempt.wanted():
-                    return None
-                time.sleep(0.1)
+                if since - over_at > (1 if seen.states - {"COMPLETED"} else 6) * self._settings.poll_seconds:
+                    return seen.states
+            if not self._pause(attempt):
+                return None
         return {"COMPLETED"}
+
+    def _pause(self, attempt: Attempt) -> bool:
+        """Return whether it is still wanted."""
+        until = time.monotonic() + self._settings.poll_seconds
+        while attempt.wanted() and time.monotonic() < until:
+            time.sleep(min(0.1, self._settings.poll_seconds))
+        return attempt.wanted()
+
+    def _refusal(self, error: Exception) -> Result:
+        words = f"Slurm did not take the job: {' '.join(str(error).split())[-300:]}"
+        if isinstance(error, OSError) and error.errno in NoRoom.ERRORS:
+            return Result(error=f"the output cannot be written: {error}", holdup=Holdup.ROOM)
+        if re.search(r"Submit\w*Limit", str(error)):
+            return Result(error=words, holdup=Holdup.TURN)
+        if "slurm controller" in words.lower() or self._queue.sighting("", time.monotonic()) is None:
+            return Result(error=_DOWN, holdup=Holdup.SLURM)
+        return Result(error=words)
 
     def _cancel(self, jobs: list[str]) -> None:
         """Wait until they have let go of the staging folder, so that it can be swept."""
         _call("scancel", *jobs)
         for _ in range(30):
-            if (self._queue.states(jobs[-1], time.monotonic()) or set()) <= _OVER:
+            if not (seen := self._queue.sighting(jobs[-1], time.monotonic())) or seen.states <= _OVER:
                 return
             time.sleep(1)
 
 
-def _later_steps(request: Request, split: Split) -> list[tuple[str, list[Spec]]]:
+def _later_steps(split: Split) -> list[tuple[str, list[Spec]]]:
+    request = split.request
     parts = [Spec(request, split=split, part=index) for index in range(split.images)]
     arrays = [
         (f"images{start}", parts[start : start + MAX_ARRAY]) for start in range(0, len(parts), MAX_ARRAY)

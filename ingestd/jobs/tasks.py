@@ -11,8 +11,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
-from ingestd.convert import ConvertError, DamagedSource
+from ingestd.convert import ConvertError, DamagedSource, NoRoom, provenance
 from ingestd.convert.request import Request, Split
+from ingestd.lifecycle.facts import Holdup
+from ingestd.model import OutputContents
 from ingestd.system.workers import Worker
 
 
@@ -31,7 +33,8 @@ class Result(NamedTuple):
     lost: bool = False  # the worker died, which says nothing of the job, so it runs again at once
     log: str = ""
     damaged: bool = False  # the fault lies in the source
-    away: bool = False  # the source's share had gone, which says nothing of the job
+    holdup: Holdup | None = None  # the fault lies in the world, so the job waits
+    contents: OutputContents | None = None  # of the output
 
 
 class Attempt(Protocol):
@@ -45,6 +48,8 @@ class Attempt(Protocol):
     def is_cancelled(self) -> bool: ...
 
     def save_handle(self, handle: str) -> None: ...
+
+    def waits(self, holdup: Holdup | None, reason: str) -> None: ...
 
 
 class Executor(Protocol):
@@ -68,7 +73,13 @@ def run(spec: Spec, tick: Callable[[], None] = lambda: None) -> Result:
         elif spec.part is None:
             result = Result(conversion.finish(spec.split))
         else:
-            conversion.run_part(spec.split, spec.part)
+            conversion.run_part(spec.part)
+        if result.output:
+            result = result._replace(
+                contents=provenance.contents(result.output)._replace(files=conversion.files)
+            )
+    except NoRoom as error:
+        result = Result(error=str(error), holdup=Holdup.ROOM)
     except ConvertError as error:
         result = Result(error=str(error), permanent=error.permanent, damaged=isinstance(error, DamagedSource))
     except Exception as error:

@@ -17,7 +17,8 @@ ever say "look again"; the checksums, of which none is forgotten, say what chang
     a run grows                runs          damage, a stall, lost signal, a disk that will fill
     a path is gone             departures    moved, wiped, lost, or too many to believe
     a root's own folder        roots         online, offline, left, retired
-    a worker's word            jobs          done, again, failed
+    a worker's word            jobs          done, again, failed, or held up
+    an output is lost          outputs       made again, or an alert
     "may I delete it?"         wiping        yes, or why not
 
 Whatever changes an experiment's findings ends in `verdicts`, which compares it with its `twins`, sets its

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from ingestd.config import Config
 from ingestd.findings import NOTE, Finding
-from ingestd.model import FileStat, Role, State, Volume
+from ingestd.model import FileStat, OutputFormat, Role, State, Volume
 from ingestd.text import composed, storable
 
 WHOLE = (State.OK, State.SUSPECT)
@@ -191,6 +191,20 @@ class JobState(StrEnum):
     CANCELLED = "cancelled"
 
 
+JOB_KINDS = {OutputFormat.ZARR: "convert", OutputFormat.TIFF: "convert-tiff"}
+
+
+class Holdup(StrEnum):
+    """What a job waits for, through no fault of its own."""
+
+    ROOT = "root"
+    ROOM = "room"
+    OUTPUT = "output"
+    SLURM = "slurm"
+    TURN = "turn"  # in Slurm's queue
+    NEVER = "never"  # there too, but it asks for more than the cluster allows
+
+
 class Job(NamedTuple):
     id: int | None
     version: int
@@ -209,6 +223,42 @@ class Job(NamedTuple):
     owner: str | None = None
     lease_until: datetime | None = None
     handle: str | None = None  # how an executor finds it again after a restart
+    output_id: int | None = None  # what it has made, or is to make again
+    holdup: Holdup | None = None  # until it ends, so that one long wait is told once
+    waiting_for: str | None = None
+    held_since: datetime | None = None
+    holdup_told: bool = False
+
+    @property
+    def makes(self) -> OutputFormat:
+        return next(format for format, kind in JOB_KINDS.items() if kind == self.kind)
+
+
+class OutputState(StrEnum):
+    INTACT = "intact"
+    DAMAGED = "damaged"
+    GONE = "gone"
+
+
+class Layout(StrEnum):
+    CURRENT = "current"
+    OUTDATED = "outdated"  # today's converter would place or time its images otherwise
+    SUPERSEDED = "superseded"  # nobody is to be sent here any more, and it is not made again
+
+
+class Output(NamedTuple):
+    id: int
+    root_id: int  # whose people hear of its loss
+    path: str
+    format: OutputFormat
+    made_at: datetime
+    content_key: str | None = None
+    state: OutputState = OutputState.INTACT
+    layout: Layout = Layout.CURRENT
+    size_bytes: int | None = None  # None until its files have checksums
+    scrubbed_at: datetime | None = None
+    problem: str | None = None
+    lost_at: datetime | None = None
 
 
 class Trouble(NamedTuple):

@@ -2,7 +2,7 @@
 
 queued ──claim──► running ──► done | failed
    ▲                 │
-   └── retry, release, or a twin is at work            any live job ──► cancelled
+   └── retry, release, a holdup, or a twin is at work  any live job ──► cancelled
 """
 
 from __future__ import annotations
@@ -13,11 +13,17 @@ from typing import NamedTuple
 
 from ingestd.config import Convert
 from ingestd.errors import Refusal
-from ingestd.lifecycle.facts import WHOLE, Context, Copy, Job, JobState
+from ingestd.lifecycle.facts import JOB_KINDS, WHOLE, Alert, Context, Copy, Holdup, Job, JobState
 from ingestd.text import storable
 
 LIVE = (JobState.QUEUED, JobState.RUNNING)
-_US = "ingestd"
+US = "ingestd"  # who cancels a job that has become pointless
+_ALERTS = {
+    Holdup.ROOM: "output_full",
+    Holdup.OUTPUT: "output_away",
+    Holdup.SLURM: "slurm_down",
+    Holdup.NEVER: "job_stuck",
+}
 _LONGEST_RETRY_SECONDS = 6 * 3600
 
 
@@ -29,25 +35,27 @@ class Ending(NamedTuple):
 
 
 def planned(copy: Copy, context: Context) -> Copy:
-    """One job for the version of a whole experiment that has content, and none for any other."""
+    """One job of each wanted kind for the version of a whole experiment with content; none for others."""
     known, now = copy.experiment, context.now
     if known.verdict not in WHOLE:
         return cancelled_by_us(copy, lambda job: True, f"the experiment is {known.verdict}", now)
     copy = cancelled_by_us(
         copy, lambda job: job.version != known.version, "superseded by a newer version", now
     )
-    priority = context.config.convert.priority_for(copy.root.name, known.format)
-    standing = any(job.version == known.version and job.cancelled_by != _US for job in copy.jobs)
-    if standing or priority is None or known.being_wiped or not copy.content:
+    if known.being_wiped or not copy.content:
         return copy
-    return copy._replace(jobs=(*copy.jobs, Job(None, known.version, priority, now, now)))
+    rule = context.config.convert.rule_for(copy.root.name, known.format)
+    standing = {job.kind for job in copy.jobs if job.version == known.version and job.cancelled_by != US}
+    kinds = [kind for format, kind in JOB_KINDS.items() if rule.makes(format) and kind not in standing]
+    new = (Job(None, known.version, rule.priority, now, now, kind) for kind in kinds)
+    return copy._replace(jobs=(*copy.jobs, *new)) if kinds else copy
 
 
 def cancelled_by_us(copy: Copy, which: Callable[[Job], bool], why: str, now: datetime) -> Copy:
     if not copy.jobs:
         return copy
     jobs = (
-        job._replace(state=JobState.CANCELLED, cancelled_by=_US, error=why, finished_at=now)
+        _unhindered(job)._replace(state=JobState.CANCELLED, cancelled_by=US, error=why, finished_at=now)
         if job.state in LIVE and which(job)
         else job
         for job in copy.jobs
@@ -61,7 +69,7 @@ def leased(job: Job, owner: str, lease_s: float, now: datetime) -> Job:
 
 def claimed(job: Job, owner: str, lease_s: float, now: datetime) -> Job:
     job = job._replace(state=JobState.RUNNING, attempts=job.attempts + 1, started_at=now)
-    return leased(job._replace(handle=None, content_key=None), owner, lease_s, now)
+    return leased(job._replace(handle=None, content_key=None, waiting_for=None), owner, lease_s, now)
 
 
 def is_orphan(job: Job, owner_is_dead: bool, now: datetime) -> bool:
@@ -89,12 +97,37 @@ def released(job: Job, now: datetime) -> Job:
 
 
 def put_back(job: Job, now: datetime) -> Job:
-    """It failed while its root was away, which costs no attempt. Nothing of it runs on."""
+    """It was held up, which costs no attempt. Nothing of it runs on."""
     return released(job._replace(handle=None), now)
 
 
+def held_up(job: Job, holdup: Holdup | None, reason: str, now: datetime) -> Job:
+    if holdup is None or job.state not in LIVE:
+        return _unhindered(job)
+    if holdup is not job.holdup:
+        job = _unhindered(job)._replace(holdup=holdup, held_since=now)
+    return job._replace(waiting_for=reason)
+
+
+def _unhindered(job: Job) -> Job:
+    return job._replace(holdup=None, waiting_for=None, held_since=None, holdup_told=False)
+
+
+def told(job: Job, root_id: int, others_were: bool, context: Context) -> tuple[Job, Alert | None]:
+    """People hear of a holdup once, however many jobs it stops. `others_were` told of, and still wait."""
+    if job.holdup not in _ALERTS or job.holdup_told or not job.held_since:
+        return job, None
+    # A controller that restarts needs nobody.
+    patience = context.config.alerts.offline_seconds if job.holdup is Holdup.SLURM else 0
+    if timedelta() <= context.now - job.held_since < timedelta(seconds=patience):
+        return job, None
+    details = {"job": job.id, "reason": storable(job.waiting_for or "")}
+    alert = None if others_were else Alert(root_id, None, _ALERTS[job.holdup], context.now, details)
+    return job._replace(holdup_told=True), alert
+
+
 def ended(job: Job, ending: Ending, settings: Convert, now: datetime) -> Job:
-    job = job._replace(handle=None)
+    job = _unhindered(job)._replace(handle=None)
     if job.state is not JobState.RUNNING:
         return job
     job = job._replace(output_path=ending.output, error=ending.error, owner=None)
@@ -127,16 +160,16 @@ def retried(job: Job, copy: Copy, priority: int | None, now: datetime) -> Job:
     if job.version != known.version or known.verdict not in WHOLE:
         why = "has changed since" if job.version != known.version else f"is {known.verdict}"
         raise Refusal(f"job {job.id} cannot run again: its experiment {why}")
-    for other in copy.jobs:
+    for other in (other for other in copy.jobs if other.kind == job.kind):
         if other.state is JobState.RUNNING or (other.state is JobState.QUEUED and other.id != job.id):
             raise Refusal(f"job {other.id} is already at work on that experiment")
     again = Job(
         job.id, job.version, job.priority if priority is None else priority, job.created_at, now, job.kind
     )
-    return again._replace(started_at=job.started_at, output_path=job.output_path)
+    return again._replace(started_at=job.started_at, output_path=job.output_path, output_id=job.output_id)
 
 
 def cancelled(job: Job, now: datetime) -> Job:
     if job.state not in LIVE:
         raise Refusal(f"job {job.id} is {job.state} already")
-    return job._replace(state=JobState.CANCELLED, cancelled_by="operator", finished_at=now)
+    return _unhindered(job)._replace(state=JobState.CANCELLED, cancelled_by="operator", finished_at=now)

@@ -27,6 +27,11 @@ def _is_there(path: Path) -> bool:
     return True
 
 
+def volume_of(folder: Path, holder: mounts.Mount) -> Volume:
+    within = os.path.normpath(os.path.join(holder.top, os.path.relpath(folder, holder.point)))
+    return Volume(holder.point, holder.kind, logs.scrubbed(holder.source), within, holder.is_share)
+
+
 def glance(root: Path, witness: str | None = None) -> Glance:
     """The last glance's `witness` spares a listing, of which some file systems fetch all to give any."""
     try:
@@ -37,8 +42,7 @@ def glance(root: Path, witness: str | None = None) -> Glance:
     except OSError as error:
         return Glance(RootSight(f"cannot be read: {error.strerror}"))
     holder, *inside = serving = mounts.serving(root)
-    within = os.path.normpath(os.path.join(holder.top, os.path.relpath(root, holder.point)))
-    volume = Volume(holder.point, holder.kind, logs.scrubbed(holder.source), within, holder.is_share)
+    volume = volume_of(root, holder)
     # What an automounter brings also goes of its own accord.
     automatic = tuple(f"{mount.point}/" for mount in mounts.table() if mount.kind == "autofs")
     inner = (m.point for m in inside if m.source != holder.source and not m.point.startswith(automatic))

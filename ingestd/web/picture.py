@@ -33,7 +33,7 @@ def _jpeg(source: Source) -> bytes:
     import numpy as np
     from imagecodecs import jpeg8_encode
 
-    from ingestd.convert.ngff import channels_of
+    from ingestd.convert.channels import channels_of
 
     with FORMATS[source.listing.format].reader.images(source) as images:
         image = images[0]

@@ -126,3 +126,22 @@ def test_a_released_run_whose_stamps_have_no_zone_stays_itself(site, released):
     released(site, "scan")
     shift_times(made.write([1]).folder)
     assert (site.scan(), site.alerts()) == ({"run": "ok"}, [])
+
+
+def test_released_stores_stay_and_those_that_are_misplaced_can_be_converted_again(any_site, released):
+    site = any_site
+    site.configure(convert={"output": site.output})
+    mirror(acquire(site.root, "luxendo"), site.add_root("nas", storage=True))
+    lsm(site.root / "plain.lsm")
+    for command in (["scan"], ["work", "--drain"]):
+        released(site, *command)
+    before = {file: file.read_bytes() for file in site.output.rglob("*") if file.is_file()}
+    assert "2 place or time their images wrongly" in site.run("status").out
+    assert "3 outputs in order" in site.run("scrub").out
+    assert site.value("SELECT count(*) FROM output_images") == 3
+    assert "2 stores will be converted again" in site.run("jobs", "reconvert").out
+    site.drain()
+    new = [site.output / root / "run.v2.ome.zarr" for root in ("scope", "nas")]
+    assert new[0].samefile(new[1]) and (new[0] / "OME/source.sha256").exists()
+    assert {file: file.read_bytes() for file in before} == before
+    assert (site.run("status", "--json").json()["outputs"]["outdated"], site.alerts()) == (0, [])

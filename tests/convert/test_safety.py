@@ -6,7 +6,8 @@ import shutil
 
 import pytest
 
-from ingestd.convert import pyramid, shards
+from ingestd.convert import pyramid, shards, tiff
+from ingestd.convert import store as zarr_store
 from ingestd.samples.luxendo import Run
 from tests.support.reading import cut, flip_bit
 from tests.support.site import lsm, run
@@ -31,8 +32,8 @@ def fails(source, store, words):
 
 
 def before_verifying(monkeypatch, deed):
-    verify = pyramid.Pyramid.verify
-    monkeypatch.setattr(pyramid.Pyramid, "verify", lambda self: (deed(), verify(self)))
+    for module in (zarr_store, tiff):
+        monkeypatch.setattr(module, "verify", lambda *what, verify=module.verify: (deed(), verify(*what)))
 
 
 def test_a_broken_source(source, store):
@@ -40,10 +41,36 @@ def test_a_broken_source(source, store):
     fails(source, store, "is broken")
 
 
-@pytest.mark.parametrize("change", [flip_bit, lambda path: cut(path, 0.5), os.utime])
+@pytest.mark.parametrize("change", [flip_bit, lambda path: cut(path, 0.5)])
 def test_a_source_that_changes_half_way(source, store, monkeypatch, change):
     before_verifying(monkeypatch, lambda: change(source))
     fails(source, store, "the source changed during the conversion")
+
+
+@pytest.mark.parametrize(
+    "touch", [os.utime, lambda path: path.chmod(0o600), lambda path: os.link(path, f"{path}~")]
+)
+def test_new_times_alone_abort_nothing(source, store, monkeypatch, touch):
+    before_verifying(monkeypatch, lambda: touch(source))
+    assert run("convert", source, store).code == 0
+
+
+def test_a_source_that_had_other_bytes_only_while_it_was_read(source, store, monkeypatch):
+    whole, write = source.read_bytes(), pyramid.Pyramid.write
+    monkeypatch.setattr(pyramid.Pyramid, "write", lambda *what: (flip_bit(source), write(*what)))
+    before_verifying(monkeypatch, lambda: source.write_bytes(whole))
+    fails(source, store, "the source changed during the conversion")
+
+
+def test_a_tiff_that_does_not_read_back(source, store, monkeypatch):
+    before_verifying(monkeypatch, lambda: flip_bit(next(store.parent.glob(".ingestd-*/*.tif"))))
+    fails(source, store.with_name("a.ome.tif"), "does not read back")
+
+
+def test_a_source_with_no_image(tmp_path, store):
+    (tmp_path / "new.vsr").mkdir()
+    (tmp_path / "new.vsr/info.json").write_text("{}")
+    fails(tmp_path / "new.vsr", store, "holds no image")
 
 
 @pytest.mark.parametrize(
@@ -75,6 +102,14 @@ def test_free_space_is_checked_first(source, store, monkeypatch):
     usage = shutil.disk_usage(store.parent)._replace(free=1000)
     monkeypatch.setattr(shutil, "disk_usage", lambda path: usage)
     fails(source, store, "has 1000 B free")
+
+
+def test_no_tiff_is_ever_overwritten(source, store):
+    (file := store.with_name("a.ome.tif")).write_text("x")
+    fails(source, file, "was not written by ingestd")
+    file.unlink()
+    assert run("convert", source, file).code == run("convert", source, file).code == 0
+    fails(lsm(source), file, "holds another experiment or version")
 
 
 def test_nothing_is_ever_overwritten(source, store):

@@ -155,7 +155,7 @@ def test_in_the_middle_of_a_conversion(site, share, mishap):
     with mishap(share):
         (site.folder / "hold").unlink()
         site.until(lambda: site.value("SELECT state FROM roots") == "offline")
-        site.until(lambda: mishap is frozen or site.value("SELECT state FROM jobs") != "running")
+        site.until(lambda: site.value("SELECT state FROM jobs") != "running")
     assert_converted_at_the_first_attempt(site)
     daemon.stop()
 
@@ -182,3 +182,13 @@ def test_a_drain_leaves_the_jobs_of_a_root_that_nobody_has_seen_go(site, share):
         assert site.sql("SELECT state, attempts FROM jobs") == [("queued", 0)]
     site.drain()
     assert_converted_at_the_first_attempt(site)
+
+
+def test_another_roots_jobs_go_on_while_one_hangs_in_a_conversion(site, share):
+    other = site.add_root("nas")
+    hold_a_conversion(site, share, "run")
+    with share.hung():
+        (site.folder / "hold").unlink()
+        lsm(other / "b.lsm")
+        site.until(lambda: site.jobs() == [("a.lsm", "queued"), ("b.lsm", "done")])
+    site.until(lambda: site.sql("SELECT state, attempts FROM jobs") == [("done", 1)] * 2)

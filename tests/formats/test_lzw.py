@@ -2,7 +2,7 @@ import imagecodecs
 import numpy as np
 import pytest
 
-from ingestd.formats.lsm.lzw import sound_length
+from ingestd.formats.lsm.lzw import Mark, pieces
 
 
 def packed(*codes):
@@ -10,16 +10,38 @@ def packed(*codes):
     return int(bits + "0" * (-len(bits) % 8), 2).to_bytes(-(-len(bits) // 8))
 
 
-@pytest.mark.parametrize("values", [2, 70, 256])
-def test_all_of_a_real_strip_is_sound_and_nothing_after_it(values):
-    for size in (*range(1, 6000, 37), 300_000):
+def pieces_of(stored, size=10**9, mark=Mark()):  # noqa: B008
+    return list(pieces(lambda at, count: stored[at : at + count], len(stored), mark, size))
+
+
+def decoded(*arguments, **options):
+    return b"".join(data for _, data in pieces_of(*arguments, **options))
+
+
+@pytest.mark.parametrize("values", [1, 2, 70, 256])
+def test_all_of_a_real_strip_is_decoded_and_nothing_after_it(values):
+    for size in (*range(1, 6000, 37), *range(23_000, 48_000, 499), 1_000_000):
         data = np.random.default_rng(size).integers(0, values, size, "uint8").tobytes()
         stored = bytes(imagecodecs.lzw_encode(data))
-        assert imagecodecs.lzw_decode(stored[: sound_length(stored + b"\xff" * 9)], out=size) == data
+        assert decoded(stored) == decoded(stored + b"\xff" * 9) == data
+
+
+def test_a_strip_with_no_end_code_keeps_its_last_value():
+    for count in range(1, 200):
+        assert list(decoded(packed(256, *range(255, 255 - count, -1)))) == list(range(255, 255 - count, -1))
+
+
+def test_decoding_can_start_at_any_mark():
+    data = np.random.default_rng(0).integers(0, 70, 400_000, "uint8").tobytes()
+    stored = bytes(imagecodecs.lzw_encode(data))
+    marks = [mark for mark, _ in pieces_of(stored)]
+    assert len(marks) > 10
+    assert all(decoded(stored, mark=mark) == data[mark.decoded :] for mark in marks)
 
 
 @pytest.mark.parametrize(
-    ("codes", "length"), [((256, 7, 258, 9, 9), 6), ((256, 7, 259, 9, 9), 3), ((256, 258, 9), 2), ((7, 7), 0)]
+    ("codes", "data"),
+    [((256, 7, 258, 9, 9), [7, 7, 7, 9, 9]), ((256, 7, 259, 9, 9), [7]), ((256, 258, 9), []), ((7, 7), [])],
 )
-def test_it_ends_before_a_code_that_is_not_in_the_table_yet(codes, length):
-    assert sound_length(packed(*codes)) == length
+def test_it_ends_before_a_code_that_is_not_in_the_table_yet(codes, data):
+    assert list(decoded(packed(*codes))) == data

@@ -1,7 +1,10 @@
 """Through a real Slurm of one node, which has no accounting and so no `sacct`."""
 
 import os
+import re
+import socket
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -100,3 +103,38 @@ def test_a_job_that_timed_out_or_vanished(site, listing, words):
     site.scan()
     assert site.start("work", "--drain", env={"PATH": f"{programs}:{os.environ['PATH']}"}).wait(60) == 0
     assert site.sql("SELECT state, error FROM jobs") == [("failed", f"Slurm job 77 {words}")]
+
+
+def test_a_held_job_shows_slurms_reason_and_one_that_can_never_start_alerts(site, cluster):
+    hold_in_queue(site)
+    lsm(site.root / "a.lsm")
+    site.daemon(env=cluster)
+    site.until(lambda: "BeginTime" in site.run("jobs", "list").out)
+    assert site.alerts() == []
+    (job,) = call(cluster, "squeue", "-h", "-tPD", "-o%i")
+    try:
+        call(cluster, "scontrol", "update", "PartitionName=convert", "MaxTime=1")
+        call(cluster, "scontrol", "update", f"JobId={job}", "StartTime=now")
+        site.until(lambda: site.alerts() == ["job_stuck"])
+        assert "PartitionTimeLimit" in site.run("status").out
+    finally:
+        call(cluster, "scontrol", "update", "PartitionName=convert", "MaxTime=UNLIMITED")
+    site.until(lambda: site.sql("SELECT state, attempts, waiting_for FROM jobs") == [("done", 1, None)])
+
+
+def test_a_controller_that_is_down_costs_no_attempt(site, cluster):
+    """The real clients read their config at each call. At first it names a port where nobody listens."""
+    real, config = Path(cluster["SLURM_CONF"]).read_text(), site.folder / "slurm.conf"
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        port = f"SlurmctldPort={closed.getsockname()[1]}\nMessageTimeout=1"
+        config.write_text(re.sub(r"SlurmctldPort=\d+", port, real))
+        site.configure(convert={"max_attempts": 1})
+        for name in ("a.lsm", "b.lsm"):
+            lsm(site.root / name)
+        site.daemon(env=cluster | {"SLURM_CONF": str(config)})
+        site.until(site.alerts)
+    (site.folder / "new.conf").write_text(real)
+    (site.folder / "new.conf").rename(config)
+    site.until(lambda: site.sql("SELECT state, attempts FROM jobs") == [("done", 1)] * 2)
+    assert site.alerts() == ["slurm_down"]

@@ -160,6 +160,11 @@ class Share:
         self._process.kill()
         self._process.wait()
 
+    @property
+    def bytes_read(self):
+        with open(f"/proc/{self._process.pid}/io") as counts:
+            return int(counts.readline().removeprefix("rchar:"))
+
     @contextmanager
     def hung(self):
         self._process.send_signal(signal.SIGSTOP)

@@ -22,3 +22,14 @@ def validated(store):
 
 def litter(folder):
     return list(folder.rglob(".ingestd-*"))
+
+
+def transforms(image, level=0):
+    scale, translation = image.attrs["ome"]["multiscales"][0]["datasets"][level]["coordinateTransformations"]
+    return scale["scale"], translation["translation"]
+
+
+def described(store):
+    from ome_types import from_xml
+
+    return from_xml((store / "OME/METADATA.ome.xml").read_bytes())

@@ -36,7 +36,7 @@ class Plane(NamedTuple):
 
 
 class Geometry(NamedTuple):
-    rows: str  # the axis that a plane's rows run along; "points" if each pixel is a time point
+    rows: str  # the axis that a plane's rows run along; "points" if they wrap time, and end in padding
     size_t: int
     size_z: int
     size_y: int
@@ -83,7 +83,8 @@ def geometry(header: Header, first: Plane, found: int) -> Geometry:
     axes = _ROW_AXES.get(header.scan_type, "y") + ("tz" if y == 1 and first.height > 1 else "")
     fitting = [options[axis][1] for axis in axes if (x, options[axis][0]) == (first.width, first.height)]
     if not fitting and header.scan_type == POINT and first.width * first.height:
-        return Geometry("points", first.width * first.height, 1, 1, 1, p, m)
+        stored = first.width * first.height
+        return Geometry("points", t if stored - first.width < t < stored else stored, 1, 1, 1, p, m)
     if not fitting:
         raise Damage(
             "lsm_strip_invalid",

@@ -11,19 +11,22 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from ingestd.findings import ERROR, Damage, Finding
 from ingestd.formats import lsm_tiff, tiff
-from ingestd.formats.base import Examiner, Image, Source
-from ingestd.formats.binary import ByteReader, PastEnd
+from ingestd.formats.base import Examiner, Source
+from ingestd.formats.binary import MAX_BLOCK_BYTES, ByteReader, PastEnd
 from ingestd.formats.holes import Run
+from ingestd.formats.image import Image
 from ingestd.formats.lsm import planes, strips, zeros
 from ingestd.formats.lsm.blocks import Blocks
 from ingestd.formats.lsm.header import POINT, Header, read_header
-from ingestd.formats.lsm.recording import describe, image_name
+from ingestd.formats.lsm.outline import outlines
+from ingestd.formats.lsm.recording import describe
 from ingestd.formats.lsm_tiff import reader as old_reader
-from ingestd.formats.values import positive
-from ingestd.model import Inspection, Recording, StagePosition
+from ingestd.model import Inspection, Recording
 
 if TYPE_CHECKING:
     from ingestd.formats.sweep import Sweep
+
+__all__ = ["examiner", "images", "inspect", "outlines"]
 
 MAX_RECORDINGS = 16
 
@@ -137,7 +140,7 @@ def _examine(source: Source, path: str, file: Sweep) -> Iterator[Finding]:
         start = layout.file.start
         for strip in layout.strips:
             if layout.planes[strip[1]].compression == tiff.LZW:
-                file.take(start + strip[0], layout.stored_size(*strip[1:]))
+                file.take(start + strip[0], min(layout.stored_size(*strip[1:]), MAX_BLOCK_BYTES))
                 yield from strips.check_compressed(layout, strip, path)
         runs = [Run(run.start - start, run.end - start) for run in file.runs() if run.start >= start]
         yield from zeros.check_runs(layout, parsed.colours, runs, path)
@@ -153,24 +156,15 @@ def images(source: Source) -> Iterator[list[Image]]:
 
 
 def _images(parsed: _Parsed) -> Iterator[Image]:
-    from ingestd.formats.lsm.pixels import read_region
+    from ingestd.formats.lsm.pixels import Pixels
 
-    header, recording, layout, *_ = parsed
+    _, recording, layout, *_ = parsed
     if layout is None or recording.dtype is None or len(layout.planes) < layout.geometry.planes:
         raise Damage("lsm_planes_missing", "the file does not hold all its planes")
-    shape, stamps = layout.geometry, recording.time_stamps[: header.size_t]
-    interval = (stamps[-1] - stamps[0]) / (len(stamps) - 1) if len(stamps) > 1 else header.interval_s
-    places = recording.stage_positions or [StagePosition()]
+    shape, pixels = layout.geometry, Pixels(layout, recording.dtype)
+    stored = recording._replace(
+        size_t=shape.size_t, size_z=shape.size_z, size_y=shape.size_y, size_x=shape.size_x
+    )
     # Planes beyond the header's count are converted too, as further images, where they make whole ones.
-    for index in range(len(layout.planes) // shape.planes_per_image):
-        place = places[index % len(places)]
-        yield Image(
-            name=" ".join(filter(None, [recording.name, image_name(shape.size_p, shape.size_m, index)])),
-            shape=(shape.size_t, header.size_c, shape.size_z, shape.size_y, shape.size_x),
-            dtype=recording.dtype,
-            read=partial(read_region, layout, index, recording.dtype),
-            recording=recording,
-            origin_um=(place.z_um or 0.0, place.y_um or 0.0, place.x_um or 0.0),
-            interval_s=positive(interval),
-            planar=True,
-        )
+    for index, image in enumerate(outlines(stored, len(layout.planes) // shape.planes_per_image)):
+        yield image._replace(read=partial(pixels.read, index))

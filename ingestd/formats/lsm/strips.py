@@ -114,9 +114,9 @@ def trailer_cut(layout: Layout, offset: int) -> PastEnd | None:
 def check_compressed(layout: Layout, strip: tuple[int, int, int], path: str) -> Iterator[Finding]:
     offset, plane, channel = strip
     if layout.planes[plane].compression == tiff.LZW and offset < layout.file.size:
-        from ingestd.formats.lsm.pixels import decompress
+        from ingestd.formats.lsm.pixels import Compressed
 
         try:
-            decompress(layout, plane, channel)
+            Compressed(layout, plane, channel).check()
         except Damage as damage:
             yield damage.at(path)

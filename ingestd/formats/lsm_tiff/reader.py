@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ingestd.findings import WARNING, Damage, Finding
 from ingestd.formats import holes, tiff
-from ingestd.formats.base import Image, Region, Source
+from ingestd.formats.base import Source
 from ingestd.formats.binary import ByteReader, c_string
 from ingestd.formats.holes import Run, Span
+from ingestd.formats.image import Image, Region
 from ingestd.formats.lsm_tiff import CODE, COMMENT_TAGS, INFO_TAGS, LsmTiff
 from ingestd.formats.lsm_tiff.block import CALCULATED, SOURCES, TIME_SERIES, X_IS_TIME, Y_IS_TIME, parse_block
 from ingestd.formats.values import label, positive, to_json
@@ -186,4 +187,4 @@ def images(source: Source, file: ByteReader) -> list[Image]:
         return pixels[None, :, None][region]
 
     shape = (1, picture.samples, 1, picture.height, picture.width)
-    return [Image(recording.name, shape, "uint8", read, recording, planar=True)]
+    return [Image.outline(recording)._replace(shape=shape, dtype="uint8", read=read)]

@@ -1,12 +1,13 @@
-"""A Luxendo experiment as images: one for each view, over its time points and channels."""
+"""A Luxendo experiment's pixels."""
 
 from __future__ import annotations
 
-import json
 import threading
+from array import array
 from collections import OrderedDict
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,27 +15,17 @@ from h5py import h5d
 from numpy.typing import NDArray
 
 from ingestd.findings import ERROR, Damage
-from ingestd.formats.base import Image, Region, Source, recalled_findings
+from ingestd.formats.base import Source, recalled_findings
+from ingestd.formats.image import Grain, Image, Region
 from ingestd.formats.luxendo import hdf5, is_lux, storage
 from ingestd.formats.luxendo.files import read_file
 from ingestd.formats.luxendo.links import Locator
+from ingestd.formats.luxendo.outline import outlines
 from ingestd.formats.luxendo.standing import Standing
-from ingestd.formats.values import positive
-from ingestd.model import Recording, StagePosition
+from ingestd.formats.luxendo.views import Grid, Stack, grids
 from ingestd.text import natural
 
 _OPEN_FILES = 8
-
-
-class _Stack(NamedTuple):
-    recording: Recording
-    group: str
-    affine: Any
-    dataset: tuple[str, str]  # its file, and its name there
-
-    @property
-    def place(self) -> tuple[str, str]:
-        return self.recording.time_point or "", self.recording.channels[0].name or ""
 
 
 class _Open(NamedTuple):
@@ -50,13 +41,21 @@ class _Files:
         self._source, self._lock = source, threading.Lock()
         self._open: OrderedDict[tuple[str, str], _Open] = OrderedDict()
 
-    def read(self, stack: _Stack, region: tuple[slice, ...]) -> NDArray[Any]:
+    def read(self, stack: Stack, region: tuple[slice, ...]) -> NDArray[Any]:
         stored, _, readers = self._borrow(*stack.dataset)
         try:
             region = region[-len(stored.shape) :]
             return storage.read(stored, region) if stored.plain else stored.decode(region)
         finally:
             readers.pop()
+
+    def grain(self, stack: Stack) -> Grain:
+        stored, _, readers = self._borrow(*stack.dataset)
+        readers.pop()
+        depth, height, width = (1, *stored.chunk)[-3:]
+        if 64 % height == 64 % width == 0 and (stored.plain or depth <= 64):
+            return Grain.CUBES
+        return Grain.PLANES if width >= stored.shape[-1] and (stored.plain or depth == 1) else Grain.BLOCKS
 
     def _borrow(self, path: str, name: str) -> _Open:
         with self._lock:
@@ -78,34 +77,16 @@ class _Files:
 
 @contextmanager
 def images(source: Source) -> Iterator[list[Image]]:
-    views: dict[tuple[Any, ...], list[dict[tuple[str, str], _Stack]]] = {}
-    for stack in _stacks(source):
-        r = stack.recording
-        task = r.path.rpartition("/")[0] if r.kind == "processed" else ""
-        key = (task, r.view, r.size_z, r.size_y, r.size_x, r.dtype, r.voxel_z_um, r.voxel_y_um, r.voxel_x_um)
-        # Two images that claim one place go to two outputs, so that neither is dropped.
-        layers = views.setdefault(key, [])
-        if all(stack.place in layer for layer in layers):
-            layers.append({})
-        next(layer for layer in layers if stack.place not in layer)[stack.place] = stack
-    if not views:
+    if not (found := list(grids(_stacks(source), source.zone))):
         raise Damage("no_image", "none of its pixels lie in the experiment itself")
     files = _Files(source)
     try:
-        ordered = sorted(
-            views.items(), key=lambda item: natural(f"{bool(item[0][0])} {item[0][0]} {item[0][1]}")
-        )
-        yield [
-            _image(" ".join(filter(None, key[:2])), grid, files)
-            for key, layers in ordered
-            for layer in layers
-            for grid in _full_grids(layer)
-        ]
+        yield [_image(name, grid, files) for name, grid in found]
     finally:
         files.close()
 
 
-def _stacks(source: Source) -> Iterator[_Stack]:
+def _stacks(source: Source) -> Iterator[Stack]:
     locator, standing = Locator(source), Standing(source.files)
     for path in sorted(filter(is_lux, source.files), key=natural):
         facts, recordings, pixels = read_file(source, locator, path, standing.is_derived(path))
@@ -116,61 +97,53 @@ def _stacks(source: Source) -> Iterator[_Stack]:
         if errors:  # or the image would be left out without a word
             raise Damage(errors[0].code, f"{path}: {errors[0].message}")
         for cell, recording, dataset in zip(facts["cells"], recordings, pixels, strict=True):
-            affine = json.loads(recording.metadata)["affine"]
-            yield _Stack(recording._replace(metadata="{}", time_stamps=()), cell.group, affine, dataset)
+            (outline,) = outlines(recording)
+            yield Stack(
+                outline, recording.time_point or "", recording.channels[0].name or "", cell.group, dataset
+            )
 
 
-def _full_grids(stacks: dict[tuple[str, str], _Stack]) -> Iterator[list[list[_Stack]]]:
-    """Channels that share their time points stay together. No hole is filled with invented zeros."""
-    times: dict[str, list[str]] = {}
-    for time, channel in sorted(stacks, key=lambda place: (natural(place[1]), natural(place[0]))):
-        times.setdefault(channel, []).append(time)
-    for shared in dict.fromkeys(map(tuple, times.values())):
-        yield [
-            [stacks[time, channel] for channel in times if tuple(times[channel]) == shared] for time in shared
-        ]
-
-
-def _image(name: str, grid: list[list[_Stack]], files: _Files) -> Image:
-    first, last = grid[0][0].recording, grid[-1][0].recording
-    assert first.size_y and first.size_x and first.dtype
-
+def _image(name: str, grid: Grid, files: _Files) -> Image:
     def read(region: Region) -> NDArray[Any]:
         counts = [part.stop - part.start for part in region]
         blocks = [files.read(stack, region[2:]) for row in grid[region[0]] for stack in row[region[1]]]
         return (blocks[0] if len(blocks) == 1 else np.stack(blocks)).reshape(counts)
 
-    interval = None
-    if len(grid) > 1 and first.acquired_at and last.acquired_at:
-        interval = positive((last.acquired_at - first.acquired_at).total_seconds() / (len(grid) - 1))
-    place = first.stage_positions[0] if first.stage_positions else StagePosition()
-    row = [stack.recording for stack in grid[0]]
-    return Image(
+    first, channels = grid[0][0].outline, [stack.outline.recording for stack in grid[0]]
+    cells = {(t, c): stack for t, row in enumerate(grid) for c, stack in enumerate(row)}
+    began = min(filter(None, (stack.taken_at for stack in grid[0])), default=None)
+    starts = {at: (s.taken_at - began).total_seconds() for at, s in cells.items() if began and s.taken_at}
+    if len({start for (_, c), start in starts.items() if c == 0}) < len(grid):
+        starts = {}  # with no stamps of their own, all stacks have the run's
+    return first._replace(
         name=name,
-        shape=(len(grid), len(row), first.size_z, first.size_y, first.size_x),
-        dtype=first.dtype,
+        shape=(len(grid), len(channels), *first.shape[2:]),
         read=read,
-        recording=first._replace(
-            channels=[recording.channels[0]._replace(track=index) for index, recording in enumerate(row)],
+        recording=first.recording._replace(
+            acquired_at=began,
+            channels=[r.channels[0]._replace(track=index) for index, r in enumerate(channels)],
             illuminations=[
-                line._replace(track=index) for index, r in enumerate(row) for line in r.illuminations
+                line._replace(track=index) for index, r in enumerate(channels) for line in r.illuminations
             ],
         ),
-        origin_um=(place.z_um or 0.0, place.y_um or 0.0, place.x_um or 0.0),
-        interval_s=interval,
-        by_chunk=True,
+        times_s=[start for (_, c), start in starts.items() if c == 0],
+        plane_times_s={
+            at: array("d", [start + time for time in cells[at].outline.plane_times_s.get((0, 0), [0])])
+            for at, start in starts.items()
+        },
+        grain=partial(files.grain, grid[0][0]),
         attributes={
             "affine_to_sample": grid[0][0].affine,
             "stacks": [
                 {
                     "t": t,
                     "c": c,
-                    "time_point": s.place[0],
-                    "path": s.recording.path + s.group,
-                    "affine": s.affine,
+                    "time_point": stack.time_point,
+                    "acquired_at": stack.taken_at and stack.taken_at.isoformat(),
+                    "path": stack.outline.recording.path + stack.group,
+                    "affine": stack.affine,
                 }
-                for t, stacks in enumerate(grid)
-                for c, s in enumerate(stacks)
+                for (t, c), stack in cells.items()
             ],
         },
     )

@@ -13,13 +13,14 @@ from ingestd.formats.luxendo.files import read_file
 from ingestd.formats.luxendo.grid import Cell
 from ingestd.formats.luxendo.hdf5 import Mark
 from ingestd.formats.luxendo.links import Locator, Resolver
+from ingestd.formats.luxendo.outline import outlines
 from ingestd.formats.luxendo.pixels import images
 from ingestd.formats.luxendo.standing import Standing
 from ingestd.formats.values import parse_json, table
 from ingestd.model import Inspection, Recording
 from ingestd.text import folded
 
-__all__ = ["examiner", "images", "inspect"]
+__all__ = ["examiner", "images", "inspect", "outlines"]
 
 
 def inspect(source: Source) -> Inspection:

@@ -1,9 +1,12 @@
-"""A VISoR image's pixels, through zarr and a read-only store."""
+"""A VISoR image's pixels, and the codecs that they need."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numcodecs.blosc
@@ -15,16 +18,18 @@ from zarr.abc.buffer import Buffer
 from zarr.abc.store import Store
 from zarr.buffer import default_buffer_prototype
 from zarr.registry import get_codec_class
-from zarr.storage import LocalStore, MemoryStore, StorePath
+from zarr.storage import MemoryStore, StorePath
 
 from ingestd.findings import Damage
-from ingestd.formats.base import Image, Region, Source
+from ingestd.formats.base import Source
+from ingestd.formats.binary import ByteReader
+from ingestd.formats.image import Grain, Image, Region
 from ingestd.formats.values import table, tables
-from ingestd.formats.visor.arrays import Array
+from ingestd.formats.visor.arrays import Array, Place
+from ingestd.formats.visor.outline import outlines
 from ingestd.formats.visor.recording import describe
 from ingestd.formats.visor.sample import ZarrImage
-from ingestd.formats.visor.shards import BLOSC_HEADER
-from ingestd.model import StagePosition
+from ingestd.formats.visor.shards import BLOSC_HEADER, read_index, written
 
 
 def unavailable_codecs(array: Array) -> list[str]:
@@ -100,29 +105,66 @@ def _unblosc(data: memoryview, size: int) -> bytes:
     return bytes(numcodecs.blosc.decompress(data))
 
 
+class _Reader:
+    """Regions of an array, a chunk at a time. zarr would hold several copies of all that a shard gives."""
+
+    def __init__(self, source: Source, array: Array) -> None:
+        self._source, self._array, self._lock = source, array, threading.Lock()
+        self._fill = _open(MemoryStore(), array).fill_value or 0
+
+    def read(self, box: Sequence[slice]) -> NDArray[Any]:
+        array, decode = self._array, decoder(self._array)
+        out = np.full([part.stop - part.start for part in box], self._fill, array.dtype)
+        for place, inside, part_of_out in _cells(box, array.file_shape):
+            if (path := array.path(place)) not in self._source.files:
+                continue
+            with self._lock:
+                descriptor = self._source.open(path)
+            try:
+                file = ByteReader(descriptor)
+                index = read_index(file, array) if array.sharding else None
+                for chunk, wanted, target in _cells(inside, array.chunk_shape):
+                    if index is None or written(index[chunk]):
+                        offset, length = (0, file.size) if index is None else map(int, index[chunk])
+                        out[part_of_out][target] = decode(memoryview(file.pread(offset, length)))[wanted]
+            finally:
+                os.close(descriptor)
+        return out
+
+
+def _cells(
+    box: Sequence[slice], steps: Place
+) -> Iterator[tuple[Place, tuple[slice, ...], tuple[slice, ...]]]:
+    """Each cell of a grid that `box` meets, and what they share: within the cell, and within the box."""
+
+    def along(part: slice, step: int) -> Iterator[tuple[int, slice, slice]]:
+        for cell in range(part.start // step, -(-part.stop // step)):
+            start, stop = max(part.start, cell * step), min(part.stop, (cell + 1) * step)
+            yield (
+                cell,
+                slice(start - cell * step, stop - cell * step),
+                slice(start - part.start, stop - part.start),
+            )
+
+    for axes in product(*map(along, box, steps)):
+        cell, inside, outside = zip(*axes, strict=True)
+        yield cell, inside, outside
+
+
 def stacks(source: Source, image: ZarrImage) -> Iterator[Image]:
-    """One image for each stack, since ordinary viewers do not know that axis."""
-    opened = _open(LocalStore(source.folder / image.levels[0].folder, read_only=True), image.levels[0])
-    recording = describe(source, image, {})
-    axes = image.axes.replace("s", "")
+    reader, chunk = (
+        _Reader(source, image.levels[0]),
+        dict(zip(image.axes, image.levels[0].chunk_shape, strict=True)),
+    )
+    order = [image.axes.index(axis) for axis in "stczyx" if axis in image.axes]
+    grain = Grain.PLANES if chunk.get("z", 1) == 1 else Grain.BLOCKS
 
     def read(stack: int, region: Region) -> NDArray[Any]:
-        selection = tuple(stack if axis == "s" else region["tczyx".index(axis)] for axis in image.axes)
-        block = _decoded(lambda: opened[selection])
-        ordered = block.transpose([axes.index(axis) for axis in "tczyx" if axis in axes])
-        return ordered.reshape([part.stop - part.start for part in region])
+        box = dict(zip("stczyx", (slice(stack, stack + 1), *region), strict=True))
+        block = reader.read([box[axis] for axis in image.axes])
+        return block.transpose(order).reshape([part.stop - part.start for part in region])
 
-    for stack in range(recording.size_p):
-        place = (
-            recording.stage_positions[stack] if stack < len(recording.stage_positions) else StagePosition()
-        )
-        t, c, z, y, x = map(image.size, "tczyx")
-        yield Image(
-            name=f"{recording.name} {place.name or stack}" if "s" in image.axes else recording.name,
-            shape=(t, c, z, y, x),
-            dtype=image.levels[0].dtype,
-            read=partial(read, stack),
-            recording=recording,
-            origin_um=(place.z_um or 0.0, place.y_um or 0.0, place.x_um or 0.0),
-            attributes={"path": image.path, "stack": stack},
+    for stack, outline in enumerate(outlines(describe(source, image, {}))):
+        yield outline._replace(
+            read=partial(read, stack), grain=lambda: grain, attributes={"path": image.path, "stack": stack}
         )

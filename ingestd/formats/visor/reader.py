@@ -6,15 +6,19 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from ingestd.findings import ERROR, NOTE, WARNING, Damage, Finding
-from ingestd.formats.base import Examiner, Image, Source
+from ingestd.formats.base import Examiner, Source
+from ingestd.formats.image import Image
 from ingestd.formats.sweep import Sweep
 from ingestd.formats.values import label, table, tables
 from ingestd.formats.visor import shards, signal
+from ingestd.formats.visor.outline import outlines
 from ingestd.formats.visor.recording import describe
 from ingestd.formats.visor.references import References
 from ingestd.formats.visor.sample import Sample, ZarrImage, image_of
 from ingestd.formats.visor.standing import Standing
 from ingestd.model import Inspection, Progress
+
+__all__ = ["examiner", "images", "inspect", "outlines"]
 
 _BUILT_IN_CODECS = {"blosc", "zstd", "gzip", "zlib", "lz4", "crc32c", "transpose"}
 

@@ -17,7 +17,7 @@ SELECTED = f"{RAW}/selected.json"
 _IMAGE = re.compile(r"visor_[^/]+_images/[^/]+\.zarr(?=/)", re.IGNORECASE)
 _AXES = {"vs": "s", "s": "s", "ch": "c", "c": "c", "t": "t", "z": "z", "y": "y", "x": "x"}
 _AXIS_TYPES = {"visor_stack": "s", "channel": "c", "time": "t"}
-_MICROMETRES = {"nanometer": 1e-3, "millimeter": 1e3, "meter": 1e6}
+MICROMETRES = {"nanometer": 1e-3, "millimeter": 1e3, "meter": 1e6}
 
 Settings = dict[str, Any]
 
@@ -25,6 +25,10 @@ Settings = dict[str, Any]
 def image_of(path: str) -> str | None:
     match = _IMAGE.match(f"{path}/")
     return match[0] if match else None
+
+
+def multiscale_of(attributes: Settings) -> Settings:
+    return next(iter(tables((table(attributes, "ome") or attributes).get("multiscales"))), {})
 
 
 class ZarrImage(NamedTuple):
@@ -96,7 +100,7 @@ class Sample:
         if (value := self.document(document)) is None:
             return None
         attributes = table(value, "attributes") if document.endswith("json") else table(value)
-        multiscale = next(iter(tables((table(attributes, "ome") or attributes).get("multiscales"))), {})
+        multiscale = multiscale_of(attributes)
         datasets = tables(multiscale.get("datasets"))
         if not datasets:
             self.report("metadata_invalid", document, "lists no resolution level")
@@ -161,5 +165,5 @@ class Sample:
                 for axis, value in zip(reversed(axes), reversed(scale), strict=False):
                     voxel[axis] = positive(value, voxel.get(axis, 1.0) or 0.0)
         for axis, described in zip(reversed(axes), reversed(listed), strict=False):
-            voxel[axis] = positive(voxel.get(axis), _MICROMETRES.get(str(described.get("unit")), 1.0))
+            voxel[axis] = positive(voxel.get(axis), MICROMETRES.get(str(described.get("unit")), 1.0))
         return voxel

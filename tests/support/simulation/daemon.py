@@ -173,14 +173,14 @@ class Daemon(ExitStack):
 
     def work(self):
         """One job. Return whether there was one."""
-        if not self.catalogue.read(queue.has_work, None):
+        if not self.catalogue.read(queue.has_work, queue.Scope()):
             return False
         for root in ROOTS:
             self._is_online(root)
-        if (assigned := self.catalogue.write(queue.claim, None, 60)) is None:
+        if (assigned := self.catalogue.write(queue.claim, queue.Scope(), 60)) is None:
             return False
         id, job, known, root = assigned
-        wanted = staging.destination(self.output, root.name, known.path)
+        wanted = staging.destination(self.output, root.name, known.path, job.makes)
         request = Request(
             None,
             known.path,

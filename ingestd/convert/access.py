@@ -1,0 +1,74 @@
+"""Who may read a source, and so who may read what is made from it."""
+
+from __future__ import annotations
+
+import os
+import stat
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from struct import iter_unpack
+from typing import NamedTuple
+
+_ACL = "system.posix_acl_access"
+_NAMED_USER, _OWNING_GROUP, _NAMED_GROUP = 2, 4, 8
+
+
+class Readers(NamedTuple):
+    """Besides the service itself."""
+
+    everybody: bool = False
+    group: int | None = None
+
+    def __and__(self, other: Readers) -> Readers:
+        if self.everybody or other.everybody:
+            return other if self.everybody else self
+        return self if self == other else Readers()
+
+
+def of(files: Iterable[Path], store: Path) -> Readers:
+    """Those who can read all of these files. A folder above the store guards both alike."""
+    entries = {entry for file in files for entry in (file, *file.parents)}.difference(store.parents)
+    readers = Readers(everybody=True)
+    for entry in entries:
+        readers &= _of(entry)
+    return readers
+
+
+def _of(entry: Path) -> Readers:
+    found = entry.stat()
+    need = 1 if stat.S_ISDIR(found.st_mode) else 4
+    rights = {_OWNING_GROUP: found.st_mode >> 3}  # with an ACL, these bits are the mask over its entries
+    with suppress(OSError):
+        for kind, granted, _ in iter_unpack("<HHI", os.getxattr(entry, _ACL)[4:]):
+            rights[kind] = rights.get(kind, found.st_mode >> 3) & granted
+    group, users, groups = (
+        rights.get(kind, need) & need for kind in (_OWNING_GROUP, _NAMED_USER, _NAMED_GROUP)
+    )
+    if not (group and users):
+        return Readers()
+    return Readers(everybody=True) if groups and found.st_mode & need else Readers(group=found.st_gid)
+
+
+def _all_of(top: Path) -> Iterator[str]:
+    yield str(top)
+    for folder, folders, files in os.walk(top):
+        yield from (os.path.join(folder, name) for name in (*folders, *files))
+
+
+def restrict(store: Path, readers: Readers) -> bool:
+    """It only ever takes rights away. False if the file system keeps no modes."""
+    if readers.everybody:
+        return True
+    for path in filter(lambda path: not os.path.islink(path), _all_of(store)):
+        found, allowed = os.stat(path), 0o700
+        with suppress(OSError):
+            os.removexattr(path, _ACL)  # inherited from the output folder, and it may name anybody
+        # The service can give files only to a group that it is in.
+        with suppress(OSError):
+            if readers.group is not None and (found.st_gid == readers.group or found.st_mode & stat.S_IROTH):
+                os.chown(path, -1, readers.group)
+                allowed = 0o750
+        with suppress(OSError):
+            os.chmod(path, found.st_mode & allowed)
+    return not store.stat().st_mode & stat.S_IRWXO

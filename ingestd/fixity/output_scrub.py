@@ -1,0 +1,141 @@
+"""The scrub of what conversions have made."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Collection, Iterator, Sequence
+from datetime import UTC, datetime, timedelta
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import structlog
+
+from ingestd.catalogue import outputs
+from ingestd.catalogue.database import Catalogue
+from ingestd.config import Config
+from ingestd.fixity.output_folder import OutputFolder
+from ingestd.fixity.pace import Pace
+from ingestd.lifecycle import outputs as rules
+from ingestd.lifecycle.facts import Context, Layout, Output, OutputState
+from ingestd.model import OutputContents, OutputFile
+from ingestd.system import mounts
+from ingestd.system.service import Service, check_stopping
+from ingestd.system.workers import Lost, Tick, Worker
+from ingestd.watch import absence
+
+_ROUND_SECONDS = 3600
+
+log = structlog.get_logger()
+
+
+class _Seen(NamedTuple):
+    state: OutputState
+    problem: str = ""
+    first: OutputContents | None = None
+
+
+def _read(task: tuple[Path, Sequence[OutputFile]], tick: Tick) -> _Seen | OSError:
+    from ingestd.convert import intact
+
+    store, files = task
+    try:
+        if not store.exists():
+            return _Seen(OutputState.GONE, "it has been deleted or moved")
+        found = intact.damage(store, files, tick) if files else intact.first_reading(store, tick)
+    except OSError as error:
+        return error
+    return (
+        _Seen(OutputState.DAMAGED, found) if isinstance(found, str) else _Seen(OutputState.INTACT, "", found)
+    )
+
+
+class OutputScrubber:
+    def __init__(
+        self,
+        catalogue: Catalogue,
+        config: Config,
+        root_ids: Collection[int],
+        worker: Worker,
+        consumed: Callable[[int], None],
+    ) -> None:
+        assert config.convert.output
+        self._catalogue, self._config, self._root_ids = catalogue, config, root_ids
+        self._worker, self._consumed = worker, consumed
+        self._folder = OutputFolder(
+            catalogue, mounts.resolve(config.convert.output)[0], config.watch.hang_seconds
+        )
+
+    def run(self, before: datetime) -> Iterator[str | None]:
+        """What is wrong with each that has not been read since `before`. None if nothing is."""
+        folder, last = str(self._folder.path), 0
+        self._folder.note_its_volume()
+        for output in self._catalogue.read(outputs.awaiting_a_source, folder, self._root_ids):
+            self._decide(output, rules.still_lost)
+        while due := self._catalogue.read(
+            outputs.due, folder, self._root_ids, before, datetime.now(UTC), last
+        ):
+            for output in due:
+                seen = self._look(output)
+                is_intact = isinstance(seen, _Seen) and seen.state is OutputState.INTACT
+                if not is_intact and (away := self._why_away()):
+                    yield f"the outputs were left out: {away}"
+                    return
+                yield self._note(output, seen)
+            last = due[-1].id
+
+    def _look(self, output: Output) -> _Seen | OSError | Lost:
+        task = Path(output.path), self._catalogue.read(outputs.files_of, output.id)
+        timeout = self._config.watch.reader_timeout_seconds
+        try:
+            (seen,) = self._worker.map(_read, [task], timeout, check_stopping, self._consumed)
+        except BaseException:
+            self._worker.close()  # it is in the middle of the files
+            raise
+        self._consumed(0)
+        return seen
+
+    def _why_away(self) -> str | None:
+        """Until an output has been seen there, as after an upgrade, its usual volume may be the wrong one."""
+        path = self._folder.path
+        if self._catalogue.read(outputs.was_ever_read, str(path)):
+            return self._folder.why_away(self._worker)
+        return absence.why_away(self._worker, path, self._config.watch.hang_seconds)
+
+    def _note(self, output: Output, seen: _Seen | OSError | Lost) -> str | None:
+        if not isinstance(seen, _Seen):
+            reason = f"the reader {seen.reason}" if isinstance(seen, Lost) else os.strerror(seen.errno or 0)
+            return f"{output.path} cannot be read: {reason}"
+        if seen.state is OutputState.INTACT:
+            self._catalogue.write(outputs.found_intact, output, seen.first, datetime.now(UTC))
+            return None
+        after = self._decide(output, partial(rules.lost, state=seen.state, problem=seen.problem))
+        if not after or (seen.state is OutputState.GONE and after.output.layout is Layout.SUPERSEDED):
+            return None
+        fate = "will be made again" if after.source else "is not made again"
+        return f"{output.path} is {seen.state}, and {fate}: {seen.problem}"
+
+    def _decide(self, output: Output, rule: Callable[..., rules.Decision]) -> rules.Decision | None:
+        context = Context(datetime.now(UTC), self._config)
+        return self._catalogue.write(outputs.decide, output, partial(rule, context=context), context.now)
+
+
+class OutputScrub(Service):
+    vital = False
+
+    def __init__(
+        self, catalogue: Catalogue, config: Config, root_ids: Collection[int], ingesting: Callable[[], bool]
+    ) -> None:
+        super().__init__("scrub of the outputs")
+        self._interval, self._worker = timedelta(config.scrub.interval_days), Worker(nice=10)
+        consumed = Pace(config.scrub.mb_per_second, ingesting).consumed
+        self._scrubber = OutputScrubber(catalogue, config, root_ids, self._worker, consumed)
+
+    def step(self) -> float:
+        for problem in filter(None, self._scrubber.run(datetime.now(UTC) - self._interval)):
+            log.warning("an output is not intact", reason=problem)
+        self._worker.close()
+        return min(_ROUND_SECONDS, max(1, self._interval.total_seconds()))
+
+    def close(self) -> None:
+        self._worker.close()

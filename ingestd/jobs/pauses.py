@@ -1,0 +1,38 @@
+"""Which jobs to leave alone for a while, after one was held up."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Collection, Iterable
+
+from ingestd.catalogue.queue import Assignment, Scope
+from ingestd.lifecycle.facts import Holdup
+
+_LONGEST_SECONDS = 60
+
+
+class Pauses:
+    def __init__(self, retry_seconds: float, for_good: bool) -> None:
+        self._seconds = math.inf if for_good else max(1, min(retry_seconds, _LONGEST_SECONDS))
+        self._roots: dict[int, float] = {}  # the catalogue learns late that one is away, or never
+        self._room = (0, 0.0)  # the largest experiment that is worth trying, and until when
+        self._all_until = 0.0
+
+    def after(self, assigned: Assignment, holdup: Holdup, took_s: float) -> None:
+        until = time.monotonic() + self._seconds
+        if holdup is Holdup.ROOT:
+            self._roots[assigned.root.id] = until
+        elif holdup is Holdup.ROOM:
+            # Smaller ones may fit. And a quota shows only by writing up to it, which must not go on all day.
+            self._room = assigned.experiment.size_bytes // 2, until + took_s
+        else:
+            self._all_until = until
+
+    def scope(self, root_ids: Collection[int] | None, all_roots: Callable[[], Iterable[int]]) -> Scope:
+        now, (most_bytes, room_until) = time.monotonic(), self._room
+        if now < self._all_until:
+            return Scope(())
+        if resting := {id for id, until in self._roots.copy().items() if now < until}:
+            root_ids = set(all_roots() if root_ids is None else root_ids) - resting
+        return Scope(root_ids, most_bytes if now < room_until else None)

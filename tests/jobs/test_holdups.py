@@ -1,0 +1,87 @@
+"""The queue waits for the world, and spends no attempt on it."""
+
+import os
+import shutil
+import subprocess
+from contextlib import ExitStack
+
+import pytest
+
+from tests.support.servers import need
+from tests.support.site import lsm
+
+
+@pytest.fixture
+def disk(site):
+    """The output is a small disk of its own. Call this to mount it again."""
+    need(os.geteuid() == 0, "only root can mount a disk")
+    site.output.mkdir()
+    site.configure(convert={"output": site.output, "retry_seconds": 0.1, "max_attempts": 1})
+
+    def mount(*options):
+        subprocess.run(["mount", *options, site.output], check=True)
+
+    with ExitStack() as mounted:
+        mount("-t", "tmpfs", "-o", "size=400k", "output")
+        mounted.callback(subprocess.run, ["umount", "--lazy", site.output], stderr=subprocess.DEVNULL)
+        yield mount
+
+
+def jobs(site):
+    return dict(site.jobs())
+
+
+def test_a_full_disk_alerts_once_lets_small_jobs_pass_and_resumes(site, disk):
+    lsm(site.root / "small.lsm", (1, 1, 1, 32, 32))
+    site.scan()
+    large = [lsm(site.root / f"{number}.lsm", (1, 1, 2, 512, 512)).name for number in range(3)]
+    site.scan()
+    site.daemon()
+    site.until(lambda: jobs(site)["small.lsm"] == "done" and site.alerts())
+    site.until(lambda: "and the store may need 512" in site.run("status").out)
+    disk("-o", "remount,size=50m")
+    site.until(lambda: jobs(site) == dict.fromkeys(["small.lsm", *large], "done"))
+    assert site.alerts() == ["output_full"]
+    assert site.sql("SELECT DISTINCT attempts, waiting_for FROM jobs") == [(1, None)]
+
+
+def test_nothing_is_written_to_a_bare_mount_point_or_missed_there(site, disk):
+    lsm(site.root / "first.lsm")
+    site.scan()
+    site.drain()
+    subprocess.run(["umount", site.output], check=True)
+    for name in ("a.lsm", "b.lsm"):
+        lsm(site.root / name)
+    site.scan()
+    site.drain()
+    assert "is no longer mounted" in site.run("scrub", code=1).out
+    assert (list(site.output.iterdir()), site.column("SELECT state FROM outputs")) == ([], ["intact"])
+    assert site.sql("SELECT DISTINCT state, attempts FROM jobs WHERE id > 1") == [("queued", 0)]
+    site.daemon()
+    disk("-t", "tmpfs", "-o", "size=400k", "output")
+    site.until(lambda: jobs(site)["a.lsm"] == jobs(site)["b.lsm"] == "done")
+    assert site.alerts() == ["output_away"]
+
+
+def test_confirm_takes_the_outputs_new_place_as_right(site, disk):
+    site.scan()
+    site.drain()
+    subprocess.run(["umount", site.output], check=True)
+    lsm(site.root / "a.lsm")
+    site.scan()
+    site.drain()
+    assert f"ingestd confirm {site.output}" in site.run("status").out
+    site.run("confirm", site.output)
+    site.drain()
+    assert site.stores() == ["scope/a.lsm.ome.zarr"]
+
+
+def test_an_output_folder_that_was_deleted_is_made_again(site):
+    site.configure(convert={"output": site.output})
+    lsm(site.root / "a.lsm")
+    site.scan()
+    site.drain()
+    shutil.rmtree(site.output)
+    site.run("scrub", code=1)
+    site.drain()
+    assert (site.stores(), site.alerts()) == (["scope/a.lsm.ome.zarr"], [])
