@@ -19,11 +19,9 @@ e = t.experiments.c
 def regroup(db: Connection, root_id: int, config: Config) -> None:
     store = Copies.for_deciding(db, datetime.now(UTC))
     root = store.roots[root_id]
-    if (version := groups.version(config, root.name)) == root.grouped_by:
+    if (version := groups.version(config, root)) == root.grouped_by:
         return
     for ids in bulk.slices(db.scalars(select(e.id).where(e.root_id == root_id)).all()):
         rows = store.rows(e.id.in_(ids))
-        store.put_rows(
-            (row, row._replace(group_name=groups.name_for(row, root.name, config))) for row in rows
-        )
+        store.put_rows((row, row._replace(group_name=groups.name_for(row, root, config))) for row in rows)
     roots.save(db, root, Changed(root._replace(grouped_by=version)))

@@ -28,6 +28,8 @@ def test_groups_match_paths_or_operators_and_follow_the_config(any_site):
     (site.root / "b.lsm").rename(site.root / "Flies/b.lsm")
     assert groups(flies, fish) == {"Flies/2026/a.lsm": "Flies", "Flies/b.lsm": "Flies"}
     assert groups({"name": "C", "paths": ["scope/*/c.*"]}) == {"flies-not/c.lsm": "C"}
+    for pasted in (f"{site.root}/flies-not/", "scope\\flies-not"):
+        assert groups({"name": pasted, "paths": [pasted]}) == {"flies-not/c.lsm": pasted}
     assert groups() == {}
 
 
