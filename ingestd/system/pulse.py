@@ -17,8 +17,8 @@ class Pulse(Service):
         self._feed_every = systemd.watchdog_seconds()
 
     def step(self) -> float:
-        if (trouble := self._trouble()) != self._said:
-            # Ready, because neither a boot nor a reload may wait for a database.
+        if (trouble := self._trouble()) or self._said:
+            # Ready, and again and again, because neither a boot nor a later reload may wait for a database.
             systemd.notify("READY=1", f"STATUS={trouble}")
             self._said = trouble
         if self._feed_every and self._is_well():
