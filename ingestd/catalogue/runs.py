@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from typing import Any
 
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection, func, select
 
 from ingestd.catalogue import tables as t
 from ingestd.catalogue import twins
 from ingestd.catalogue.copies import Copies
+from ingestd.findings import NOTE
 from ingestd.lifecycle import runs
 from ingestd.lifecycle.facts import Context
 from ingestd.lifecycle.runs import Signal
 
 e, n, r, c = t.experiments.c, t.runs.c, t.recordings.c, t.channels.c
+f, h = t.findings.c, t.history.c
 _SHOWN = 12
+_LATELY = timedelta(days=1)
 
 
 def due(db: Connection, root_id: int, now: datetime) -> Sequence[int]:
@@ -32,10 +35,17 @@ def check(db: Connection, id: int, context: Context) -> None:
         store.flush()
 
 
+def unplanned_grew(db: Connection, root_id: int, since: datetime) -> bool:
+    """A sample that is whole after each slice has no other sign that more is coming."""
+    query = select(e.id).join_from(t.runs, t.experiments).where(e.root_id == root_id, e.gone_at.is_(None))
+    unplanned = n.planned.is_(None), n.interval_s.is_(None)
+    return db.scalar(query.where(*unplanned, n.grew_at >= since).limit(1)) is not None
+
+
 def signals(db: Connection, id: int) -> list[Signal]:
-    query = select(r.view, c.name, r.time_point, r.name, c.bright - c.background).join_from(
-        t.recordings, t.channels
-    )
+    # A slice has no view, and compares only with others at its magnification.
+    query = select(func.coalesce(r.view, r.objective), c.name, r.time_point, r.name, c.bright - c.background)
+    query = query.join_from(t.recordings, t.channels)
     query = query.where(r.experiment_id == id, c.bright.is_not(None)).order_by(r.acquired_at, r.id)
     return [
         Signal(
@@ -47,19 +57,35 @@ def signals(db: Connection, id: int) -> list[Signal]:
     ]
 
 
-def live(db: Connection, id: int | None = None) -> list[dict[str, Any]]:
-    """Those from which more is expected, each with its signal by series."""
+def live(db: Connection, now: datetime, id: int | None = None) -> list[dict[str, Any]]:
+    """Those from which more is expected, or was until lately, each with its signal by series."""
     query = select(
-        e.id, t.roots.c.name.label("root"), e.path, n.taken, n.planned, n.interval_s, n.last_at, n.images
+        *(e.id, t.roots.c.name.label("root"), e.path),
+        *(n.taken, n.planned, n.interval_s, n.last_at, n.images, n.grew_at),
     )
     query = query.select_from(t.runs.join(t.experiments).join(t.roots))
-    query = query.where(n.live_until > datetime.now(UTC), e.gone_at.is_(None))
+    has_stalled = n.on_pace & (n.taken < n.planned)
+    query = query.where(n.live_until > now - _LATELY, (n.live_until > now) | has_stalled, e.gone_at.is_(None))
     found = []
     for row in db.execute(query.where(e.id == id) if id else query.order_by(e.id.desc()).limit(_SHOWN)).all():
         series: dict[str, list[float]] = {}
         for signal in signals(db, row.id):
             series.setdefault(signal.series, []).append(signal.contrast)
+        warnings = _warnings(db, row.id, row.grew_at or now, now)
         left = row.planned and row.interval_s and row.last_at and (row.planned - row.taken) * row.interval_s
-        ends_at = row.last_at + timedelta(seconds=left) if left and left < 1e9 else None
-        found.append(row._asdict() | {"ends_at": ends_at, "contrast": series})
+        goes_on = left and left < 1e9 and all(one["kind"] != "stalled" for one in warnings)
+        ends_at = row.last_at + timedelta(seconds=left) if goes_on else None
+        found.append(row._asdict() | {"ends_at": ends_at, "contrast": series, "warnings": warnings})
     return found
+
+
+def _warnings(db: Connection, id: int, grew_at: datetime, now: datetime) -> list[dict[str, str]]:
+    problems = select(f.severity, f.path + ": " + f.message).join_from(t.findings, t.experiments)
+    problems = problems.where(e.id == id, f.resolved_at.is_(None), f.severity != NOTE, e.told.is_not(None))
+    told = select(h.kind, h.detail).where(
+        h.experiment_id == id,
+        (h.kind.in_(["dark", "disk"]) & (h.happened_at > now - _LATELY))
+        | ((h.kind == "stalled") & (h.happened_at > grew_at)),
+    )
+    queries = problems.where(e.acknowledged_at.is_(None)).order_by(f.id), told.order_by(h.id.desc())
+    return [{"kind": kind, "words": words} for query in queries for kind, words in db.execute(query.limit(3))]

@@ -6,12 +6,13 @@ from collections.abc import Sequence
 from datetime import datetime, timedelta
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, func, select
+from sqlalchemy import ColumnElement, Connection, case, func, select
 
 from ingestd.catalogue import outbox, roots
 from ingestd.catalogue import tables as t
 from ingestd.catalogue.database import lock
 from ingestd.lifecycle.facts import TROUBLED, Alert
+from ingestd.model import State
 from ingestd.text import storable
 
 e, a, safe = t.experiments.c, t.alerts.c, t.safe_to_delete.c
@@ -37,10 +38,10 @@ def _of(db: Connection, root_id: int, since: datetime) -> dict[str, Any]:
         query = select(func.count(), func.sum(e.size_bytes)).where(e.root_id == root_id, *conditions)
         return [int(number or 0) for number in db.execute(query).one()]
 
-    root, wrong = roots.get(db, root_id), (e.state.in_(TROUBLED), e.acknowledged_at.is_(None))
-    newest = (
-        select(e.state, e.path).where(e.root_id == root_id, *wrong).order_by(e.told_at.desc().nulls_last())
-    )
+    # What goes on growing is as wrong as people were told.
+    state = case((e.state == State.ARRIVING, e.told), else_=e.state)
+    root, wrong = roots.get(db, root_id), (state.in_(TROUBLED), e.acknowledged_at.is_(None))
+    newest = select(state, e.path).where(e.root_id == root_id, *wrong).order_by(e.told_at.desc().nulls_last())
     return {
         "arrived": tally(e.first_seen_at > since),
         "wrong": tally(*wrong)[0],

@@ -98,7 +98,10 @@ class RootRecorder:
         if (since := root.untold_since) is None:
             return
         read = self.catalogue.read
-        growing = self.root.sleeps and read(presence.was_growing, self.id, since)
+        lately = since - timedelta(seconds=self.config.watch.grace_seconds)
+        growing = self.root.sleeps and (
+            read(presence.was_growing, self.id, since) or read(runs.unplanned_grew, self.id, lately)
+        )
         absence = root_rules.Absence(
             self._delay, self.root.sleeps, growing, read(outbox.has_told, self.id, "offline")
         )

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime, timedelta
+from itertools import pairwise
 from statistics import median
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
@@ -12,15 +13,16 @@ from ingestd.findings import NOTE, Finding
 from ingestd.lifecycle import twins
 from ingestd.lifecycle.facts import Context, Copy, Root, Run, Trouble
 from ingestd.lifecycle.flaws import as_stored
-from ingestd.lifecycle.looks import CLOCK_ERROR, MISSED_INTERVALS, Look
+from ingestd.lifecycle.looks import MISSED_INTERVALS, Look
 from ingestd.model import Progress, Role, State
-from ingestd.text import human_size, storable
+from ingestd.text import human_size, natural, storable
 
 DARK = 0.1  # of a channel's recent contrast
 _EARLY = ", before the verdict:"
 _RECENT = 5  # time points
 _MOST_TROUBLES = 100
 _BURST_SECONDS = 120  # of time points that one look may find, if we follow the run and not a copy of it
+_ZONE_ERROR = timedelta(hours=15)  # of an instrument in the wrong zone; yesterday's run is an old one
 _NEARLY_FULL_SHARE, _NEARLY_FULL_BYTES = 0.05, 100e9
 
 # What is wrong with a file's own bytes. The absence of another file is no news while more are coming.
@@ -28,7 +30,7 @@ _DAMAGE = frozenset(
     {
         *("file_truncated", "file_not_recognised", "zero_filled", "pixels_undecodable", "metadata_invalid"),
         *("shape_mismatch", "hdf5_invalid", "chunks_missing", "metadata_contradicts", "frames_dropped"),
-        "shard_invalid",
+        *("shard_invalid", "shard_missing", "no_image"),
     }
 )
 
@@ -80,37 +82,56 @@ def _troubles(copy: Copy, quick: Iterable[Finding], now: datetime) -> tuple[Trou
         if item.code in _DAMAGE and item.severity is not NOTE:
             by_path.setdefault(storable(item.path), []).append(as_stored(item))
     known = {(trouble.path, trouble.stamp): trouble for trouble in copy.run.troubles} if copy.run else {}
-    images = (file for file in copy.files if file.role is Role.IMAGE) if by_path else ()
-    keys = [(path, file.stat.stamp) for file in images if (path := storable(file.path)) in by_path]
+    keys = [
+        (path, file.stat.stamp)
+        for file in (copy.content if by_path else ())
+        if (path := storable(file.path)) in by_path
+        # A document is written in one go, while a main file may be unfinished for as long as its run.
+        if file.role is Role.IMAGE or by_path[path][0].code == "metadata_invalid"
+    ]
     return tuple(
         known.get(key) or Trouble(*key, now, tuple(by_path[key[0]][:1])) for key in keys[:_MOST_TROUBLES]
     )
 
 
 def _with_progress(old: Run, progress: Progress, look: Look, context: Context) -> Run:
-    now, interval = context.now, progress.interval_s
+    now, interval, roles = context.now, progress.interval_s, look.inspection.roles
     if look.partial and progress.images < old.images:
         return old  # some of what we have seen is being touched
-    run = old._replace(**progress._asdict(), size_bytes=sum(file.size for file in look.files))
+    size = sum(file.size for file in look.files if roles.get(file.path, Role.IMAGE) is Role.IMAGE)
+    run = old._replace(**progress._asdict(), size_bytes=size)
     run = run._replace(**look.disk._asdict()) if look.disk else run
+    if run.taken < old.taken:  # it is being cleared away
+        return run._replace(on_pace=False, live_until=None, watched_since=None)
     patience = timedelta(
         seconds=MISSED_INTERVALS * interval if interval else context.config.watch.grace_seconds
     )
-    # The instrument's clock is trusted only to say that this is no old run.
-    is_recent = progress.last_at is not None and now - patience - CLOCK_ERROR < progress.last_at
-    if not is_recent or run.size_bytes == old.size_bytes:
+    # The instrument's clock is trusted only to say whether this is an old run.
+    age = now - progress.last_at if progress.last_at else timedelta.max
+    if age > patience + _ZONE_ERROR or size <= old.size_bytes:
         return run
     is_over = run.planned is not None and run.taken >= run.planned
     is_live = not is_over and bool(run.planned or old.size_bytes)
     run = run._replace(live_until=now + patience + timedelta(seconds=_BURST_SECONDS) if is_live else None)
-    if not old.size_bytes or not old.watched_since:
-        return run._replace(watched_since=now, taken_then=run.taken, size_then=run.size_bytes)
-    run = run._replace(grew_at=now)
-    if not interval or run.taken <= old.taken:
+    if old.watched_since:
+        return _paced(old, run._replace(grew_at=now), now)
+    is_under_way = is_live and look.waiting_for and abs(age) < patience
+    return _watched_afresh(run._replace(grew_at=now) if is_under_way else run, now)
+
+
+def _watched_afresh(run: Run, now: datetime) -> Run:
+    return run._replace(watched_since=now, taken_then=run.taken, size_then=run.size_bytes)
+
+
+def _paced(old: Run, run: Run, now: datetime) -> Run:
+    """A copy comes in bursts, or faster than it was taken."""
+    if not (run.interval_s and run.watched_since) or run.taken == old.taken:
         return run
-    steps, seconds = run.taken - run.taken_then, (now - old.watched_since).total_seconds()
-    in_step = run.taken - old.taken <= max(2, _BURST_SECONDS / interval)
-    return run._replace(on_pace=in_step and steps >= 2 and seconds >= steps * interval / 2)
+    if run.taken - old.taken > max(2, _BURST_SECONDS / run.interval_s):
+        # A burst with no stall before it came while we could not see.
+        return _watched_afresh(run._replace(on_pace=old.on_pace and _stall_key(old) not in old.told), now)
+    steps, seconds = run.taken - run.taken_then, (now - run.watched_since).total_seconds()
+    return run._replace(on_pace=old.on_pace or (steps >= 2 and seconds >= steps * run.interval_s / 2))
 
 
 def checked(copy: Copy, others: Sequence[Copy], signals: Sequence[Signal], context: Context) -> Copy:
@@ -123,11 +144,12 @@ def checked(copy: Copy, others: Sequence[Copy], signals: Sequence[Signal], conte
     theirs = (twin.run.told for twin in mirrors if twin.run and twins.reaches(twin, copy, context))
     heard, deadlines = set(run.told).union(*theirs), []
 
-    def tell(kind: str, news: Mapping[str, str]) -> None:
+    def tell(kind: str, found: Iterable[tuple[str, str]]) -> None:
         nonlocal copy
-        if words := [text for key, text in news.items() if key not in heard]:
-            reason = storable("; ".join(words[:5]))
-            copy = _with_told(copy, news).noting(now, kind, reason).alerting(now, kind, reason=reason)
+        if news := [(storable(key), words) for key, words in found if storable(key) not in heard]:
+            reason = storable("; ".join(words for _, words in news[:5]))
+            copy = _with_told(copy, (key for key, _ in news))
+            copy = copy.noting(now, kind, reason).alerting(now, kind, reason=reason)
 
     grace = timedelta(seconds=context.config.watch.grace_seconds)
     if not copy.is_judged:
@@ -136,11 +158,13 @@ def checked(copy: Copy, others: Sequence[Copy], signals: Sequence[Signal], conte
         )
         deadlines += [one.since + grace for one in run.troubles if one.since + grace > now]
     if run.grew_at:
-        tell("dark", dict(_falls(signals)))
-        tell("disk", dict(_shortage(run, copy.root, now)))
+        tell("dark", _falls(signals, heard))
+        tell("disk", _shortage(run, copy.root, now))
     if stall := _stalls_at(copy, mirrors, context):
-        deadlines += [stall] * (stall > now)
-        tell("stalled", {} if stall > now else {f"stall {run.taken}": _stall_words(run, copy.root)})
+        if stall > now:
+            deadlines.append(stall)
+        else:
+            tell("stalled", [(_stall_key(run), _stall_words(run, copy.root))])
     assert copy.run
     return _due(copy, copy.run, min(deadlines, default=None))
 
@@ -171,7 +195,9 @@ def _with_damage(
 
 def was_told(copy: Copy) -> bool:
     """Whether people heard of all its problems while it grew."""
-    return copy.run is not None and all(_key(item, _EARLY) in copy.run.told for item in copy.problems)
+    told = copy.run.told if copy.run else ()
+    since_the_last_verdict = any(_key(item, _EARLY) in told for item in copy.problems)
+    return since_the_last_verdict and all(_key(item) in told for item in copy.problems)
 
 
 def judged(copy: Copy) -> Copy:
@@ -191,8 +217,15 @@ def _stalls_at(copy: Copy, mirrors: Sequence[Copy], context: Context) -> datetim
         return None  # only this copy has stopped
     # A time point shows only once it has settled, and on a share once it has been seen.
     lag = context.config.watch.settle_seconds + 20 * (copy.root.mode == "poll")
-    last = max(run.grew_at, min(copy.experiment.changed_at, context.now))
+    # What no reader has seen yet may be the next image, unless it is as small as a log that goes on.
+    unseen = copy.experiment.size_bytes - sum(file.size_bytes for file in copy.files)
+    may_be_an_image = 2 * unseen * run.images > run.size_bytes
+    last = max(run.grew_at, min(copy.experiment.changed_at, context.now)) if may_be_an_image else run.grew_at
     return last + timedelta(seconds=MISSED_INTERVALS * run.interval_s + lag)
+
+
+def _stall_key(run: Run) -> str:
+    return f"stall {run.taken}"
 
 
 def _on_the_wall(moment: datetime, root: Root) -> datetime:
@@ -205,22 +238,26 @@ def _stall_words(run: Run, root: Root) -> str:
     return f"stopped at {run.taken:,} of {run.planned:,}, last image at {last:%H:%M on %Y-%m-%d}"
 
 
-def _falls(signals: Sequence[Signal]) -> Iterator[tuple[str, str]]:
+def _falls(signals: Sequence[Signal], heard: set[str]) -> Iterator[tuple[str, str]]:
+    """One mishap reaches the views and channels in turn, so it can begin in two time points."""
     by_series: dict[str, list[Signal]] = {}
     for signal in signals:
         by_series.setdefault(signal.series, []).append(signal)
+    order = sorted({signal.image for signal in signals}, key=natural)
     for name, series in by_series.items():
-        is_dark = False
-        for index in range(2, len(series) - 1):
+        was_dark = False
+        for index, (first, second) in enumerate(pairwise(series[1:]), 1):
             recent = median(one.contrast for one in series[max(0, index - _RECENT) : index])
-            was_dark, is_dark = (
-                is_dark,
-                max(one.contrast for one in series[index : index + 2]) < DARK * recent,
-            )
+            is_dark = max(first.contrast, second.contrast) < DARK * recent
             if is_dark and not was_dark:
-                first = series[index]
-                words = f"{name} fell to {first.contrast / recent:.0%} of its contrast, from {first.image} on"
-                yield f"dark {name} {first.image}", words
+                at = order.index(first.image)
+                if heard.isdisjoint(f"dark {image}" for image in order[max(0, at - 1) : at + 2]):
+                    share = first.contrast / recent
+                    yield (
+                        f"dark {first.image}",
+                        f"{name} fell to {share:.0%} of its contrast at {first.image}",
+                    )
+            was_dark = is_dark
 
 
 def _shortage(run: Run, root: Root, now: datetime) -> Iterator[tuple[str, str]]:
@@ -238,4 +275,4 @@ def _shortage(run: Run, root: Root, now: datetime) -> Iterator[tuple[str, str]]:
         words += (
             f"; at this pace it is full at {_on_the_wall(now + timedelta(seconds=left), root):%Y-%m-%d %H:%M}"
         )
-    yield "disk", words
+    yield f"disk {root.id}", words  # a mirror has a disk of its own

@@ -117,7 +117,7 @@ class Pages:
             self._read(queries.status, advise=self._wants_json(request)),
             self._read(queries.bytes_per_day),
         )
-        status["runs"] = self._read(runs.live)
+        status["runs"] = self._read(runs.live, datetime.now(UTC))
         if self._wants_json(request):
             return _json(status | {"bytes_per_day": {str(day): size for day, size in days}})
         return self._html(request, "front.html", days=charts.bars(days), **status)
@@ -136,7 +136,7 @@ class Pages:
             raise HTTPException(404, "There is no such experiment.")
         recordings = self._read(contents.load_recordings, id, RECORDINGS_SHOWN)
         layout = self._read(queries.layout, id)
-        found["run"] = next(iter(self._read(runs.live, id)), None)
+        found["run"] = next(iter(self._read(runs.live, datetime.now(UTC), id)), None)
         if self._wants_json(request):
             return _json(found | layout | {"recordings": [recording.as_data() for recording in recordings]})
         return self._html(

@@ -9,6 +9,22 @@ down_revision = "0004"
 ID = sa.BigInteger().with_variant(sa.Integer, "sqlite")
 MOMENT = sa.DateTime(timezone=True)
 
+OPEN_PROBLEMS = """
+    SELECT e.id AS experiment_id, r.name AS root, e.path, e.state, e.instrument, e.operator,
+           f.severity, f.code, f.path AS file, f.message, f.first_seen_at, e.acknowledged_at
+    FROM experiments e
+    JOIN roots r ON r.id = e.root_id
+    JOIN findings f ON f.experiment_id = e.id
+    WHERE e.state IN ('broken', 'suspect', 'arriving') AND f.resolved_at IS NULL AND f.severity <> 'note'
+      AND (e.state <> 'arriving' OR e.told IN ('broken', 'suspect'))
+    UNION ALL
+    SELECT e.id, r.name, e.path, e.state, e.instrument, e.operator,
+           'error', 'missing', NULL, 'is gone from its root', e.gone_at, e.acknowledged_at
+    FROM experiments e
+    JOIN roots r ON r.id = e.root_id
+    WHERE e.state = 'missing'
+"""
+
 
 def _columns(kind: sa.types.TypeEngine | type, names: str, nullable: bool = True) -> list[sa.Column]:
     return [sa.Column(name, kind, nullable=nullable) for name in names.split()]
@@ -39,3 +55,8 @@ def upgrade() -> None:
     )
     for column in ("check_at", "live_until"):
         op.create_index(f"ix_runs_{column}", "runs", [column])
+    if op.get_bind().dialect.name == "sqlite":
+        op.execute("DROP VIEW open_problems")
+        op.execute(f"CREATE VIEW open_problems AS {OPEN_PROBLEMS}")
+    else:  # which keeps its grants, and people's own views on it
+        op.execute(f"CREATE OR REPLACE VIEW open_problems AS {OPEN_PROBLEMS}")

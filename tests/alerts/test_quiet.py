@@ -7,7 +7,9 @@ import pytest
 from ingestd import config
 from ingestd.catalogue.roots import Claimed
 from ingestd.ingest.recorder import RootRecorder
+from ingestd.samples import visor
 from ingestd.samples.luxendo import Run
+from ingestd.samples.pictures import noise
 from ingestd.watch.health import glance
 from tests.support.site import lsm
 
@@ -59,6 +61,18 @@ def test_a_pc_that_sleeps_has_a_long_weekend(site):
 def test_but_not_in_the_middle_of_a_run(site, planned, alerts):
     Run(site.root / "run", interval_s=1800, planned=planned, started=datetime.now(UTC)).write([0, 1])
     assert Pc(site, sleeps=True).is_off_for(minutes=6) == alerts
+
+
+@pytest.mark.parametrize(("days", "alerts"), [(0, ["offline", "online"]), (30, [])], ids=["live", "a copy"])
+def test_nor_between_two_slices_of_a_sample(site, days, alerts):
+    created = (datetime.now(UTC) - timedelta(days)).isoformat()
+    sample = visor.write_sample(site.root / "a.vsr", [noise((1, 1, 16, 32, 32))], created=created)
+    pc = Pc(site, sleeps=True)
+    visor.write_image(
+        sample / "visor_raw_images/slice_2_10x.zarr", noise((1, 1, 16, 32, 32)), created=created
+    )
+    assert site.scan() == {"a.vsr": "ok"}
+    assert pc.is_off_for(minutes=6) == alerts
 
 
 def test_an_absent_root_is_probed_ever_less_often(site):

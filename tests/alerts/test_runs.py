@@ -2,6 +2,7 @@
 
 import shutil
 import time
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import httpx
@@ -9,11 +10,12 @@ import numpy as np
 import pytest
 
 from ingestd import config, formats
+from ingestd.catalogue import runs, summaries
 from ingestd.catalogue.roots import Claimed
 from ingestd.formats.binary import ByteReader
 from ingestd.ingest import recorder, tasks
 from ingestd.lifecycle.looks import Look
-from ingestd.model import Disk
+from ingestd.model import Disk, Sighting
 from ingestd.samples import visor
 from ingestd.samples.luxendo import Run
 from ingestd.samples.pictures import noise
@@ -115,11 +117,41 @@ def test_each_file_has_its_own_grace_and_its_damage_is_told_once(follower):
     assert follower.follow(made, [3, 4], minutes) == ["broken"]
     assert follower.site.column("SELECT code FROM findings WHERE resolved_at IS NULL") == ["file_truncated"]
     assert follower.site.states() == {"run": "arriving"}
+    assert follower.site.problems() == [("scope/run", "file_truncated")]
+    follower.site.catalogue.write(summaries.post, [1], follower.now)
+    assert "broken: run" in str(follower.site.value("SELECT details FROM alerts WHERE kind = 'summary'"))
+    follower.site.sql("DELETE FROM alerts WHERE kind = 'summary'")
     assert follower.follow(made, [0], minutes) == ["broken"]
     assert follower.site.column("SELECT code FROM findings WHERE resolved_at IS NULL") == []
     made.write_main()
     follower.look(waiting=None)
     assert follower.site.alerts() == ["broken", "repaired"]
+
+
+def test_damage_after_a_verdict_is_told_once_too(site, monkeypatch):
+    follower = Follower(site, monkeypatch)
+    made = follower.lapse()
+    for number in (1, 2):
+        cut(made.write(range(2 * number - 2, 2 * number), main=False).path(2 * number - 2), 0.5)
+        follower.look()
+        assert follower.wait(HOUR) == ["broken"] * number
+        follower.look(waiting=None)
+        assert site.alerts() == ["broken"] * number
+
+
+@pytest.mark.parametrize("document", ["zarr.json", "0/zarr.json"])
+def test_a_cut_document_of_a_growing_sample_is_told(site, monkeypatch, document):
+    follower = Follower(site, monkeypatch)
+    sample = visor.write_sample(site.root / "a.vsr", [lit(3000, (1, 1, 16, 32, 32))] * 2)
+    cut(sample / "visor_raw_images/slice_1_10x.zarr" / document, 0.5)
+    follower.look("a.vsr", "visor")
+    assert (follower.wait(HOUR / 10), follower.wait(HOUR / 10)) == ([], ["broken"])
+
+
+def test_a_main_file_may_be_unfinished_while_its_run_grows(site, monkeypatch):
+    follower = Follower(site, monkeypatch)
+    cut((made := follower.lapse()).write([0]).folder / "main_raw.lux.h5", 0.5)
+    assert follower.follow(made, range(1, 4)) == []
 
 
 def test_a_stall_is_told_after_three_intervals_and_again_only_after_more_time_points(follower):
@@ -137,13 +169,50 @@ def test_a_stall_is_told_after_three_intervals_and_again_only_after_more_time_po
 
 @pytest.mark.parametrize(
     ("age", "step", "planned"),
-    [(30 * 24 * HOUR, HOUR, 96), (6 * HOUR, HOUR / 60, 96), (0 * HOUR, HOUR, 6), (0 * HOUR, HOUR, None)],
-    ids=["an old run copied slowly", "today's run copied", "a finished run", "a run with no plan"],
+    [(24 * HOUR, HOUR, 96), (6 * HOUR, HOUR / 60, 96), (0 * HOUR, HOUR, 6), (0 * HOUR, HOUR, None)],
+    ids=["yesterday's run copied slowly", "today's run copied", "a finished run", "a run with no plan"],
 )
 def test_what_never_stalls(site, monkeypatch, age, step, planned):
     follower = Follower(site, monkeypatch)
     follower.follow(follower.lapse(age=age, planned=planned), range(6), step)
     assert follower.wait(48 * HOUR) == []
+
+
+@pytest.mark.parametrize(("planned", "alerts"), [(6, []), (96, ["stalled"])])
+def test_clearing_time_points_away_is_no_stall(site, monkeypatch, planned, alerts):
+    follower = Follower(site, monkeypatch)
+    follower.follow(made := follower.lapse(planned=planned), range(6))
+    assert follower.wait(4 * HOUR) == alerts
+    made.path(5).unlink()
+    follower.look()
+    assert follower.wait(4 * HOUR) == alerts
+
+
+def test_a_run_that_went_on_while_we_could_not_see_can_still_stall(site, monkeypatch):
+    follower = Follower(site, monkeypatch)
+    follower.follow(made := follower.lapse(), range(4))
+    made.write(range(4, 9), main=False)
+    follower.now += 5 * HOUR
+    assert (follower.follow(made, [9]), follower.wait(3 * HOUR)) == ([], ["stalled"])
+
+
+def test_a_mirror_that_has_caught_up_keeps_the_pace(site, monkeypatch):
+    follower = Follower(site, monkeypatch)
+    follower.follow(made := follower.lapse(age=10 * HOUR), [0], HOUR / 60)
+    made.write(range(1, 10), main=False)
+    assert (follower.follow(made, range(10, 13)), follower.wait(3 * HOUR)) == ([], ["stalled"])
+
+
+@pytest.mark.parametrize(("size", "alerts"), [(100, ["stalled"]), (100_000, [])], ids=["a log", "an image"])
+def test_a_file_that_goes_on_growing_puts_a_stall_off_only_if_it_may_be_an_image(follower, size, alerts):
+    follower.follow(made := follower.lapse(), range(4))
+    for hour in range(1, 5):
+        (made.folder / "growing").write_bytes(bytes(size + hour))
+        (records,) = follower.recorders
+        listing = tasks.look(records.task("run", "luxendo", True), lambda: None).listing
+        records.note_arriving([Sighting.of(listing)])
+        follower.wait(HOUR)
+    assert follower.site.alerts() == alerts
 
 
 def test_a_mirror_of_a_run_repeats_none_of_its_alerts(site, monkeypatch):
@@ -175,6 +244,16 @@ def test_lost_signal(site, monkeypatch, levels, alerts):
     assert follower.follow(follower.lapse(levels.__getitem__), range(len(levels))) == alerts
     background, bright, saturated = site.sql("SELECT background, bright, saturated_share FROM channels")[0]
     assert (100 < background < 115, 150 < bright - levels[0] < 160, saturated) == (True, True, 0)
+
+
+def test_one_mishap_is_told_once_however_many_views_it_reaches(site, monkeypatch):
+    def picture(time, channel, stack):
+        return lit(3000 * ((time, stack) < ((3, 1), (7, 0))[channel]))
+
+    follower = Follower(site, monkeypatch)
+    made = replace(follower.lapse(), channels=("0", "1"), stacks=("a", "b"), picture=picture)
+    assert follower.follow(made, range(7)) == ["dark"]
+    assert follower.follow(made, range(7, 10)) == ["dark", "dark"]
 
 
 def test_lost_signal_can_be_turned_off(site, monkeypatch):
@@ -230,6 +309,21 @@ def test_the_disk_will_fill(follower, disk, words):
     assert ("it is full at" in follower.reason()) == (disk.free_bytes < 10**6)
 
 
+@pytest.mark.parametrize(("age", "alerts"), [(0 * HOUR, ["disk"]), (6 * HOUR, [])], ids=["live", "stopped"])
+def test_a_plan_that_does_not_fit_is_told_at_the_first_image(site, monkeypatch, age, alerts):
+    follower = Follower(site, monkeypatch)
+    assert follower.follow(follower.lapse(age=age), [0], disk=Disk(300_000, 10**6)) == alerts
+
+
+def test_a_mirror_has_a_disk_of_its_own(site, monkeypatch):
+    storage = site.add_root("nas", storage=True)
+    follower, small = Follower(site, monkeypatch), Disk(300_000, 10**6)
+    follower.follow(follower.lapse(), [0], HOUR / 60, disk=small)
+    shutil.copytree(site.root / "run", storage / "run")
+    follower.look(root=1, disk=small)
+    assert follower.wait(HOUR) == ["disk", "disk"]
+
+
 def test_the_page_shows_a_live_run_with_its_newest_picture(site):
     site.configure(web={"listen": (address := f"127.0.0.1:{free_port()}")})
     made = lapse(
@@ -250,3 +344,18 @@ def test_the_page_shows_a_live_run_with_its_newest_picture(site):
         made.write_time_point(3)
         newest = site.until(lambda: site.column("SELECT jpeg FROM previews WHERE version = -4"))
         assert first != newest == [browser.get("/experiments/1/preview").content]
+
+
+def test_the_page_warns_of_a_run_until_it_goes_on(follower):
+    def shown():
+        (run,) = follower.site.catalogue.read(runs.live, follower.now)
+        return [warning["kind"] for warning in run["warnings"]], bool(run["ends_at"])
+
+    made = follower.lapse()
+    cut(made.write([0], main=False).path(0), 0.5)
+    follower.follow(made, range(1, 5))
+    assert shown() == (["error"], True)
+    follower.wait(9 * HOUR)
+    assert shown() == (["error", "stalled"], False)
+    follower.follow(made, [0, 5])
+    assert shown() == ([], True)
