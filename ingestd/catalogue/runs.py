@@ -60,7 +60,7 @@ def signals(db: Connection, id: int) -> list[Signal]:
 def live(db: Connection, now: datetime, id: int | None = None) -> list[dict[str, Any]]:
     """Those from which more is expected, or was until lately, each with its signal by series."""
     query = select(
-        *(e.id, t.roots.c.name.label("root"), e.path),
+        *(e.id, t.roots.c.name.label("root"), e.path, e.format),
         *(n.taken, n.planned, n.interval_s, n.last_at, n.images, n.grew_at),
     )
     query = query.select_from(t.runs.join(t.experiments).join(t.roots))
