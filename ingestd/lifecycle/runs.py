@@ -200,6 +200,13 @@ def was_told(copy: Copy) -> bool:
     return since_the_last_verdict and all(_key(item) in told for item in copy.problems)
 
 
+def tells_for(twin: Copy, copy: Copy, context: Context) -> bool:
+    """Whether the copy mirrors a run that is still growing, and has only damage that was told of that."""
+    grows = twin.is_present and not twin.is_judged and twin.name == copy.name
+    has_it_all = was_told(twin) and set(copy.problems) <= set(twin.problems)
+    return grows and has_it_all and twins.reaches(twin, copy, context)
+
+
 def judged(copy: Copy) -> Copy:
     """People know of the verdict's damage, and of no other: what has been mended is news if it comes back."""
     if copy.run is None:

@@ -94,6 +94,8 @@ def _told(copy: Copy, was_whole: bool, others: Sequence[Copy], context: Context)
         )
     if known.told and runs.was_told(copy):
         return copy.with_(told=known.state, told_at=now)
+    if not was_whole and any(runs.tells_for(twin, copy, context) for twin in others):
+        return copy.with_(told_at=now)
     for twin in _with_same_trouble(copy, others):
         theirs = twin.experiment
         # One that was whole when its twin's damage was told has been lost since, and that is news.

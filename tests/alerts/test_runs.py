@@ -215,6 +215,20 @@ def test_a_file_that_goes_on_growing_puts_a_stall_off_only_if_it_may_be_an_image
     assert follower.site.alerts() == alerts
 
 
+@pytest.mark.parametrize("worse", [False, True])
+def test_the_verdict_of_a_mirror_tells_only_what_its_growing_run_has_not(site, monkeypatch, worse):
+    storage = site.add_root("nas", storage=True)
+    follower = Follower(site, monkeypatch)
+    made = follower.lapse()
+    cut(made.write([0], main=False).path(0), 0.5)
+    assert follower.follow(made, [1, 2]) == ["broken"]
+    shutil.copytree(made.folder, storage / "run")
+    cut(storage / made.path(2).relative_to(site.root), 0.5 if worse else 1)
+    for root in (1, 0):
+        follower.look(root=root, waiting=None)
+        assert site.alerts() == ["broken"] * (1 + worse)
+
+
 def test_a_mirror_of_a_run_repeats_none_of_its_alerts(site, monkeypatch):
     storage = site.add_root("nas", storage=True)
     follower = Follower(site, monkeypatch)
