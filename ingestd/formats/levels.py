@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 SHARE = 0.005  # of a large image, which keeps the quick check under 1%
+LEAST_DECODED = 256 << 10  # bytes of a small one: a single chunk can lie beside the specimen
 _MOST_VALUES = 1 << 18
 
 

@@ -17,7 +17,7 @@ from ingestd.ingest import recorder, tasks
 from ingestd.lifecycle.looks import Look
 from ingestd.model import Disk, Sighting
 from ingestd.samples import visor
-from ingestd.samples.luxendo import Run
+from ingestd.samples.luxendo import Run, write_image
 from ingestd.samples.pictures import noise
 from tests.support.reading import cut, source_of
 from tests.support.servers import free_port
@@ -295,6 +295,19 @@ def test_levels_follow_the_pixels_of_a_recording_that_stays(any_site):
         any_site.scan()
         rows += any_site.sql("SELECT recording_id, bright FROM channels")
     assert [(id, round(bright, -3)) for id, bright in rows] == [(1, 3000), (1, 1000)]
+
+
+@pytest.mark.parametrize("format", ["luxendo", "visor"])
+def test_the_sample_of_a_small_compressed_image_finds_a_specimen_in_its_middle(tmp_path, format):
+    pixels = noise((16, 128, 192))
+    pixels[:, 32:96, 64:128] += 3000
+    if format == "visor":
+        path = visor.write_sample(tmp_path / "a.vsr", [pixels[None, None]])
+    else:
+        document = Run(tmp_path, shape=pixels.shape).document(0)
+        path = write_image(tmp_path / "a.lux.h5", pixels, document, chunks=(16, 32, 32), compression="gzip")
+    (channel,) = formats.inspect(source_of(path, signal=True)).recordings[0].channels
+    assert channel.bright > 3000
 
 
 def test_the_sample_is_a_small_part_of_a_large_image(tmp_path, monkeypatch):

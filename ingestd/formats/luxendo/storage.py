@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from ingestd.findings import NOTE, Damage, Finding, some
 from ingestd.formats.binary import BLOCK, MAX_CHUNK_BYTES, ZERO_RUN_BYTES, ByteReader
 from ingestd.formats.holes import Span
+from ingestd.formats.levels import LEAST_DECODED
 
 MAX_CHUNKS = 2_000_000
 _LEAST_SAMPLE, _SAMPLE_READS = 32 << 10, 64
@@ -152,7 +153,8 @@ class Storage:
         """From places spread over the image, and the same ones in each image of this shape."""
         if not (self.stored and self.is_readable and self.decodable):
             return []
-        places, wanted = sorted(self.stored), max(_LEAST_SAMPLE, share * len(self.stored) * self.chunk_bytes)
+        least = _LEAST_SAMPLE if self.plain else min(LEAST_DECODED, len(self.stored) * self.chunk_bytes)
+        places, wanted = sorted(self.stored), max(least, share * len(self.stored) * self.chunk_bytes)
         unit = (
             min(self.chunk_bytes, max(BLOCK, min(wanted / _SAMPLE_READS, 64 << 10)))
             if self.plain

@@ -24,7 +24,9 @@ def measured(source: Source, image: ZarrImage, recording: Recording) -> Recordin
     array, axis = image.levels[0], image.axes.find("c")
     if axis < 0 or array.file_shape[axis] != 1 or prod(array.grid) > 2 * len(source.files):
         return recording
-    wanted = levels.SHARE * prod(array.file_shape) / prod(array.chunk_shape)  # chunks of each file
+    channel_bytes = prod(array.shape) // max(array.shape[axis], 1) * np.dtype(array.dtype).itemsize
+    share = max(levels.SHARE, levels.LEAST_DECODED / max(channel_bytes, 1))
+    wanted = share * prod(array.file_shape) / prod(array.chunk_shape)  # chunks of each file
     files: dict[int, list[tuple[Place, str]]] = {}
     for place, path in array.files():
         files.setdefault(place[axis], []).append((place, path))
