@@ -106,7 +106,9 @@ def status(db: Connection, shown: int = 20, advise: bool = True) -> Data:
         ids = select(e.id).where(e.state == state, *conditions).order_by(e.id.desc()).limit(shown)
         return plain(db.execute(SUMMARY.where(e.id.in_(db.scalars(ids).all())).order_by(e.id.desc())))
 
-    problems = [row for state in TROUBLED for row in latest(state, e.acknowledged_at.is_(None))][:shown]
+    growing = latest(State.ARRIVING, e.told.in_([State.BROKEN, State.SUSPECT]), e.acknowledged_at.is_(None))
+    judged = (row for state in TROUBLED for row in latest(state, e.acknowledged_at.is_(None)))
+    problems = [*growing, *judged][:shown]
     ids = [problem["id"] for problem in problems if problem["state"] != State.MISSING]
     found = _findings(db, ids, kept.rescues(db, ids, datetime.now(UTC)) if advise else {})
     for problem in problems:

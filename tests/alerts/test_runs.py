@@ -118,6 +118,7 @@ def test_each_file_has_its_own_grace_and_its_damage_is_told_once(follower):
     assert follower.site.column("SELECT code FROM findings WHERE resolved_at IS NULL") == ["file_truncated"]
     assert follower.site.states() == {"run": "arriving"}
     assert follower.site.problems() == [("scope/run", "file_truncated")]
+    assert "file_truncated" in follower.site.run("status").out
     follower.site.catalogue.write(summaries.post, [1], follower.now)
     assert "broken: run" in str(follower.site.value("SELECT details FROM alerts WHERE kind = 'summary'"))
     follower.site.sql("DELETE FROM alerts WHERE kind = 'summary'")
