@@ -128,14 +128,14 @@ def news_from_a_share(bench):
     with bench.site() as site, Share(site.folder / "server", site.root) as share:
         server, settle, delays = share.backing, config.Watch().settle_seconds, {}
         write_small_files(server / "archive", 2000)
-        run = Run(server / "ada/2026-03-01/run").write([0], main=False)
+        run = Run(server / "ada/2026-03-01/run").write([0])
         lsm(server / "ben/2026-03-01/a.lsm")
         site.daemon()
         until(lambda: site.value("SELECT count(*) FROM experiments WHERE version > 0") == 2002, timeout=600)
         arrivals = {
             "top.lsm": lsm,
             "ben/2026-03-02/slide/b.lsm": lsm,
-            "ada/2026-03-01/run": lambda _: run.write_time_point(1),
+            "ada/2026-03-01/run": lambda _: run.write([1]),
         }
         for path, write in arrivals.items():
             query = f"SELECT version FROM experiments WHERE path = '{path}' AND version > 0"
