@@ -6,8 +6,7 @@ from datetime import UTC, datetime
 import pytest
 
 from ingestd import config
-from ingestd.catalogue.roots import Claimed
-from ingestd.fixity import full_read, scrub
+from ingestd.fixity import full_read, pace, scrub
 from ingestd.samples.luxendo import Run
 from ingestd.system.service import Stopped
 from ingestd.system.workers import Worker
@@ -95,12 +94,10 @@ def test_an_interrupted_scrub_resumes(site, monkeypatch):
     assert (len(opened), site.value("SELECT count(sha256) FROM files")) == (4, 7)
 
 
-def test_the_scheduled_scrub_keeps_its_rate_and_yields_to_new_data(site, monkeypatch):
+def test_the_scheduled_scrub_keeps_its_rate_and_yields_to_new_data(monkeypatch):
     pauses, busy = [], iter([True, True, False])
-    monkeypatch.setattr(scrub, "pause", pauses.append)
-    site.configure(scrub={"mb_per_second": 1})
-    settings = config.load(site.config)
-    scrub.Scrub(site.catalogue, Claimed(1, settings.roots[0]), settings, busy.__next__)._consumed(5_000_000)
+    monkeypatch.setattr(pace, "pause", pauses.append)
+    pace.Pace(1, busy.__next__).consumed(5_000_000)
     assert pauses == [pytest.approx(4.9), 0.2, 0.2]
 
 
