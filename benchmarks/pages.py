@@ -20,7 +20,17 @@ COUNT = 100_000
 PAGES = [
     "/",
     "/experiments",
-    "/experiments?page=2000",
+    "/experiments?page=500",
+    "/experiments?page=1000",
+    "/api/experiments?page=2000",
+    "/experiments?q=dapi",
+    "/experiments?q=mcherry+561&z_stack=1",
+    "/experiments?q=47",
+    "/experiments?sort=path&view=gallery",
+    "/experiments?sort=-dimensions",
+    "/experiments?q=dapi&sort=-size&state=ok",
+    "/usage",
+    "/usage?year=2020",
     "/experiments?q=nothing",
     "/experiments?q=user-3+4711",
     "/experiments?wavelength=488&state=ok&format=lsm",
@@ -36,7 +46,8 @@ PAGES = [
 
 
 def _fill(site):
-    whole = inspect(lsm(site.folder / "a.lsm"))
+    dyes = [("DAPI", "EGFP"), ("Hoechst", "mCherry"), ("DAPI", "Alexa Fluor 647")]
+    kinds = [inspect(lsm(site.folder / "a.lsm", dyes=pair, lines_nm=(488, 561))) for pair in dyes]
     cut = [Finding.of("file_truncated", "a.lsm", "has 1 of 2 bytes")]
     context = Context(datetime.now(UTC), config.load(site.config))
     site.catalogue.open().write(roots.claim, context.config.roots)
@@ -50,6 +61,7 @@ def _fill(site):
                 "acquired_at": taken,
                 "mark": number,
             }
+            whole = kinds[number % len(kinds)]
             found = whole._replace(
                 recordings=[whole.recordings[0]._replace(**names)], findings=cut * (number % 50 == 0)
             )

@@ -178,6 +178,7 @@ class Scrub(Section):
 class Web(Section):
     listen: Annotated[str, AfterValidator(_listen)] = "127.0.0.1:8642"
     password: str = Field(default="", repr=False)
+    serve_stores: bool = False
     public_url: str = Field(default="", pattern=r"^(https?://[\w.:\[\]-]+/?)?$")
 
     @property

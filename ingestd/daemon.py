@@ -25,6 +25,7 @@ from ingestd.fixity.output_scrub import OutputScrub
 from ingestd.fixity.scrub import Scrub
 from ingestd.ingest import leases
 from ingestd.ingest.ingester import RootIngester
+from ingestd.ingest.profiler import Profiler
 from ingestd.ingest.recorder import RootRecorder
 from ingestd.jobs.runner import Runner
 from ingestd.system import logs, systemd
@@ -202,6 +203,7 @@ class Daemon:
         config, claimed = leases.claim(config, catalogue, self._origin)
         self._claimed, ids = True, [root.id for root in claimed]
         parts = {"leases": Part(ids, partial(leases.Leases, catalogue, ids))}
+        parts["profiles"] = Part(None, partial(Profiler, catalogue))
         decisive = (
             config.convert,
             config.alerts.offline_seconds,
@@ -226,10 +228,8 @@ class Daemon:
         if config.web.listen:
             from ingestd.web.server import WebServer
 
-            server = partial(
-                WebServer, catalogue, config.web, ids, self._supervisor.stalled, self._is_ingesting
-            )
-            parts["web"] = Part((ids, config.web), server)
+            server = partial(WebServer, catalogue, config, ids, self._supervisor.stalled, self._is_ingesting)
+            parts["web"] = Part((ids, config.web, config.convert.output), server)
         return parts
 
 

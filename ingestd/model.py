@@ -195,6 +195,7 @@ class Channel(NamedTuple):
     background: float | None = None
     bright: float | None = None
     saturated_share: float | None = None
+    label: str | None = None  # the user's name, where `name` is the instrument's
 
 
 class StagePosition(NamedTuple):
@@ -246,18 +247,37 @@ class Recording(NamedTuple):
     events: Sequence[Event] = ()
     mark: int | None = None  # what the instrument wrote that no other image has; the same in every copy
 
+    # These follow from all of the above, so stored rows can get them too: see `formats.particulars`.
+    serial_number: str | None = None
+    numerical_aperture: float | None = None
+    magnification: float | None = None
+    immersion: str | None = None
+    zoom: float | None = None
+    description: str | None = None
+    notes: str | None = None
+    duration_s: float | None = None
+    position_name: str | None = None
+    image_id: str | None = None
+    repetition: int | None = None
+    photo_manipulation: str | None = None
+    stack_scan_id: str | None = None
+    digest: int | None = None  # of what the reader gave
+
     def as_data(self) -> dict[str, Any]:
         data = self._asdict() | {"metadata": json.loads(self.metadata)}
-        del data["mark"]
+        del data["mark"], data["digest"]
         return data
 
     @property
     def dimensions(self) -> str:
-        """Such as "512 × 512 px, 3 c, 10 t": the axes of length 1 are left out."""
-        sizes = zip("zctpm", (self.size_z, self.size_c, self.size_t, self.size_p, self.size_m), strict=True)
-        return ", ".join(
-            [f"{self.size_x} × {self.size_y} px", *(f"{size} {axis}" for axis, size in sizes if size > 1)]
-        )
+        sizes = self.size_z, self.size_c, self.size_t, self.size_p, self.size_m
+        return dimensions(self.size_x, self.size_y, *sizes)
+
+
+def dimensions(x: int | None, y: int | None, *zctpm: int) -> str:
+    """Such as "512 × 512 px, 3 c, 10 t": the axes of length 1 are left out."""
+    others = (f"{size} {axis}" for axis, size in zip("zctpm", zctpm, strict=True) if size > 1)
+    return ", ".join([f"{x} × {y} px", *others])
 
 
 class OutputFile(NamedTuple):
@@ -277,6 +297,19 @@ class OutputContents(NamedTuple):
     revision: int | None  # of the converter's rules; None for a site's own converter
     images: Sequence[OutputImage]
     files: Sequence[OutputFile] = ()  # if they have been read
+
+
+class Use(NamedTuple):
+    """A row of the view `usage`."""
+
+    month: str | None
+    instrument: str
+    serial_number: str | None
+    operator: str | None
+    group_name: str | None
+    acquisitions: int
+    hours: float
+    size_bytes: int
 
 
 class Link(NamedTuple):

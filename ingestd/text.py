@@ -82,6 +82,17 @@ def human_size(size: float | None) -> str:
     return f"{size:.1f} PiB"
 
 
+def human_duration(seconds: float) -> str:
+    units = ((2 * 3600, 3600, "h"), (120, 60, "min"), (1, 1, "s"), (-math.inf, 0.001, "ms"))
+    size, unit = next((size, unit) for least, size, unit in units if seconds >= least)
+    return f"{float(f'{seconds / size:.3g}'):g} {unit}"
+
+
+def placed(path: str, message: str) -> str:
+    """A finding about the whole experiment has no path worth printing."""
+    return message if path == "." else f"{path}: {message}"
+
+
 def folders_above(path: str) -> list[str]:
     """Of a path below a root, the nearest first. The last is ".", the root itself."""
     parts = [] if path == "." else path.split("/")

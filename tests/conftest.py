@@ -55,3 +55,9 @@ def any_site(request):
 def webhook():
     with servers.Webhook() as server:
         yield server
+
+
+@pytest.fixture(autouse=True)
+def no_terminal_width(monkeypatch):
+    """Whatever runs the tests may have set one, and the commands would wrap their lines to it."""
+    monkeypatch.delenv("COLUMNS", raising=False)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from ingestd.catalogue.outbox import Waiting
 from ingestd.findings import Rescue, advice_for
-from ingestd.text import human_size, one_line
+from ingestd.text import human_size, one_line, placed
 
 IN_FULL = 5
 IN_BRIEF = 50
@@ -199,7 +199,7 @@ def _in_full(alert: Waiting, page_url: str, most_findings: int) -> list[str]:
     if alert.kind == "repaired":
         lines.append(f"It was {details['was']}, and is whole now.")
     findings = details.get("findings", ())[:most_findings]
-    lines += [f"{severity} {code}: {path}: {message}" for code, severity, path, message in findings]
+    lines += [f"{severity} {code}: {placed(path, message)}" for code, severity, path, message in findings]
     if more := details.get("more", 0) + len(details.get("findings", ())) - len(findings):
         lines.append(f"And {more:,} more findings.")
     advice = [

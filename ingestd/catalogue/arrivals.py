@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from ingestd.catalogue import contents, twins
+from ingestd.catalogue import recordings, twins
 from ingestd.catalogue.contents import Contents
 from ingestd.catalogue.copies import Copies
 from ingestd.lifecycle import departures, groups, identity, looks, runs, verdicts
@@ -98,18 +98,17 @@ class _Batch:
         self._recorded.displaced.append(gone.experiment.path)
         # The reader passed over the files that have not changed, and the new row needs their recordings too.
         found = look.inspection
-        stored = contents.load_recordings(self._store.db, old.id) if found.kept else []
-        recordings = [*(item for item in stored if item.path in found.kept), *found.recordings]
+        stored = recordings.of_experiment(self._store.db, old.id) if found.kept else []
+        both = [*(item for item in stored if item.path in found.kept), *found.recordings]
         return self._newcomer(look), look._replace(
-            inspection=found._replace(recordings=recordings, kept=frozenset())
+            inspection=found._replace(recordings=both, kept=frozenset())
         )
 
     def _take(self, copy: Copy, look: Look, vanished: twins.Vanished) -> None:
         store, found = self._store, look.inspection
         if vanished and not copy.experiment.verdict and found.complete and not look.partial:
             copy = self._predecessor(copy, look, vanished) or copy
-        first = copy.experiment.checked_at is None
-        summary = self._contents.add(copy.id, look, first) if found.complete else None
+        summary = self._contents.add(copy.experiment, look)
         others = twins.of(store, copy) if copy.experiment.verdict and looks.lost_content(copy, look) else []
         after = looks.looked(copy, look, summary, others, self._now)
         after = groups.sorted_in(runs.looked(after, look, self._context), self._context.config)

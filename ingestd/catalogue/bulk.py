@@ -102,12 +102,15 @@ class Updates:
             )
 
     def write(self, db: Connection) -> None:
-        mark = "?" if db.dialect.name == "sqlite" else "%s"
+        is_sqlite = db.dialect.name == "sqlite"
+        mark = "?" if is_sqlite else "%s"
         for (names, key), rows in self._groups.items():
             settings, where = (
                 join.join(f'"{name}" = {mark}' for name in part)
                 for join, part in ((", ", names), (" AND ", key))
             )
+            if not is_sqlite:  # as its keys have it
+                where = where.replace('"path" = %s', 'md5("path") = md5(%s)')
             values = _converted(
                 db, self._table, dict(zip((*names, *key), zip(*rows, strict=True), strict=True))
             )

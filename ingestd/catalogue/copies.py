@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 from sqlalchemy import Column, ColumnElement, Connection, Table, bindparam, delete, select, update
 
-from ingestd.catalogue import bulk, outbox, roots
+from ingestd.catalogue import bulk, outbox, profiles, roots
 from ingestd.catalogue import tables as t
 from ingestd.catalogue.database import lock
 from ingestd.findings import Finding
@@ -156,6 +156,8 @@ class _Writer:
             self._inserts[t.experiments].add(new)
         else:
             self._updates[t.experiments].add(old, new, id=new.id)
+            if old.path != new.path:
+                profiles.moved(self._db, new)
 
     def copy(self, old: Copy | None, new: Copy) -> None:
         self.experiment(old.experiment if old else None, new.experiment)

@@ -12,7 +12,7 @@ from typing import Any
 
 from sqlalchemy import Connection, func, select
 
-from ingestd.catalogue import kept, outbox, outputs, queue, roots
+from ingestd.catalogue import bulk, kept, outbox, outputs, queue, roots
 from ingestd.catalogue import tables as t
 from ingestd.catalogue.database import clock
 from ingestd.catalogue.types import Record
@@ -20,13 +20,19 @@ from ingestd.findings import NO_RESCUE, Rescue, Severity, advice_for
 from ingestd.lifecycle import twins, wiping
 from ingestd.lifecycle.facts import TROUBLED, JobState, RootState
 from ingestd.lifecycle.roots import cannot_vouch
-from ingestd.model import State
+from ingestd.model import State, Use
 
 e, r = t.experiments.c, t.roots.c
 Data = dict[str, Any]
 
 PAGE = 50
+_PROFILE = ("serial_number", "duration_s", "size_t", "size_p", "is_tiled")
 _OUTPUT = ("id", "path", "format", "state", "layout", "problem", "size_bytes", "made_at", "scrubbed_at")
+TWINS = func.coalesce(e.acquisition_id, -e.id)  # equal for those that count as one
+CHANNEL_NAME = func.coalesce(t.channels.c.label, t.channels.c.name)
+VIEW_NAME = func.coalesce(
+    t.recordings.c.position_name + " (" + t.recordings.c.view + ")", t.recordings.c.view
+)
 SUMMARY = select(
     *(
         e.id,
@@ -114,7 +120,42 @@ def status(db: Connection, shown: int = 20, advise: bool = True) -> Data:
     for problem in problems:
         problem["findings"] = [item for item in found[problem["id"]] if item["severity"] != Severity.NOTE][:3]
     conversions = {"outputs": outputs.counts(db), "jobs_wait_for": queue.holdups(db)}
-    return health(db) | conversions | {"problems": problems, "arriving": latest(State.ARRIVING)}
+    acknowledged = db.scalar(
+        select(func.count()).where(e.state.in_(TROUBLED), e.acknowledged_at.is_not(None))
+    )
+    counts = health(db) | conversions | {"acknowledged": acknowledged}
+    return counts | {
+        "attention": _attention(db, counts, len(growing)),
+        "problems": problems,
+        "arriving": latest(State.ARRIVING),
+    }
+
+
+def _attention(db: Connection, counts: Data, growing: int) -> dict[str, int]:
+    """How many things of each kind wait for a person. A PC that is only asleep does not."""
+    j, every_root = t.jobs.c, roots.all_of(db)
+    stuck = select(func.count(j.holdup.distinct())).where(j.holdup.is_not(None), j.holdup_told)
+    found = {state.value: counts["unacknowledged"][state] for state in TROUBLED} | {
+        "damaged while running": growing,
+        "vanished at once": sum(root["held"] for root in counts["roots"]),
+        "root offline": sum(root.state is RootState.OFFLINE and not root.untold_since for root in every_root),
+        "root partly unreadable": sum(bool(root.unreadable or root.unmounted) for root in every_root),
+        "failed to convert": len(queue.failed_and_current(db)) if counts["jobs"][JobState.FAILED] else 0,
+        "holdup of conversions": db.scalar(stuck),
+        "alerts undelivered": counts["alerts_failing"],
+    }
+    return {kind: count for kind, count in found.items() if count}
+
+
+def acknowledged(db: Connection) -> list[Data]:
+    query = SUMMARY.add_columns(e.acknowledgement).where(
+        e.state.in_(TROUBLED), e.acknowledged_at.is_not(None)
+    )
+    return plain(db.execute(query.order_by(e.acknowledged_at.desc(), e.id)))
+
+
+def usage(db: Connection) -> list[Use]:
+    return list(map(Use._make, db.execute(select(*bulk.fields_of(t.usage, Use)))))
 
 
 def _findings(db: Connection, ids: Sequence[int], rescues: Mapping[int, Rescue]) -> dict[int, list[Data]]:
@@ -135,11 +176,14 @@ def bytes_per_day(db: Connection, days: int = 30) -> list[tuple[date, int]]:
     )
     if last is None or last.year < 1900:
         return []
-    first, day = last.date() - timedelta(days=days - 1), func.date(e.acquired_at)
-    query = select(day, func.sum(e.size_bytes)).where(
-        e.acquired_at.between(datetime.combine(first, time(), UTC), last)
-    )
-    sizes = {str(when): int(size) for when, size in db.execute(query.group_by(day))}
+    first = last.date() - timedelta(days=days - 1)
+    each = select(func.min(func.date(e.acquired_at)).label("day"), func.max(e.size_bytes).label("size"))
+    each = each.where(e.acquired_at.between(datetime.combine(first, time(), UTC), last))
+    once = each.group_by(TWINS).subquery().c
+    sizes = {
+        str(day): int(size)
+        for day, size in db.execute(select(once.day, func.sum(once.size)).group_by(once.day))
+    }
     return [
         (when, sizes.get(str(when), 0)) for when in (first + timedelta(days=step) for step in range(days))
     ]
@@ -148,8 +192,18 @@ def bytes_per_day(db: Connection, days: int = 30) -> list[tuple[date, int]]:
 def experiment(db: Connection, id: int, shown: int | None) -> Data | None:
     """All about one experiment but its recordings. Long lists are cut at `shown`, troubles first."""
     more = (e.version, e.is_folder, e.first_seen_at, e.checked_at, e.gone_at, e.held_at, e.acknowledgement)
-    query = SUMMARY.add_columns(
-        r.path.label("root_path"), r.storage, *more, e.scrubbed_at, e.scrub_error, e.content_sha256, e.basis
+    query = (
+        SUMMARY.add_columns(
+            r.path.label("root_path"),
+            r.storage,
+            *more,
+            e.scrubbed_at,
+            e.scrub_error,
+            e.content_sha256,
+            e.basis,
+        )
+        .outerjoin(t.profiles)
+        .add_columns(*(t.profiles.c[name] for name in _PROFILE))
     )
     if not (found := plain(db.execute(query.where(e.id == id)))):
         return None
@@ -182,17 +236,21 @@ def experiment(db: Connection, id: int, shown: int | None) -> Data | None:
             "files": own(t.files, "path", "size_bytes", "sha256", "verified_at", order=[t.files.c.path]),
             "links": own(t.links, "source", "target", "state", order=[t.links.c.state == "ok", t.links.c.id]),
             "jobs": own(t.jobs, *job, "waiting_for", order=[t.jobs.c.id.desc()]),
-            "outputs": [
-                {name: getattr(output, name) for name in _OUTPUT}
-                | {"images": [image._asdict() for image in images], "image_count": count}
-                for output, images, count in outputs.of_experiment(db, id, shown)
-            ],
+            "outputs": outputs_of(db, id, shown),
             "history": own(t.history, "happened_at", "kind", "detail", order=[t.history.c.id.desc()]),
             "checksums": own(t.checksums, *checksum, order=[t.checksums.c.id.desc()]),
             "safe_copy": safe_copy,
             "not_safe_because": not_safe,
         }
     )
+
+
+def outputs_of(db: Connection, id: int, shown: int | None) -> list[Data]:
+    return [
+        {name: getattr(output, name) for name in _OUTPUT}
+        | {"images": [image._asdict() for image in images], "image_count": count}
+        for output, images, count in outputs.of_experiment(db, id, shown)
+    ]
 
 
 def _twins(db: Connection, found: Data, shown: int | None) -> Data:
@@ -224,9 +282,15 @@ def layout(db: Connection, id: int) -> Data:
     """Where and when an experiment's images were taken, for the charts."""
     c, p = t.recordings.c, t.stage_positions.c
     # Looked up for each recording: given a join, a planner may read every channel in the catalogue.
-    channel = select(t.channels.c.name).where(t.channels.c.recording_id == c.id, t.channels.c.position == 0)
-    cells = select(c.view, channel.scalar_subquery().label("name"), c.time_point, c.acquired_at)
-    places = select(p.name, p.x_um, p.y_um).join_from(t.recordings, t.stage_positions).distinct()
+    channel = select(CHANNEL_NAME).where(t.channels.c.recording_id == c.id, t.channels.c.position == 0)
+    cells = select(
+        VIEW_NAME.label("view"), channel.scalar_subquery().label("name"), c.time_point, c.acquired_at
+    )
+    places = (
+        select(func.coalesce(c.position_name, p.name).label("name"), p.x_um, p.y_um)
+        .join_from(t.recordings, t.stage_positions)
+        .distinct()
+    )
     return {
         "cells": plain(
             db.execute(cells.where(c.experiment_id == id, c.kind == "raw", c.time_point.is_not(None)))
@@ -258,6 +322,13 @@ def safe_by_root(db: Connection) -> dict[str, tuple[array[int], int]]:
         _, ids, sizes = zip(*rows, strict=True)
         found[root] = array("q", ids), sum(sizes)
     return found
+
+
+def first_time_point(db: Connection, id: int) -> list[int]:
+    """The raw recordings that show how it was set up. All are taken if it has no raw one."""
+    c = t.recordings.c
+    rows = sorted(db.execute(select(c.kind != "raw", c.id, c.time_point).where(c.experiment_id == id)))
+    return [row.id for row in rows if row[::2] == rows[0][::2]][:PAGE]
 
 
 def format_of(db: Connection, id: int) -> str:

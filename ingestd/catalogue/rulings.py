@@ -22,6 +22,14 @@ def acknowledge(db: Connection, id: int, remark: str | None, now: datetime) -> l
     return group
 
 
+def undo_acknowledgement(db: Connection, id: int, now: datetime) -> list[Copy]:
+    store = Copies.for_deciding(db, now)
+    (copy,) = store.several([id])
+    store.put(*(group := verdicts.unacknowledged(copy, twins.of(store, copy), now)))
+    store.flush()
+    return group
+
+
 def accept(db: Connection, id: int, inside: str | None, context: Context) -> list[File]:
     """Return the files that were accepted: all that were in question, or those at or below `inside`."""
     store = Copies.for_deciding(db, context.now)

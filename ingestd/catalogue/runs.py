@@ -11,6 +11,7 @@ from sqlalchemy import Connection, func, select
 from ingestd.catalogue import tables as t
 from ingestd.catalogue import twins
 from ingestd.catalogue.copies import Copies
+from ingestd.catalogue.queries import CHANNEL_NAME, VIEW_NAME
 from ingestd.findings import NOTE
 from ingestd.lifecycle import runs
 from ingestd.lifecycle.facts import Context
@@ -44,7 +45,9 @@ def unplanned_grew(db: Connection, root_id: int, since: datetime) -> bool:
 
 def signals(db: Connection, id: int) -> list[Signal]:
     # A slice has no view, and compares only with others at its magnification.
-    query = select(func.coalesce(r.view, r.objective), c.name, r.time_point, r.name, c.bright - c.background)
+    query = select(
+        func.coalesce(VIEW_NAME, r.objective), CHANNEL_NAME, r.time_point, r.name, c.bright - c.background
+    )
     query = query.join_from(t.recordings, t.channels)
     query = query.where(r.experiment_id == id, c.bright.is_not(None)).order_by(r.acquired_at, r.id)
     return [
@@ -67,7 +70,9 @@ def live(db: Connection, now: datetime, id: int | None = None) -> list[dict[str,
     has_stalled = n.on_pace & (n.taken < n.planned)
     query = query.where(n.live_until > now - _LATELY, (n.live_until > now) | has_stalled, e.gone_at.is_(None))
     found = []
-    for row in db.execute(query.where(e.id == id) if id else query.order_by(e.id.desc()).limit(_SHOWN)).all():
+    for row in db.execute(
+        query.where(e.id == id) if id else query.order_by(n.experiment_id.desc()).limit(_SHOWN)
+    ).all():
         series: dict[str, list[float]] = {}
         for signal in signals(db, row.id):
             series.setdefault(signal.series, []).append(signal.contrast)

@@ -1,24 +1,51 @@
-"""Finding experiments: by what they are like, and by what a person calls them."""
+"""Finding experiments by their words, and by what they are like."""
 
 from __future__ import annotations
 
-import os
+from collections import defaultdict
+from collections.abc import Sequence
 from datetime import UTC, date, datetime, time
-from pathlib import Path
 from typing import Any, NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, func, select
+from sqlalchemy import (
+    ColumnElement,
+    Connection,
+    Select,
+    and_,
+    column,
+    distinct,
+    false,
+    func,
+    select,
+    table,
+    true,
+)
 
-from ingestd.catalogue import CatalogueError, bulk, roots
+from ingestd.catalogue import profiles, roots
 from ingestd.catalogue import tables as t
-from ingestd.catalogue.queries import PAGE, SUMMARY, Data, plain
-from ingestd.lifecycle.facts import Experiment
-from ingestd.text import folders_above
+from ingestd.catalogue.queries import PAGE, SUMMARY, TWINS, Data, plain
+from ingestd.lifecycle.facts import TROUBLED
+from ingestd.model import State, dimensions
 
-e, r = t.experiments.c, t.roots.c
+e, p, r = t.experiments.c, t.profiles.c, t.roots.c
 
-_NAMES = ("instrument", "operator", "objective")
+_NAMES = {"instrument": e.instrument, "operator": e.operator, "objective": e.objective, "group": e.group_name}
 _MOST_VALUES = 5000
+_MOST_WORDS = 8
+_FEW = 3000  # with more matches, one pass over all rows is quicker than looking each up
+_COPIES_SHOWN = 8
+
+ORDERS: dict[str, ColumnElement[Any]] = {
+    "id": e.id,
+    "state": e.state,
+    "path": e.path,
+    "format": e.format,
+    "acquired": e.acquired_at,
+    "dimensions": 1.0 * p.size_x * p.size_y * p.size_z * p.size_c * p.size_t * p.size_p,
+    "lines": e.wavelengths_nm,
+    "size": e.size_bytes,
+    **_NAMES,
+}
 
 
 class Filter(NamedTuple):
@@ -32,42 +59,74 @@ class Filter(NamedTuple):
     wavelength: str = ""
     since: date | None = None
     until: date | None = None
+    group: str = ""
+    z_stack: bool = False
+    time_series: bool = False
+    tiles: bool = False
+    acknowledged: bool = False
 
 
-def _values(db: Connection, name: str) -> list[str]:
+class Arrangement(NamedTuple):
+    sort: str = "-id"  # a key of `ORDERS`, with a minus for the greatest first
+    twins_as_one: bool = False
+    page_size: int = PAGE
+
+
+def _values(db: Connection, of: ColumnElement[str]) -> list[str]:
     # One step through the index for each value, where DISTINCT would read all of it.
-    walk = select(func.min(e[name]).label("value")).cte(recursive=True)
-    following = select(func.min(e[name])).where(e[name] > walk.c.value).scalar_subquery()
+    walk = select(func.min(of).label("value")).cte(recursive=True)
+    following = select(func.min(of)).where(of > walk.c.value).scalar_subquery()
     walk = walk.union_all(select(following).where(walk.c.value.is_not(None)))
     return [value for value in db.scalars(select(walk.c.value).limit(_MOST_VALUES)) if value is not None]
 
 
 def choices(db: Connection) -> dict[str, list[str]]:
-    wavelengths = {word for words in _values(db, "wavelengths_nm") for word in words.split()}
-    named = {name: _values(db, name) for name in _NAMES}
+    wavelengths = {word for words in _values(db, e.wavelengths_nm) for word in words.split()}
+    named = {name: _values(db, of) for name, of in _NAMES.items()}
     return named | {
         "root": [row.name for row in roots.all_of(db)],
         "wavelength": sorted(wavelengths, key=float),
     }
 
 
+def _having_words(db: Connection, typed: str) -> ColumnElement[bool]:
+    """Each may be a part of a word. What has not been read yet is known by its path alone."""
+    words = profiles.searchable(typed).split()[:_MOST_WORDS]
+    is_sqlite = db.dialect.name == "sqlite"
+    match = and_(
+        *(
+            func.instr(p.words, word) > 0 if is_sqlite else p.words.contains(word, autoescape=True)
+            for word in words
+        )
+    )
+    probe = select(p.experiment_id).where(match)
+    threes = dict.fromkeys(
+        word[at : at + 3].replace('"', '""') for word in words for at in range(len(word) - 2)
+    )
+    if threes and profiles.has_word_table(db):
+        index = table("profile_words", column("rowid"), column("profile_words"))
+        probe = probe.join_from(index, t.profiles, index.c.rowid == p.experiment_id)
+        probe = probe.where(index.c.profile_words.match(" ".join(f'"{three}"' for three in threes)))
+    in_path = (e.path.icontains(word, autoescape=True) for word in typed.split()[:_MOST_WORDS])
+    unread = select(e.id).where(e.state == State.ARRIVING, e.checked_at.is_(None), *in_path)
+    found, arriving = (db.scalars(query.limit(_FEW)).all() for query in (probe, unread))
+    if len(found) < _FEW:
+        return e.id.in_([*found, *arriving])
+    return match | e.id.in_(arriving) if arriving else match
+
+
 def _conditions(db: Connection, wanted: Filter) -> list[ColumnElement[bool]]:
-    conditions = [
-        e[name] == value for name in ("state", "format", *_NAMES) if (value := getattr(wanted, name))
-    ]
-    # These columns have few values, so matching those is far cheaper than matching every row.
-    values = {name: _values(db, name) for name in _NAMES} if wanted.q else {}
-    for word in wanted.q.split()[:8]:
-        contains: Any = (
-            e.path.contains if db.dialect.name == "sqlite" else e.path.icontains
-        )  # its LIKE ignores case
-        condition = contains(word, autoescape=True)
-        for name, held in values.items():
-            if matches := [value for value in held if word.casefold() in value.casefold()]:
-                condition |= e[name].in_(matches)
-        conditions.append(condition)
+    named = {"state": e.state, "format": e.format, **_NAMES}
+    conditions = [of == value for name, of in named.items() if (value := getattr(wanted, name))]
+    flags = {
+        "z_stack": p.size_z > 1,
+        "time_series": p.size_t > 1,
+        "tiles": p.is_tiled,
+        "acknowledged": e.state.in_(TROUBLED) & e.acknowledged_at.is_not(None),
+    }
+    conditions += [condition for name, condition in flags.items() if getattr(wanted, name)]
     if wanted.wavelength:
-        lists = [words for words in _values(db, "wavelengths_nm") if wanted.wavelength in words.split()]
+        lists = [words for words in _values(db, e.wavelengths_nm) if wanted.wavelength in words.split()]
         conditions.append(e.wavelengths_nm.in_(lists))
     if wanted.root:
         conditions.append(e.root_id == select(r.id).where(r.name == wanted.root).scalar_subquery())
@@ -75,47 +134,64 @@ def _conditions(db: Connection, wanted: Filter) -> list[ColumnElement[bool]]:
         conditions.append(e.acquired_at >= datetime.combine(wanted.since, time.min, UTC))
     if wanted.until:
         conditions.append(e.acquired_at <= datetime.combine(wanted.until, time.max, UTC))
-    return conditions
+    if db.dialect.name == "sqlite" and wanted.state in ("", State.OK):
+        # With no statistics it would go by an index, row by row, even for what most rows have.
+        conditions = [func.likely(condition) for condition in conditions]
+    return [*conditions, _having_words(db, wanted.q)] if profiles.searchable(wanted.q).strip() else conditions
 
 
-def search(db: Connection, wanted: Filter, page: int) -> Data:
-    conditions = _conditions(db, wanted)
-    ids = db.scalars(
-        select(e.id).where(*conditions).order_by(e.id.desc()).limit(PAGE).offset((page - 1) * PAGE)
-    ).all()
-    total = len(ids)
-    if page > 1 or total == PAGE:
-        total = db.scalar(select(func.count()).select_from(t.experiments).where(*conditions)) or 0
-    rows = db.execute(SUMMARY.where(e.id.in_(ids)).order_by(e.id.desc()))
-    return {"total": total, "page": page, "pages": max(1, -(-total // PAGE)), "experiments": plain(rows)}
+def _among(wanted: ColumnElement[Any], *clauses: ColumnElement[Any]) -> Select[*tuple[Any, ...]]:
+    """A query on experiments, with their profiles only if `clauses` need them."""
+    needs_profiles = t.profiles in select(*clauses).columns_clause_froms
+    return select(wanted).select_from(
+        t.experiments.outerjoin(t.profiles) if needs_profiles else t.experiments
+    )
 
 
-class Named(NamedTuple):
-    experiment: Experiment
-    inside: str | None  # the path within it, if that is what was named
+def search(db: Connection, wanted: Filter, page: int, arrangement: Arrangement) -> Data:
+    sort, as_one, size = arrangement
+    conditions, by, down = _conditions(db, wanted), ORDERS[sort.removeprefix("-")], sort.startswith("-")
+    key = TWINS if as_one else e.id
+    query = _among(key, by, *conditions).where(*conditions)
+    if as_one:
+        by = func.max(by) if down else func.min(by)
+        query = query.group_by(key).add_columns(func.count().over())  # which spares a second pass
+    query = query.order_by((by.desc() if down else by.asc()).nulls_last(), key)
+    rows = db.execute(query.limit(size).offset((page - 1) * size)).all()
+    keys = [row[0] for row in rows]
+    if as_one and rows:
+        total = rows[0][-1]
+    elif page == 1 and len(rows) < size:
+        total = len(rows)
+    else:
+        count = func.count(distinct(key)) if as_one else func.count()
+        total = db.scalar(_among(count, *conditions).where(*conditions)) or 0
+    ids = _speakers(db, keys, conditions) if as_one else keys
+    return {"total": total, "page": page, "pages": max(1, -(-total // size)), "experiments": _rows(db, ids)}
 
 
-def resolve(db: Connection, name: str) -> Named:
-    """What a person means by a path, by root/path, by the end of one, or by an id."""
-    real, tail = Path(os.path.realpath(name)), name.rstrip("/")
-    attempts: list[tuple[ColumnElement[bool], str | None]] = []
-    for root in roots.all_of(db):
-        paths = [str(real.relative_to(root.path))] if real.is_relative_to(root.path) else []
-        paths += [tail.removeprefix(f"{root.name}/")] if tail.startswith(f"{root.name}/") else []
-        for path in paths:
-            for folder in (path, *folders_above(path)):
-                inside = None if folder == path else path.removeprefix(f"{folder}/")
-                attempts.append(((e.root_id == root.id) & (e.path == folder), inside))
-    attempts += [(e.path == tail, None), (e.path.endswith(f"/{tail}", autoescape=True), None)]
-    attempts += [(e.id == int(name), None)] if name.isdecimal() and len(name) < 18 else []
-    for condition, inside in attempts:
-        rows = db.execute(select(*bulk.fields_of(t.experiments, Experiment)).where(condition).limit(2)).all()
-        if len(rows) > 1:
-            raise CatalogueError(f"more than one experiment is called {name}; give its full path")
-        if rows:
-            return Named(Experiment(*rows[0]), inside)
-    raise CatalogueError(f"{name} is not in the catalogue; `ingestd check` judges a path without it")
+def _speakers(db: Connection, keys: Sequence[int], conditions: Sequence[ColumnElement[bool]]) -> list[int]:
+    """The copy that stands for each acquisition: one that matches, and if possible a whole one."""
+    matches = func.coalesce(and_(true(), *conditions), false())
+    copies = _among(e.acquisition_id, *conditions).add_columns(e.id).where(e.acquisition_id.in_(keys))
+    worst_first = copies.order_by(matches, e.gone_at.is_(None), e.state == State.OK, e.id.desc())
+    best: dict[int, int] = dict(db.execute(worst_first).all())
+    return [best.get(key, -key) for key in keys]
 
 
-def find(db: Connection, name: str) -> Experiment:
-    return resolve(db, name).experiment
+def _rows(db: Connection, ids: Sequence[int]) -> list[Data]:
+    sizes = p.size_x, p.size_y, p.size_z, p.size_c, p.size_t, p.size_p
+    query = SUMMARY.outerjoin(t.profiles).add_columns(p.serial_number, p.duration_s, p.is_tiled, *sizes)
+    rows = {row["id"]: row for row in plain(db.execute(query.where(e.id.in_(ids))))}
+    families = [row["acquisition_id"] for row in rows.values()]
+    twins = select(e.acquisition_id, e.id, r.name.label("root"), e.path, e.state).join_from(
+        t.experiments, t.roots
+    )
+    copies = defaultdict(list)
+    for twin in db.execute(twins.where(e.acquisition_id.in_(families)).order_by(e.id)):
+        copies[twin.acquisition_id].append(twin)
+    for row in rows.values():
+        others = [twin for twin in copies[row["acquisition_id"]] if twin.id != row["id"]]
+        row["twins"], row["twin_count"] = plain(others[:_COPIES_SHOWN]), len(others)
+        row["dimensions"] = row["size_x"] and dimensions(*(row[size.name] for size in sizes), 1)
+    return [rows[id] for id in ids if id in rows]

@@ -1,4 +1,8 @@
-"""The tables as they are today. `docs/catalogue.md` explains them; `migrations/` builds them."""
+"""The tables as they are today. `docs/catalogue.md` explains them; `migrations/` builds them.
+
+On PostgreSQL a key with a path in it is kept by the path's MD5, so that it can be of any length. Each
+database also has a text index of its own kind, `profile_words`.
+"""
 
 from __future__ import annotations
 
@@ -147,6 +151,7 @@ experiments = Table(
     Index(None, "operator"),
     Index(None, "objective"),
     Index(None, "wavelengths_nm"),
+    Index(None, "group_name"),
     Index(None, "signature"),
     Index(None, "root_id", "scrubbed_at"),
     Index(
@@ -167,6 +172,19 @@ experiments = Table(
     Index("ix_experiments_told", "acquisition_id", **_where("told_at IS NOT NULL")),
     Index("ix_experiments_rehash", "root_id", **_where("rehash")),
     Index("ix_experiments_read_soon", "root_id", **_where("read_soon")),
+)
+
+profiles = Table(
+    "profiles",
+    metadata,
+    _owner("experiment", primary_key=True),
+    *_required(Prose, "words"),
+    *_required(Big, "size_z", "size_c", "size_t", "size_p"),
+    *_required(Boolean, "is_tiled"),
+    *_optional(Big, "size_x", "size_y"),
+    *_optional(Label, "serial_number"),
+    *_optional(Real, "duration_s"),
+    *_optional(Moment, "began_at"),
 )
 
 runs = Table(
@@ -230,6 +248,11 @@ recordings = Table(
     *_required(BigInteger, "digest"),
     *_required(Json, "metadata"),
     *_optional(BigInteger, "mark"),
+    *_optional(Label, "serial_number", "immersion", "position_name", "image_id", "stack_scan_id"),
+    *_optional(Prose, "description", "notes", "photo_manipulation"),
+    *_optional(Real, "numerical_aperture", "magnification", "zoom", "duration_s"),
+    *_optional(Big, "repetition"),
+    Index(None, "mark", "experiment_id"),
     Index(None, "acquired_at"),
     Index(None, "instrument", "acquired_at"),
 )
@@ -269,7 +292,7 @@ channels = _part_of_recording(
     *_optional(Integer, "bits"),
     *_optional(Prose, "detector"),
     *_optional(Real, "gain", "pinhole_um"),
-    *_optional(Prose, "filter", "dye"),
+    *_optional(Prose, "filter", "dye", "label"),
     *_optional(
         Real, "emission_min_nm", "emission_max_nm", "exposure_ms", "background", "bright", "saturated_share"
     ),
@@ -456,4 +479,17 @@ safe_to_delete = _view(
     copy_path=FilePath,
     copy_verified_at=Moment,
     scanned_at=Moment,
+)
+
+
+usage = _view(
+    "usage",
+    month=Text,
+    instrument=Text,
+    serial_number=Text,
+    operator=Text,
+    group_name=Text,
+    acquisitions=Integer,
+    hours=Real,
+    size_bytes=BigInteger,
 )

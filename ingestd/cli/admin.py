@@ -21,20 +21,24 @@ def ack(
         list[str], typer.Argument(metavar="PATH...", help="Experiments: a path, ROOT/PATH, or an id.")
     ],
     note: Annotated[str | None, typer.Option(help="Why; it goes into the history.")] = None,
+    undo: Annotated[bool, typer.Option("--undo", help="Count it as a problem again.")] = False,
     config: ConfigFile = None,
     db: Db = None,
 ) -> None:
     """Silence a known case until it changes."""
-    from ingestd.catalogue import rulings, search
+    from ingestd.catalogue import naming, rulings
 
     with catalogue(settings(config, db)) as opened:
         for path in paths:
-            for copy in opened.write(
-                rulings.acknowledge, opened.read(search.find, path).id, note, datetime.now(UTC)
-            ):
+            id, now = opened.read(naming.find, path).id, datetime.now(UTC)
+            if undo:
+                copies, words = opened.write(rulings.undo_acknowledgement, id, now), "counts as {} again"
+            else:
+                copies = opened.write(rulings.acknowledge, id, note, now)
+                words = "is acknowledged as {}, until that changes"
+            for copy in copies:
                 output.line(
-                    f"{copy.root.name}/{copy.experiment.path} is acknowledged as {copy.experiment.verdict}, "
-                    "until that changes."
+                    f"{copy.root.name}/{copy.experiment.path} {words.format(copy.experiment.verdict)}."
                 )
 
 
@@ -44,7 +48,7 @@ def accept(
     db: Db = None,
 ) -> None:
     """Take a file's new bytes as the right ones. Its earlier checksums stay on record."""
-    from ingestd.catalogue import roots, rulings, search
+    from ingestd.catalogue import naming, roots, rulings
     from ingestd.fixity.full_read import FullRead
     from ingestd.lifecycle.facts import Context, RootState
     from ingestd.system.workers import Worker
@@ -52,7 +56,7 @@ def accept(
     chosen = settings(config, db)
     with catalogue(chosen) as opened, closing(Worker()) as worker:
         for path in paths:
-            known, inside = opened.read(search.resolve, path)
+            known, inside = opened.read(naming.resolve, path)
             if opened.read(roots.get, known.root_id).state is RootState.ONLINE and not known.gone_at:
                 read = FullRead(opened, chosen, worker).of(known.id, before=None)
                 if read and read.error:
@@ -190,6 +194,8 @@ def check_config(
     output.line(f"catalogue  {unopened}")
     for root in chosen.roots:
         output.line(f"root       {root.name or root.path.name}: {root.path}", " (storage)" * root.storage)
+    if not chosen.roots:
+        output.line("root       none, so nothing is watched; add [[roots]], unless this host only converts")
     output.line(f"output     {chosen.convert.output or 'none, so jobs are queued and wait'}")
     output.line(
         f"alerts     {', '.join(target.name for target in each_of(targets)) or 'none, so nobody is told'}"

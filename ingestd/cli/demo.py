@@ -25,7 +25,11 @@ catalogue.url = "catalogue.db"
 watch = {{ settle_seconds = 0.5, grace_seconds = 2 }}
 convert = {{ output = "ome-zarr", workers = 2 }}
 scrub.after_seconds = 1
-web.listen = "127.0.0.1:{port}"
+web = {{ listen = "127.0.0.1:{port}", serve_stores = true }}
+groups = [
+  {{ name = "Epithelia", operators = ["operator-a"], paths = ["lightsheet/*"] }},
+  {{ name = "Organoids", operators = ["operator-b"] }},
+]
 """
 _QUESTIONS = {
     "The verdicts": "SELECT state, root, path, format, job_state AS job FROM overview ORDER BY 1, 2, 3",

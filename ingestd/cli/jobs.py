@@ -38,17 +38,11 @@ def list_jobs(
     if json:
         output.as_json_list(rows)
         return
-    cells = [
-        (
-            row.id,
-            row.state,
-            row.attempts,
-            f"{row.root}/{row.path}",
-            row.waiting_for or row.error or row.output_path,
-        )
-        for row in rows
-    ]
-    output.table(["job", "state", "attempts", "experiment", "result"], cells)
+    output.line(f"{'job':>6}  {'state':10}{'attempts':10}experiment")
+    for row in rows:
+        output.paragraph(f"{row.root}/{row.path}", f"{row.id:6}  {row.state:10}{row.attempts:<10}")
+        if result := row.waiting_for or row.error or row.output_path:
+            output.paragraph(result, " " * 8)
     if len(rows) == _SHOWN and not limit:
         output.line(f"These are the newest {_SHOWN}; --limit shows more.")
 
@@ -95,13 +89,13 @@ def reconvert(
     db: Db = None,
 ) -> None:
     """Convert outdated stores again, as new versions. The old ones stay as they are."""
-    from ingestd.catalogue import outputs, search
+    from ingestd.catalogue import naming, outputs
     from ingestd.lifecycle.facts import Context
     from ingestd.lifecycle.outputs import converted_again
 
     chosen, queued = settings(config, db), 0
     with catalogue(chosen) as opened:
-        ids = [opened.read(search.find, path).id for path in paths or ()]
+        ids = [opened.read(naming.find, path).id for path in paths or ()]
         for store in opened.read(outputs.outdated, ids):
             context = Context(datetime.now(UTC), chosen)
             decision = opened.write(

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-import csv
 import json
+import os
+import shutil
 import sys
+import textwrap
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,16 +15,26 @@ from typing import Any
 
 import typer
 
+from ingestd.reports import spreadsheet
 from ingestd.text import jsonable, one_line
 
 _COLOURS = dict.fromkeys(("ok", "done", "online"), "green") | dict.fromkeys(("suspect", "warning"), "yellow")
 _COLOURS |= dict.fromkeys(("broken", "missing", "error", "failed", "offline"), "red") | {"arriving": "cyan"}
-_FORMULA = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
 def line(*parts: object) -> None:
     """Print one line, in which a word that names a state gets its colour."""
     typer.echo("".join(_coloured(one_line(part)) for part in parts))
+
+
+def paragraph(text: object, lead: str = "") -> None:
+    """Wrapped to the terminal, under its own first word. A program that reads it gets one line."""
+    lead, lines = one_line(lead), [one_line(text)]
+    if sys.stdout.isatty() or "COLUMNS" in os.environ:
+        width = max(30, shutil.get_terminal_size().columns - _width(lead))
+        lines = textwrap.wrap(lines[0], width, break_on_hyphens=False) or lines
+    for number, part in enumerate(lines):
+        line(" " * _width(lead) if number else lead, part)
 
 
 def _coloured(text: str) -> str:
@@ -57,17 +69,7 @@ def table(names: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
 
 
 def as_csv(names: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    writer = csv.writer(sys.stdout)
-    writer.writerow(map(_inert, names))
-    writer.writerows(map(_inert, row) for row in rows)
-
-
-def _inert(value: Any) -> Any:
-    """A spreadsheet would run a file named ``=cmd|…`` as a formula."""
-    value = jsonable(value)
-    if isinstance(value, dict | list):
-        return json.dumps(value)
-    return f"'{value}" if isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA) else value
+    spreadsheet.write(sys.stdout, names, rows)
 
 
 def as_json(value: Any) -> None:

@@ -7,75 +7,30 @@ import sys
 from collections.abc import Iterable, Sequence
 from enum import StrEnum
 from itertools import chain
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from ingestd.cli import output
 from ingestd.cli.options import ConfigFile, Db, Json, RootName, catalogue, root_named, settings
 from ingestd.errors import Refusal
-from ingestd.text import human_size, manifest_line
+from ingestd.text import human_duration, human_size, manifest_line, placed
+
+if TYPE_CHECKING:
+    from ingestd.model import Channel
 
 Name = Annotated[str, typer.Argument(metavar="PATH", help="An experiment's path, ROOT/PATH, or id.")]
 
 
-def status(json: Json = False, config: ConfigFile = None, db: Db = None) -> None:
-    """Say whether anything is wrong."""
-    from ingestd.catalogue import queries
-
-    with catalogue(settings(config, db)) as opened:
-        found = opened.read(queries.status)
-    if json:
-        return output.as_json(found)
-    rows = [
-        (
-            r["name"],
-            r["state"],
-            r["mode"] if r["watched"] else "no",
-            *r["experiments"].values(),
-            human_size(r["size_bytes"]),
-            r["path"],
-        )
-        for r in found["roots"]
-    ]
-    output.table(["root", "state", "watched", *found["experiments"], "size", "path"], rows)
-    output.line()
-    for root in found["roots"]:
-        if root["reason"] or root["unreadable"]:
-            output.line(f"{root['name']}: {root['reason'] or 'cannot list ' + root['unreadable']}")
-        if root["is_empty"]:
-            output.line(f"{root['name']}: has held no experiment since its first scan; is it mounted?")
-        if root["state"] == "unwatched":
-            output.line(f"  To retire it, run: ingestd confirm {root['name']}")
-        if root["held"]:
-            output.line(f"{root['held']:,} vanished at once; if rightly, run: ingestd confirm {root['name']}")
-    for problem in found["problems"]:
-        output.line(f"{problem['state']:9}", f"{problem['root']}/{problem['path']}")
-        for finding in problem["findings"]:
-            output.line(f"  {finding['code']}: {finding['message']}")
-    if (rest := sum(found["unacknowledged"].values()) - len(found["problems"])) > 0:
-        output.line(f"And {rest:,} more: ingestd sql 'SELECT * FROM open_problems'")
-    output.line(
-        "Jobs: ", ", ".join(f"{count:,} {state}" for state, count in found["jobs"].items() if count) or "none"
-    )
-    for reason in found["jobs_wait_for"]:
-        output.line(f"  Waiting: {reason}")
-    if any((made := found["outputs"]).values()):
-        counts = (f"{made[state]:,} {state}" for state in ("intact", "damaged", "gone") if made[state])
-        output.line("Outputs: ", ", ".join(counts))
-    if made["outdated"]:
-        output.line(f"  {made['outdated']:,} place or time their images wrongly; run: ingestd jobs reconvert")
-    return output.line(f"Alerts not yet delivered: {found['alerts_waiting']:,}")
-
-
 def show(path: Name, json: Json = False, config: ConfigFile = None, db: Db = None) -> None:
     """Show one experiment: verdict, findings, recordings, jobs and history."""
-    from ingestd.catalogue import contents, queries, search
+    from ingestd.catalogue import naming, queries
+    from ingestd.catalogue import recordings as stored
 
     with catalogue(settings(config, db)) as opened:
-        id = opened.read(search.find, path).id
+        id = opened.read(naming.find, path).id
         found = opened.read(queries.experiment, id, None if json else 20) or {}
-        recordings = opened.read(contents.load_recordings, id, None if json else 20)
+        recordings = opened.read(stored.of_experiment, id, None if json else 20)
     if json:
         return output.as_json(found | {"recordings": [recording.as_data() for recording in recordings]})
     output.line(f"{found['state']:9}", os.path.normpath(f"{found['root_path']}/{found['path']}"))
@@ -87,9 +42,19 @@ def show(path: Name, json: Json = False, config: ConfigFile = None, db: Db = Non
     }
     facts |= {
         name.replace("_", " "): found[name]
-        for name in ("instrument", "operator", "group_name", "objective", "wavelengths_nm", "waiting_for")
+        for name in (
+            "instrument",
+            "serial_number",
+            "operator",
+            "group_name",
+            "objective",
+            "wavelengths_nm",
+            "waiting_for",
+        )
     }
     facts |= {"acquired": found["acquired_at"] and f"{found['acquired_at']:%Y-%m-%d %H:%M:%S} UTC"}
+    facts |= {"duration": found["duration_s"] and human_duration(found["duration_s"])}
+    facts |= {name: getattr(item, name) for item in recordings[:1] for name in ("description", "notes")}
     if found["state"] not in ("arriving", "missing"):
         facts["checked"] = "every byte" if found["basis"] == "every_byte" else "only the structure so far"
     facts |= {"acknowledged": found["acknowledged_at"] and (found["acknowledgement"] or "yes")}
@@ -103,7 +68,9 @@ def show(path: Name, json: Json = False, config: ConfigFile = None, db: Db = Non
         if value:
             output.line(f"  {name:16}{value}")
     for finding in found["findings"]:
-        output.line(f"{finding['severity']} ", f"{finding['code']}: {finding['path']}: {finding['message']}")
+        output.line(
+            f"{finding['severity']} ", f"{finding['code']}: {placed(finding['path'], finding['message'])}"
+        )
         if finding["severity"] != "note":
             output.line(f"  What to do: {finding['advice']}")
     content = {True: "the same", False: "other", None: "not compared yet"}
@@ -122,7 +89,13 @@ def show(path: Name, json: Json = False, config: ConfigFile = None, db: Db = Non
     if found["twin_count"] > len(found["twins"]):
         output.line(f"And {found['twin_count'] - len(found['twins']):,} more; --json lists them all.")
     described = [
-        (r.name, r.dimensions, r.dtype, r.voxel_x_um, ", ".join(c.name or "?" for c in r.channels))
+        (
+            f"{r.name} ({r.position_name})" if r.position_name else r.name,
+            r.dimensions,
+            r.dtype,
+            r.voxel_x_um,
+            ", ".join(map(_channel_name, r.channels)),
+        )
         for r in recordings
     ]
     _section(["recording", "size", "type", "pixel µm", "channels"], described)
@@ -144,6 +117,11 @@ def show(path: Name, json: Json = False, config: ConfigFile = None, db: Db = Non
         if made["image_count"] > len(made["images"]):
             output.line(f"  And {made['image_count'] - len(made['images']):,} more; --json lists them all.")
     return _section(["when (UTC)", "what", "detail"], [list(entry.values()) for entry in found["history"]])
+
+
+def _channel_name(channel: Channel) -> str:
+    name = channel.label or channel.name or "?"
+    return f"{name} ({channel.dye})" if channel.dye else name
 
 
 def _section(names: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
@@ -192,11 +170,14 @@ class Export(StrEnum):
     MANIFEST = "manifest"
     CSV = "csv"
     JSON = "json"
+    METHODS = "methods"
+    USAGE = "usage"
 
 
 def export(
     what: Annotated[
-        Export, typer.Argument(help="OME-XML, a sha256sum manifest, or the recordings as CSV or JSON.")
+        Export,
+        typer.Argument(help="OME-XML, a sha256sum manifest, recordings as CSV or JSON, methods, or usage."),
     ],
     paths: Annotated[
         list[str] | None, typer.Argument(metavar="[PATH]...", help="Experiments [default: all].")
@@ -208,12 +189,22 @@ def export(
     config: ConfigFile = None,
     db: Db = None,
 ) -> None:
-    """Write metadata or checksums to stdout."""
-    from ingestd.catalogue import bulk, contents, queries, search
+    """Write metadata, checksums or a report to stdout."""
+    from ingestd.catalogue import bulk, naming, queries
+    from ingestd.catalogue import recordings as stored
+    from ingestd.model import Use
+    from ingestd.reports import methods, usage
 
+    if what is Export.METHODS and not paths:
+        raise Refusal("name the experiment to describe")
+    if what is Export.USAGE and (paths or root):
+        raise Refusal("usage is of the whole catalogue; name no experiment or root")
     with catalogue(settings(config, db)) as opened:
+        if what is Export.USAGE:
+            output.as_csv(Use._fields, usage.in_order(opened.read(queries.usage)))
+            return
         if paths:
-            ids: Sequence[int] = [opened.read(search.find, path).id for path in paths]
+            ids: Sequence[int] = [opened.read(naming.find, path).id for path in paths]
         else:
             ids = opened.read(queries.ids_under, root and root_named(opened, root).name)
         if what is Export.OME_XML:
@@ -224,10 +215,15 @@ def export(
                 image
                 for id in ids
                 for format in [FORMATS[opened.read(queries.format_of, id)]]
-                for recording in opened.read(contents.load_recordings, id)
+                for recording in opened.read(stored.of_experiment, id)
                 for image in format.reader.outlines(recording)
             ]
             sys.stdout.buffer.write(omexml.ome_xml(images))
+        elif what is Export.METHODS:
+            for path, id in zip(paths or (), ids, strict=True):
+                if not (words := methods.of_experiment(opened, id)):
+                    raise Refusal(f"nothing is known of how {path} was imaged")
+                output.line(words)  # unwrapped, to be pasted
         elif what is Export.MANIFEST:
             _manifest(
                 chain.from_iterable(opened.read(queries.manifest_rows, part) for part in bulk.slices(ids)),

@@ -44,6 +44,7 @@ def scan(
     from ingestd.catalogue.database import Catalogue
     from ingestd.config import origin
     from ingestd.ingest import leases, once
+    from ingestd.ingest.profiler import Profiler
     from ingestd.ingest.recorder import RootRecorder
     from ingestd.system import logs
 
@@ -63,6 +64,7 @@ def scan(
                     progress,
                 )
             send_once(catalogue, claimed, chosen, targets)
+            Profiler(catalogue).finish()
         finally:
             keeper.stop()
             catalogue.patience_s = 0

@@ -14,6 +14,7 @@ import typer
 from ingestd.cli import output
 from ingestd.cli.options import ConfigFile, Json
 from ingestd.errors import Refusal
+from ingestd.text import placed
 
 if TYPE_CHECKING:
     from ingestd.ingest.tasks import Task
@@ -41,7 +42,7 @@ def _inspect(paths: Sequence[Path], deep: bool, config: Path | None, with_record
     from ingestd.watch.locate import locate
 
     tasks: dict[Path, Task] = {}
-    checked, zones = [], list(_zones(config))
+    checked, links, zones = [], [], list(_zones(config))
     with output.progress("Checking") as progress:
         for path in paths:
             if not os.path.exists(path):
@@ -55,10 +56,7 @@ def _inspect(paths: Sequence[Path], deep: bool, config: Path | None, with_record
                 if (place := Path(os.path.realpath(path), name)) not in tasks:
                     finding = Finding.of("file_unreadable", ".", f"cannot be listed: {reason}")
                     checked.append(_Checked(place, State.BROKEN, Inspection("unknown", [finding])))
-            for name in coverage.symlinks:
-                typer.echo(
-                    f"ingestd: {path / name!r} is a link out of the folder, and was not followed", err=True
-                )
+            links += [path / name for name in coverage.symlinks]
         done = 0
         for batch in look_at_all(tasks.values(), lanes_for(0, slow=False), _TIMEOUT_SECONDS):
             for task, outcome in batch:
@@ -73,6 +71,8 @@ def _inspect(paths: Sequence[Path], deep: bool, config: Path | None, with_record
                 elif not outcome.foreign:
                     checked.append(_Checked(place, State.ARRIVING, Inspection(task.format, [])))
             progress(done := done + len(batch), len(tasks))
+    for link in links:
+        typer.echo(f"ingestd: {str(link)!r} is a link out of the folder, and was not followed", err=True)
     return sorted(checked, key=lambda result: result.path)
 
 
@@ -110,7 +110,7 @@ def check(
             output.line(f"{state:9}", path, " (it changed while it was read)" * (state == "arriving"))
             for finding in found.findings:
                 output.line(
-                    "  ", f"{finding.severity} ", f"{finding.code}: {finding.path}: {finding.message}"
+                    "  ", f"{finding.severity} ", f"{finding.code}: {placed(finding.path, finding.message)}"
                 )
             for advice in dict.fromkeys(advice_for(f.code) for f in found.findings if f.severity is not NOTE):
                 output.line(f"  What to do: {advice}")
@@ -146,7 +146,8 @@ def convert(
     for finding in inspection.findings:
         if finding.severity is not NOTE:
             typer.echo(
-                one_line(f"{finding.severity} {finding.code}: {finding.path}: {finding.message}"), err=True
+                one_line(f"{finding.severity} {finding.code}: {placed(finding.path, finding.message)}"),
+                err=True,
             )
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the staging folder is cleared away
     try:
@@ -166,7 +167,8 @@ def convert(
             damaged=damaged,
         )
         with output.progress("Converting") as progress:
-            output.line(Conversion(request, progress).run())
+            made = Conversion(request, progress).run()
+        output.line(made)
         if (
             request.destination.is_dir()
             and len(images := provenance.contents(request.destination).images) > 1

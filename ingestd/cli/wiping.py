@@ -28,7 +28,7 @@ def safe_to_delete(
     db: Db = None,
 ) -> None:
     """List what has, right now, a whole and checksum-identical copy on storage. Nothing is deleted."""
-    from ingestd.catalogue import kept, search
+    from ingestd.catalogue import kept, naming
     from ingestd.fixity.proof import Prover
     from ingestd.lifecycle.facts import RootState
     from ingestd.lifecycle.roots import cannot_vouch
@@ -41,7 +41,7 @@ def safe_to_delete(
     ):
         only = root_named(opened, root).id if root else None
         if paths:
-            named = (opened.read(search.find, path) for path in paths)
+            named = (opened.read(naming.find, path) for path in paths)
             ids = list(dict.fromkeys(known.id for known in named if only in (None, known.root_id)))
         else:
             ids = list(opened.read(kept.off_storage, only))

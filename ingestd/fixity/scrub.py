@@ -18,6 +18,7 @@ from ingestd.lifecycle import evidence, flaws
 from ingestd.lifecycle.facts import RootState
 from ingestd.system.service import Service
 from ingestd.system.workers import Worker
+from ingestd.text import placed
 
 _RETRY_SECONDS = 3600
 _TOUCHED_SECONDS = 2  # between looks for files with new times
@@ -37,7 +38,7 @@ def complaint(read: Read) -> str | None:
     named = ((words, sorted(evidence.paths_with(read.copy, code))) for code, words in _WORDS.items())
     changes = [f"{words} {', '.join(paths)}" for words, paths in named if paths]
     damage = [
-        f"{flaw.path}: {flaw.message}" for flaw in flaws.of(read.copy.files) if flaw.severity is not NOTE
+        placed(flaw.path, flaw.message) for flaw in flaws.of(read.copy.files) if flaw.severity is not NOTE
     ]
     return "; ".join([*changes, *damage[:3]]) or None
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from ingestd.findings import Damage, Finding, beyond, condensed
-from ingestd.formats import leftovers
+from ingestd.formats import leftovers, particulars
 from ingestd.formats.base import Format, Source, unreadable
 from ingestd.formats.lsm import Lsm
 from ingestd.formats.lsm_tiff import LsmTiff
@@ -60,4 +60,5 @@ def inspect(source: Source) -> Inspection:
     ]
     found = condensed([*inspection.findings, *symlinks, *unfinished])
     roles = FORMATS[listing.format].roles(source.files)
-    return inspection._replace(findings=found, memos=source.new_memos, roles=roles)
+    recordings = [particulars.completed(FORMATS[listing.format], item) for item in inspection.recordings]
+    return inspection._replace(findings=found, recordings=recordings, memos=source.new_memos, roles=roles)

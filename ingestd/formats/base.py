@@ -67,6 +67,11 @@ class Format:
         """A recording's `mark`, from its metadata. It must not depend on a name or on a root's time zone."""
         return None
 
+    @staticmethod
+    def particulars(recording: Recording, metadata: Mapping[str, Any]) -> Recording:
+        """With those of its fields after `mark` that the metadata gives."""
+        return recording
+
     @cached_property
     def reader(self) -> Reader:
         # Imported on first use: the daemon's main process never needs NumPy or HDF5.

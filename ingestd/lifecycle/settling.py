@@ -8,6 +8,7 @@ from typing import NamedTuple
 from ingestd.config import Watch
 from ingestd.findings import TRANSIENT_CODES
 from ingestd.model import Inspection
+from ingestd.text import placed
 
 _LONGEST_RETRY_SECONDS = 6 * 3600
 
@@ -25,7 +26,7 @@ def patience(
     inspection: Inspection, temporary: Sequence[str], quiet_s: float, tries: int, watch: Watch
 ) -> Patience:
     """`quiet_s` is the time since we saw it change; `tries` counts the looks that could not read it."""
-    unfinished = [f"{item.path}: {item.message}" for item in inspection.findings if item.unfinished]
+    unfinished = [placed(item.path, item.message) for item in inspection.findings if item.unfinished]
     unfinished += [f"{path}: is a temporary file" for path in temporary]
     left = max(watch.grace_seconds, inspection.patience_s) - quiet_s
     waiting_for = unfinished[0].removeprefix(".: ") if unfinished and left > 0 else None

@@ -124,6 +124,16 @@ def _with_same_trouble(copy: Copy, others: Sequence[Copy]) -> list[Copy]:
     ]
 
 
+def unacknowledged(copy: Copy, others: Sequence[Copy], now: datetime) -> list[Copy]:
+    """It counts as a problem again, and so do the twins that were acknowledged with it. No alert goes out."""
+    if (at := copy.experiment.acknowledged_at) is None:
+        raise Refusal(f"{storable(copy.place)} is not acknowledged")
+    return [
+        one.with_(acknowledged_at=None, acknowledgement=None).noting(now, "acknowledgement undone")
+        for one in (copy, *(twin for twin in others if twin.experiment.acknowledged_at == at))
+    ]
+
+
 def acknowledged(copy: Copy, others: Sequence[Copy], remark: str | None, now: datetime) -> list[Copy]:
     """A person knows of this trouble, and so of the same one in its twins."""
     if copy.experiment.verdict not in TROUBLED:

@@ -60,7 +60,13 @@ def _confocal(folder: Path) -> list[Path]:
     bleach = {"events": lsm_blocks.events([(1006.0, 2, "bleach"), (1006.4, 3, "")])}
     other = {"operator": "operator-b", "objective": "C-Apochromat 40x/1.2 W", "power_percent": 4.5}
     files = [
-        scan("wing disc z-stack", 26, cells(320, depth=9, seed=1)[None]),
+        scan(
+            "wing disc z-stack",
+            26,
+            cells(320, depth=9, seed=1)[None],
+            dyes=("DAPI", "Alexa Fluor 488", "mCherry"),
+            notes="Third instar, fixed",
+        ),
         scan(
             "six wells",
             19,
@@ -73,6 +79,7 @@ def _confocal(folder: Path) -> list[Path]:
             12,
             np.stack([cells(256, seed=3, moment=t)[:2] for t in range(12)]),
             blocks=bleach,
+            dyes=("Hoechst 33342", "EGFP"),
         ),
         scan("organoid overview", 5, cells(384, seed=4)[None], lzw=True, **other),
         scan("cut copy", 3, cells(256, depth=8, seed=5)[None]),

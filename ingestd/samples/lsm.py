@@ -57,6 +57,8 @@ class Lsm:
     interval_s: float = 2.0
     lines_nm: Sequence[int] = (405, 488, 561, 633)
     power_percent: float = 2.0
+    dyes: Sequence[str] = ()
+    notes: str = ""
     positions_um: Sequence[tuple[float, float, float]] = ()
     tiles_um: Sequence[tuple[float, float, float]] = ()
     blocks: Mapping[str, bytes | None] = field(
@@ -89,7 +91,14 @@ class Lsm:
         days = (self.started - datetime(1899, 12, 30)).total_seconds() / 86_400  # noqa: DTZ001
         usual = {
             "scan": blocks.scan_information(
-                self.name, self.operator, self.objective, days, lines, self.power_percent
+                self.name,
+                self.operator,
+                self.objective,
+                days,
+                lines,
+                self.power_percent,
+                self.dyes,
+                self.notes,
             ),
             "colours": blocks.names_and_colours(
                 [f"Ch{n}-T{n}" for n in range(1, self.c + 1)], self._colours()

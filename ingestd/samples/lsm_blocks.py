@@ -28,7 +28,7 @@ def fields(key: int, values: Values, *children: bytes) -> bytes:
     return block(key, *(entry(key + step, value) for step, value in values.items()), *children)
 
 
-def track(number: int, nanometres: int, power_percent: float = 2.0, *more: bytes) -> bytes:
+def track(number: int, nanometres: int, power_percent: float = 2.0, *more: bytes, dye: str = "") -> bytes:
     name, band = f"Ch{number}", f"BP {nanometres + 12}-{nanometres + 62}"
     detection: Values = {
         0x03: 600.0 + 10 * number,
@@ -37,6 +37,7 @@ def track(number: int, nanometres: int, power_percent: float = 2.0, *more: bytes
         0x0C: f"Pmt{number}",
         0x10: band,
         0x14: name,
+        **({0x26: dye} if dye else {}),
     }
     return fields(
         0x40000000,
@@ -53,7 +54,14 @@ def track(number: int, nanometres: int, power_percent: float = 2.0, *more: bytes
 
 
 def scan_information(
-    name: str, operator: str, objective: str, days: float, lines_nm: Sequence[int], power_percent: float
+    name: str,
+    operator: str,
+    objective: str,
+    days: float,
+    lines_nm: Sequence[int],
+    power_percent: float,
+    dyes: Sequence[str] = (),
+    notes: str = "",
 ) -> bytes:
     lasers = (
         fields(0x50000000, {1: f"Diode {nanometres}", 2: 1, 3: 30.0})
@@ -61,10 +69,21 @@ def scan_information(
     )
     return fields(
         0x10000000,
-        {0x01: name, 0x04: objective, 0x09: 10, 0x36: days, 0x47: operator},
+        {
+            0x01: name,
+            0x04: objective,
+            0x09: 10,
+            0x36: days,
+            0x47: operator,
+            **({0x03: notes} if notes else {}),
+        },
         block(0x30000000, *lasers),
         block(
-            0x20000000, *(track(number, line, power_percent) for number, line in enumerate(lines_nm, start=1))
+            0x20000000,
+            *(
+                track(number, line, power_percent, dye="".join(dyes[number - 1 : number]))
+                for number, line in enumerate(lines_nm, start=1)
+            ),
         ),
     )
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import io
 import json
+import threading
 from collections.abc import Callable
-from datetime import UTC, date, datetime
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlencode
@@ -14,21 +16,24 @@ from markupsafe import Markup
 from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
-from starlette.responses import HTMLResponse, PlainTextResponse, Response
+from starlette.responses import HTMLResponse, PlainTextResponse, RedirectResponse, Response
 from starlette.routing import Route
 from starlette.types import ASGIApp
 
 from ingestd import __version__
-from ingestd.catalogue import CatalogueError, contents, queries, runs, search
+from ingestd.catalogue import CatalogueError, queries, runs, search
+from ingestd.catalogue import recordings as stored
 from ingestd.catalogue.database import Catalogue
-from ingestd.config import Web
+from ingestd.config import Config
 from ingestd.formats import FORMATS
-from ingestd.model import State
-from ingestd.text import human_size, jsonable, storable
-from ingestd.web import charts, metrics
+from ingestd.model import OutputFormat, State, Use
+from ingestd.reports import methods, spreadsheet, usage
+from ingestd.text import human_duration, human_size, jsonable, storable
+from ingestd.web import asking, charts, metrics, viewer
 from ingestd.web.cached import CachedAnswer
 from ingestd.web.guard import Guard
 from ingestd.web.previews import Previews
+from ingestd.web.stores import Stores
 
 RECORDINGS_SHOWN = 50
 _UNMEASURED: Data = dict.fromkeys(("background", "bright", "saturated_share"))  # these differ in every image
@@ -57,29 +62,22 @@ def _json(data: Any, status: int = 200) -> Response:
     return Response(json.dumps(jsonable(data)), status, media_type="application/json")
 
 
-def _page_number(request: Request) -> int:
-    text = request.query_params.get("page") or "1"
-    if not (text.isdecimal() and len(text) < 9 and int(text)):
-        raise HTTPException(400, "page must be a number from 1 on")
-    return int(text)
-
-
-def _filter(request: Request) -> search.Filter:
-    given: Data = {name: storable(request.query_params.get(name, "")) for name in search.Filter._fields}
-    try:
-        for name in ("since", "until"):
-            given[name] = date.fromisoformat(given[name]) if given[name] else None
-    except ValueError:
-        raise HTTPException(400, "a date must look like 2025-01-31") from None
-    return search.Filter(**given)
-
-
 class Pages:
-    def __init__(self, catalogue: Catalogue, previews: Previews, stalled: Callable[[], list[str]]) -> None:
+    def __init__(
+        self,
+        catalogue: Catalogue,
+        previews: Previews,
+        stalled: Callable[[], list[str]],
+        viewable: Stores | None,
+        public_url: str,
+    ) -> None:
+        self._viewable, self._public_url = viewable, public_url
         self._read, self._previews, self._stalled = catalogue.read, previews, stalled
         self._outage = catalogue.outage
         self._safe = CachedAnswer(lambda: catalogue.read(queries.safe_by_root))
-        self._safe.refresh_in_background()
+        self._usage = CachedAnswer(lambda: usage.by_year(catalogue.read(queries.usage)))
+        for answer in (self._safe, self._usage):
+            answer.refresh_in_background()
         self._templates = jinja2.Environment(
             loader=jinja2.FileSystemLoader(_TEMPLATES),
             autoescape=True,
@@ -93,56 +91,57 @@ class Pages:
             "size": human_size,
             "number": "{:,}".format,
             "ago": _ago,
+            "duration": human_duration,
             "signal": charts.signal,
         }
         self._templates.globals |= {"version": __version__}
 
     def _html(self, request: Request, template: str, status: int = 200, **data: Any) -> Response:
-        def page_url(page: int) -> str:
-            return "?" + urlencode(
-                {key: value for key, value in request.query_params.items() if value} | {"page": page}
-            )
+        def here_with(**changes: object) -> str:
+            asked = {**request.query_params, "page": None, **changes}
+            return "?" + urlencode({key: value for key, value in asked.items() if value})
 
         return HTMLResponse(
-            self._templates.get_template(template).render(page_url=page_url, here=request.url.path, **data),
+            self._templates.get_template(template).render(here_with=here_with, here=request.url.path, **data),
             status,
         )
 
-    @staticmethod
-    def _wants_json(request: Request) -> bool:
-        return request.url.path.startswith("/api/")
-
     def front(self, request: Request) -> Response:
         status, days = (
-            self._read(queries.status, advise=self._wants_json(request)),
+            self._read(queries.status, advise=asking.wants_json(request)),
             self._read(queries.bytes_per_day),
         )
         status["runs"] = self._read(runs.live, datetime.now(UTC))
-        if self._wants_json(request):
+        if asking.wants_json(request):
             return _json(status | {"bytes_per_day": {str(day): size for day, size in days}})
         return self._html(request, "front.html", days=charts.bars(days), **status)
 
     def search(self, request: Request) -> Response:
-        wanted = _filter(request)
-        found = self._read(search.search, wanted, _page_number(request))
-        if self._wants_json(request):
+        wanted, arrangement = asking.filter_of(request), asking.arrangement(request)
+        found = self._read(search.search, wanted, asking.number(request, "page", 1), arrangement)
+        if asking.wants_json(request):
             return _json(found)
         choices = self._read(search.choices) | {"state": list(State), "format": list(FORMATS)}
-        return self._html(request, "search.html", wanted=wanted._asdict(), choices=choices, **found)
+        shown: Data = {"arrangement": arrangement, "gallery": asking.text(request, "view") == "gallery"}
+        return self._html(request, "search.html", wanted=wanted._asdict(), choices=choices, **shown, **found)
 
     def experiment(self, request: Request) -> Response:
-        id = min(request.path_params["id"], 2**62)
+        id = asking.experiment_id(request)
         if (found := self._read(queries.experiment, id, ROWS_SHOWN)) is None:
             raise HTTPException(404, "There is no such experiment.")
-        recordings = self._read(contents.load_recordings, id, RECORDINGS_SHOWN)
+        recordings = self._read(stored.of_experiment, id, RECORDINGS_SHOWN)
         layout = self._read(queries.layout, id)
         found["run"] = next(iter(self._read(runs.live, datetime.now(UTC), id)), None)
-        if self._wants_json(request):
+        setups = self._read(stored.load, self._read(queries.first_time_point, id))
+        found["methods"] = methods.paragraph(list(setups.values()), layout["cells"])
+        if asking.wants_json(request):
             return _json(found | layout | {"recordings": [recording.as_data() for recording in recordings]})
         return self._html(
             request,
             "experiment.html",
             experiment=found,
+            viewable=self._viewable
+            and next((made["id"] for made in found["outputs"] if self._can_show(made)), None),
             recordings=recordings,
             channels=list(
                 dict.fromkeys(c._replace(track=None, **_UNMEASURED) for r in recordings for c in r.channels)
@@ -157,13 +156,59 @@ class Pages:
             grid=charts.grid(layout["cells"]),
         )
 
+    def _can_show(self, made: Data) -> bool:
+        is_whole = made["format"] is OutputFormat.ZARR and made["state"] == "intact" and made["images"]
+        return bool(is_whole and self._viewable and self._viewable.url_of(made["path"]))
+
+    def view(self, request: Request) -> Response:
+        """On to the viewer, with one image of the experiment's newest store."""
+        position = asking.number(request, "image", 0)
+        found = self._read(queries.outputs_of, asking.experiment_id(request), position + 1)
+        images: list[Data] = next((made["images"] for made in found if self._can_show(made)), [])
+        if not (self._viewable and position < len(images)):
+            raise HTTPException(404, "There is no such image to look through.")
+        url = str(self._viewable.url_of(images[position]["path"]))
+        files = (self._viewable.file(f"{url}/{name}".encode()) for name in ("zarr.json", "0/zarr.json"))
+        try:
+            origin = (self._public_url or str(request.base_url)).rstrip("/")
+            return RedirectResponse(
+                viewer.link(origin + url, *(json.loads(file.read_bytes()) for file in files))
+            )
+        except (OSError, ValueError, LookupError, TypeError, ZeroDivisionError):
+            raise HTTPException(404, "The store's description cannot be read.") from None
+
+    def usage(self, request: Request) -> Response:
+        years, year = self._usage.get(), asking.text(request, "year")
+        if (report := years.get(year)) is None:
+            raise HTTPException(404, "Nothing was acquired in that year.")
+        if asking.wants_json(request):
+            return _json(report)
+        measure = next(
+            (name for name in ("hours", "size_bytes") if name == asking.text(request, "chart")),
+            "acquisitions",
+        )
+        months = charts.months(
+            {total.name: getattr(total, measure) for total in report.by["month"] if total.name}
+        )
+        return self._html(
+            request, "usage.html", report=report, years=list(years), year=year, measure=measure, months=months
+        )
+
+    def usage_csv(self, request: Request) -> Response:
+        year, text = asking.text(request, "year"), io.StringIO()
+        uses = (use for use in self._read(queries.usage) if (use.month or "").startswith(year))
+        spreadsheet.write(text, Use._fields, usage.in_order(uses))
+        return Response(
+            text.getvalue(), 200, {"Content-Disposition": 'attachment; filename="usage.csv"'}, "text/csv"
+        )
+
     def preview(self, request: Request) -> Response:
-        if jpeg := self._previews.fetch(min(request.path_params["id"], 2**62)):
+        if jpeg := self._previews.fetch(asking.experiment_id(request)):
             return Response(jpeg, media_type="image/jpeg", headers={"Cache-Control": "private, max-age=60"})
         return Response((_TEMPLATES / "no-preview.svg").read_bytes(), media_type="image/svg+xml")
 
     def safe_to_delete(self, request: Request) -> Response:
-        page, root = _page_number(request), storable(request.query_params.get("root", ""))
+        page, root = asking.number(request, "page", 1), asking.text(request, "root")
         chosen = [tally for name, tally in self._safe.get().items() if root in ("", name)]
         ids = [id for own, _ in chosen for id in own]
         # The count may be a little old, but each experiment that is listed is safe by the last scan.
@@ -171,7 +216,7 @@ class Pages:
         found: Data = {"total": len(ids), "size_bytes": sum(size for _, size in chosen), "experiments": shown}
         found |= {"page": page, "pages": max(1, -(-len(ids) // queries.PAGE))}
         found |= {"scanned_at": self._read(queries.oldest_scan)}
-        return _json(found) if self._wants_json(request) else self._html(request, "safe.html", **found)
+        return _json(found) if asking.wants_json(request) else self._html(request, "safe.html", **found)
 
     def style(self, _request: Request) -> Response:
         return Response(
@@ -199,28 +244,36 @@ class Pages:
             if isinstance(error, HTTPException)
             else (503, "The catalogue is not available.")
         )
-        if self._wants_json(request) or request.url.path == "/healthz":
+        if asking.wants_json(request) or request.url.path == "/healthz":
             return _json({"status": "error", "error": reason}, status)
         return self._html(request, "error.html", status, reason=reason)
 
 
 def application(
-    catalogue: Catalogue, settings: Web, previews: Previews, stalled: Callable[[], list[str]]
+    catalogue: Catalogue,
+    config: Config,
+    previews: Previews,
+    stalled: Callable[[], list[str]],
+    stopping: threading.Event,
 ) -> ASGIApp:
-    pages = Pages(catalogue, previews, stalled)
+    settings, output = config.web, config.convert.output
+    stores = Stores(output, bool(settings.password)) if settings.serve_stores and output else None
+    client = stores and viewer.client()
+    pages = Pages(catalogue, previews, stalled, stores if client else None, settings.public_url)
     both: dict[str, Callable[[Request], Response]] = {
         "/experiments": pages.search,
         "/experiments/{id:int}": pages.experiment,
         "/safe-to-delete": pages.safe_to_delete,
+        "/usage": pages.usage,
     }
-    routes = (
-        both
-        | {f"/api{path}": page for path, page in both.items()}
-        | {"/": pages.front, "/api/status": pages.front}
-    )
-    routes |= {"/experiments/{id:int}/preview": pages.preview, "/style.css": pages.style}
-    routes |= {"/healthz": pages.healthz, "/metrics": pages.metrics}
+    plain = both | {f"/api{path}": page for path, page in both.items()}
+    plain |= {"/": pages.front, "/api/status": pages.front, "/usage.csv": pages.usage_csv}
+    plain |= {"/experiments/{id:int}/preview": pages.preview, "/experiments/{id:int}/view": pages.view}
+    plain |= {"/style.css": pages.style, "/healthz": pages.healthz, "/metrics": pages.metrics}
+    plain |= {"/stores/{path:path}": stores.serve} if stores else {}
+    routes = [
+        *(Route(*route) for route in plain.items()),
+        *(viewer.routes(client, stopping) if client else ()),
+    ]
     handlers = {HTTPException: pages.error, CatalogueError: pages.error}
-    return Guard(
-        Starlette(routes=[Route(*route) for route in routes.items()], exception_handlers=handlers), settings
-    )
+    return Guard(Starlette(routes=routes, exception_handlers=handlers), settings)

@@ -31,9 +31,20 @@ def bars(days: Sequence[tuple[date, int]]) -> list[Bar]:
     return [Bar(day, size, size / top) for day, size in days]
 
 
+def months(amounts: Mapping[str, float]) -> list[tuple[str, float, float]]:
+    """The name, amount and height of each month up to the last: at least a year's, the empty ones too."""
+    numbers = [12 * int(name[:4]) + int(name[5:]) - 1 for name in amounts]
+    if len(numbers) < 2 or not (top := max(amounts.values())):
+        return []
+    last = max(numbers)
+    span = range(min(last - 11, *(number for number in numbers if number > last - _MOST_COLUMNS)), last + 1)
+    names = [f"{number // 12:04}-{number % 12 + 1:02}" for number in span]
+    return [(name, amounts.get(name, 0), amounts.get(name, 0) / top) for name in names]
+
+
 def stage_map(places: Sequence[Data]) -> Data | None:
     """Both axes get one scale, so that a square grid of tiles looks square."""
-    if not places:
+    if len({(place["x_um"], place["y_um"]) for place in places}) < 2:
         return None
     (left, right), (top, bottom) = (
         (min(values), max(values)) for values in ([p[key] for p in places] for key in ("x_um", "y_um"))
@@ -79,7 +90,7 @@ def grid(cells: Sequence[Data]) -> Data | None:
     """A row for each view and channel. In a long run a column is several time points, and shows any hole."""
     series = _series(cells)
     names = sorted({cell["time_point"] for cell in cells}, key=natural)
-    if len(cells) < 2:
+    if len(names) < 2:
         return None
     if all(name.isdecimal() and len(name) < 6 for name in names):
         spelt = {int(name): name for name in names}

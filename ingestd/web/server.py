@@ -9,7 +9,7 @@ import structlog
 import uvicorn
 
 from ingestd.catalogue.database import Catalogue
-from ingestd.config import Web
+from ingestd.config import Config
 from ingestd.system.service import Service
 from ingestd.web.app import application
 from ingestd.web.previews import Previews
@@ -25,15 +25,15 @@ class WebServer(Service):
     def __init__(
         self,
         catalogue: Catalogue,
-        settings: Web,
+        config: Config,
         root_ids: Collection[int],
         stalled: Callable[[], list[str]],
         ingesting: Callable[[], bool],
     ) -> None:
         super().__init__("web")
-        self._settings, self._previews = settings, Previews(catalogue, root_ids, ingesting)
+        self._settings, self._previews = config.web, Previews(catalogue, root_ids, ingesting)
         # A visitor is told at once that the catalogue is down, where the other services wait for it.
-        app = application(catalogue.impatient(), settings, self._previews, stalled)
+        app = application(catalogue.impatient(), config, self._previews, stalled, self.stopping)
         self._server = uvicorn.Server(
             uvicorn.Config(
                 app,

@@ -140,6 +140,8 @@ def upgrade() -> None:
 def _replace_view() -> None:
     dialect = op.get_bind().dialect.name
     times, by_path = TIMES[dialect], "g.path IN (f.path, f.other_spelling)"
+    if dialect == "postgresql":  # whose index of paths is by their digest from 0007 on
+        by_path = "md5(g.path) IN (md5(f.path), md5(f.other_spelling))"
     equal, same = "x.content_key = e.content_key", "x.acquisition_id = e.acquisition_id"
     searches = {
         "same_run": KEPT.format(twin=same, name=by_path, **times),

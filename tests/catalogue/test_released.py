@@ -1,6 +1,8 @@
 """A catalogue and stores that the released code has made open whole, with no new alert or conversion."""
 
+import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -145,3 +147,27 @@ def test_released_stores_stay_and_those_that_are_misplaced_can_be_converted_agai
     assert new[0].samefile(new[1]) and (new[0] / "OME/source.sha256").exists()
     assert {file: file.read_bytes() for file in before} == before
     assert (site.run("status", "--json").json()["outputs"]["outdated"], site.alerts()) == (0, [])
+
+
+def test_released_rows_get_their_particulars_in_the_background_with_no_file_opened(
+    any_site, released, samples
+):
+    site = any_site
+    for name in ("lsm710-3ch.lsm", "line-scan.lsm"):
+        shutil.copy(samples / "lsm" / name, site.root)
+    Run(site.root / "run", template=json.loads((samples / "luxendo/muvi-sidecar.json").read_text())).write()
+    released(site, "scan")
+    (site.root / "line-scan.lsm").unlink()
+    released(site, "scan")
+    before = [sorted(site.sql(query)) for query in KEPT]
+    site.configure(scrub={"enabled": False})
+    with files_opened(site.root) as opened:
+        site.daemon()
+        site.until(lambda: site.value("SELECT count(*) FROM profiles") == 3)
+    assert (opened, [sorted(site.sql(query)) for query in KEPT]) == ([], before)
+    assert [row["path"] for row in site.run("find", "dapi", "--json").json()] == ["lsm710-3ch.lsm"]
+    assert site.value("SELECT count(*) FROM illuminations WHERE wavelength_nm = 405 AND in_use") > 0
+    assert site.sql("SELECT DISTINCT serial_number, immersion FROM recordings WHERE time_point = '0'") == [
+        ("00000", "glycerol")
+    ]
+    assert site.value("SELECT emission_min_nm FROM channels WHERE filter = 'LP 505'") == 505

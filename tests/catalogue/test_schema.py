@@ -17,10 +17,19 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 def test_the_migrated_schema_is_the_declared_one(any_site):
     any_site.run("db", "upgrade")
-    assert (
-        any_site.catalogue.read(lambda db: compare_metadata(MigrationContext.configure(db), tables.metadata))
-        == []
-    )
+
+    def is_common(_, name, *__):
+        """Not the text index, or the keys with a path, which each database has in its own way."""
+        return not re.fullmatch(
+            r"profile_words.*|(ix|uq)_(experiments|passed_over|files|memos)_.*path", name or ""
+        )
+
+    def differences(db):
+        return compare_metadata(
+            MigrationContext.configure(db, opts={"include_object": is_common}), tables.metadata
+        )
+
+    assert any_site.catalogue.read(differences) == []
     assert max(path.name[:4] for path in schema.MIGRATIONS.glob("versions/*.py")) == schema.HEAD
 
 
@@ -65,5 +74,5 @@ def test_the_docs_name_every_table_view_and_column(any_site):
         *tables.metadata.tables,
         *(column.name for t in tables.metadata.tables.values() for column in t.c),
     }
-    assert len(views) == 7
+    assert len(views) == 8
     assert names - set(re.findall(r"`(\w+)`", (DOCS / "catalogue.md").read_text())) == set()

@@ -74,7 +74,7 @@ def test_each_question_has_the_same_answer_on_both_databases(both, query):
         ("storage_by_root", 4),
         ("duplicates", 6),
         ("safe_to_delete", 3),
-        ("laser_history", 88),
+        ("laser_history", 80),
     ],
 )
 def test_each_view_is_the_same_on_both(both, view, rows):

@@ -187,7 +187,7 @@ def test_reserved_words_count_rotations_only_if_the_planes_agree(write):
 def test_placeholders_become_unknown(write):
     found = recording(write(blocks={"wavelengths": blocks.doubles([(-1, -1), (0, 0)]), "stamps": None}))
     assert (found.voxel_z_um, found.size_z, found.size_t, list(found.time_stamps)) == (None, 1, 1, [])
-    assert {channel.emission_min_nm for channel in found.channels} == {None}
+    assert [channel.emission_min_nm for channel in found.channels] == [417, 500]  # from the filters' names
 
 
 @pytest.mark.parametrize("counted", [True, False])

@@ -42,7 +42,7 @@ def test_numbers_as_strings_and_nan(beside, tmp_path):
     clean = recording(beside(text("0", tmp_path).encode()))
     quoted = json.loads(text("0", tmp_path), parse_int=str, parse_float=str) | {"spare": float("nan")}
     found = recording(beside(json.dumps(quoted).encode()))
-    assert found._replace(metadata="") == clean._replace(metadata="")
+    assert found._replace(metadata="", digest=0) == clean._replace(metadata="", digest=0)
     assert json.loads(found.metadata)["spare"] is None
 
 

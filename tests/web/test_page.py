@@ -5,6 +5,7 @@ import re
 import shutil
 from pathlib import Path
 
+import imagecodecs
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
@@ -15,7 +16,8 @@ from tests.support.waiting import until
 pytestmark = pytest.mark.xdist_group(__name__)  # they share a costly fixture
 
 QUIET = [
-    "--disable-gpu",
+    "--use-angle=swiftshader",  # the viewer needs WebGL
+    "--enable-unsafe-swiftshader",
     "--disable-quic",
     "--disable-background-networking",
     "--disable-component-update",
@@ -58,7 +60,8 @@ def test_a_tour_of_the_page(browser, demo, size, tmp_path):
     def shows(name, **sections):
         for id, words in sections.items():
             expect(page.locator(f"#{id}")).to_contain_text(words)
-        page.wait_for_load_state()
+        page.evaluate("for (const image of document.images) image.loading = 'eager'")
+        page.wait_for_function("() => [...document.images].every(image => image.complete)")
         assert page.evaluate("document.documentElement.scrollWidth") <= SIZES[size]["width"]
         page.screenshot(
             path=Path(os.environ.get("INGESTD_SCREENSHOTS", tmp_path)) / f"{name}-{size}.png", full_page=True
@@ -78,6 +81,12 @@ def test_a_tour_of_the_page(browser, demo, size, tmp_path):
     )
 
     page.click("nav >> text=Experiments")
+    shows("all", results="Also on")
+    page.click("text=Gallery")
+    expect(page.locator(".gallery img")).to_have_count(13)
+    shows("gallery")
+    page.click("text=List")
+    page.click("text=More filters")
     for name, value in {
         "operator": "operator-a",
         "wavelength": "488",
@@ -86,14 +95,62 @@ def test_a_tour_of_the_page(browser, demo, size, tmp_path):
         "state": "ok",
     }.items():
         page.select_option(f"[name={name}]", value)
-    page.click("text=Filter")
+    page.click("button >> text=Filter")
     shows("search", results="2 experiments")
 
     page.click("text=frap time series")
-    shows("whole", intervals="11 intervals", events="bleach_start", jobs="done", recordings="256 × 256")
+    shows(
+        "whole",
+        intervals="11 intervals",
+        events="bleach_start",
+        jobs="done",
+        recordings="256 × 256",
+        channels="EGFP",
+        methods="12 time points",
+        twins="/storage/frap",
+        outputs=".ome.zarr/0",
+    )
     assert page.request.get(f"{page.url}/preview").headers["content-type"] == "image/jpeg"
+
+    page.click("nav >> text=Usage")
+    shows("usage", **{"by-instrument": "MuVi-SPIM", "by-group": "Organoids"})
 
     page.click("nav >> text=Safe to delete")
     expect(page.locator("tbody tr")).to_have_count(3)
     shows("safe")
     assert complaints == []
+
+
+def test_a_z_stack_is_found_by_its_dye_and_looked_through(browser, demo, tmp_path):
+    address, page, outside = demo.split()[-1], browser.new_page(viewport=SIZES["desktop"]), []
+    page.on(
+        "request",
+        lambda request: request.url.startswith((address, "blob:", "data:")) or outside.append(request.url),
+    )
+    page.goto(f"{address}/experiments")
+    page.fill("[name=q]", "dapi")
+    page.check("[name=z_stack]")
+    page.click("button >> text=Search")
+    expect(page.locator("tbody tr")).to_have_count(1)
+    page.click("text=wing disc z-stack")
+    page.click("text=Look through it")
+    expect(page.locator(".neuroglancer-layer-item-label")).to_have_text(
+        ["DAPI", "Alexa Fluor 488", "mCherry"], timeout=90_000
+    )
+
+    def picture():
+        """The middle of the panel, away from the position and the scale bar, once all of it has come."""
+        page.wait_for_function("() => viewer.isReady()", timeout=90_000)
+        shot = page.screenshot(clip={"x": 450, "y": 330, "width": 300, "height": 300})
+        return imagecodecs.png_decode(shot)[..., :3].astype(int)
+
+    until(lambda: picture().std(axis=(0, 1)).min() > 5)
+    first, state = picture(), page.evaluate("viewer.state.toJSON()")
+    page.screenshot(path=Path(os.environ.get("INGESTD_SCREENSHOTS", tmp_path)) / "viewer.png")
+    assert (list(state["dimensions"]), state["dimensions"]["x"]) == (list("xyzt"), [pytest.approx(4e-7), "m"])
+    page.mouse.move(600, 100)
+    for _ in range(3):
+        page.keyboard.press(".")
+    page.wait_for_function("z => Math.abs(viewer.position.value[2] - z) > 2.4", arg=state["position"][2])
+    until(lambda: (later := picture()).std(axis=(0, 1)).min() > 5 and abs(later - first).mean() > 2)
+    assert (page.evaluate("viewer.showScaleBar.value"), outside) == (True, [])

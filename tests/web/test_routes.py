@@ -3,35 +3,14 @@ import shutil
 import socket
 from pathlib import Path
 
-import httpx
-import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from ingestd.samples import visor
 from ingestd.samples.pictures import noise
 from tests.support.reading import cut
-from tests.support.servers import free_port
 from tests.support.site import lsm
 
 HOSTILE = '<script>alert("x")&\'\udcff'
-
-
-@pytest.fixture
-def serve():
-    clients = []
-
-    def serve(site, **web):
-        site.configure(web={"listen": f"127.0.0.1:{free_port()}", **web})
-        site.scan()
-        site.daemon().says("serving")
-        clients.append(
-            httpx.Client(base_url=f"http://{site.settings['web']['listen']}", trust_env=False, timeout=60)
-        )
-        return clients[-1]
-
-    yield serve
-    for client in clients:
-        client.close()
 
 
 def test_every_route_on_both_databases(any_site, serve):
@@ -50,6 +29,8 @@ def test_every_route_on_both_databases(any_site, serve):
         "/experiments",
         "/experiments?state=broken",
         f"/experiments/{hostile['id']}",
+        "/experiments?view=gallery",
+        "/usage",
         "/safe-to-delete",
     ):
         page = client.get(path)
@@ -80,9 +61,11 @@ def test_every_route_on_both_databases(any_site, serve):
             "/experiments/" + "9" * 30,
             "/nothing",
             "/experiments?q=%00",
+            "/experiments?sort=secret",
+            "/usage?year=1",
         )
     ]
-    assert statuses == [400, 400, 404, 404, 200]
+    assert statuses == [400, 400, 404, 404, 200, 400, 404]
     assert client.post("/").status_code == 405
     (sample,) = found(format="visor")["experiments"]
     any_site.until(lambda: client.get(f"/experiments/{sample['id']}/preview").content.startswith(b"\xff\xd8"))

@@ -14,6 +14,7 @@ from ingestd.findings import Damage
 from ingestd.formats import tiff
 from ingestd.formats.base import Format, Reader
 from ingestd.formats.binary import ByteReader
+from ingestd.formats.lsm import Lsm
 from ingestd.model import digest
 
 INFO_TAGS, COMMENT_TAGS = (tiff.LSM_INFO, 0x9BC4), (34413, 0x9BC5)
@@ -34,6 +35,8 @@ class LsmTiff(Format):
         finally:
             os.close(descriptor)
         return any(tag in first.tags for tag in INFO_TAGS)
+
+    particulars = staticmethod(Lsm.particulars)
 
     @staticmethod
     def mark(metadata: Mapping[str, Any], began: datetime | None) -> int | None:

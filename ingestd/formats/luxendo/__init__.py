@@ -8,8 +8,8 @@ from datetime import datetime
 from typing import Any
 
 from ingestd.formats.base import Format
-from ingestd.formats.values import label, table, tables
-from ingestd.model import Role, digest
+from ingestd.formats.values import integer, label, positive, table, tables
+from ingestd.model import Recording, Role, digest
 
 SUFFIX = ".lux.h5"
 _STAGES = ("raw", "processed")
@@ -84,6 +84,35 @@ class Luxendo(Format):
             for path in paths
             if path not in images
         }
+
+    @staticmethod
+    def particulars(recording: Recording, metadata: Mapping[str, Any]) -> Recording:
+        info, extra = table(metadata, "processingInformation"), table(metadata, "metaData")
+        first = next(iter(tables(info.get("acquisition"))), {})
+        lenses = (
+            lens for lens in tables(extra.get("objectives")) if lens.get("name") == first.get("objective")
+        )
+        lens, detection = table(next(lenses, {}), "properties"), table(first, "detection")
+
+        def either(key: str) -> str | None:
+            return label(info.get(key)) or label(first.get(key))
+
+        manipulation = either("pm")
+        return recording._replace(
+            serial_number=label(first.get("serial_number"))
+            or label(table(extra, "microscopeInfo").get("serialNumber")),
+            numerical_aperture=positive(lens.get("na")) or positive(detection.get("numerical_aperture")),
+            magnification=positive(detection.get("magnification")) or positive(lens.get("magnification")),
+            immersion=(label(lens.get("immersion")) or "").lower() or recording.immersion,
+            position_name=either("stack_description"),
+            image_id=either("image_id"),
+            repetition=integer(either("repetition")),
+            photo_manipulation=None if manipulation == "none" else manipulation,
+            stack_scan_id=either("stack_scan_id"),
+            channels=[
+                channel._replace(label=either("channel_description")) for channel in recording.channels
+            ],
+        )
 
     @staticmethod
     def mark(metadata: Mapping[str, Any], began: datetime | None) -> int | None:

@@ -10,6 +10,7 @@ from typing import Any
 
 from ingestd.formats.base import Source
 from ingestd.formats.luxendo import Luxendo
+from ingestd.formats.particulars import band
 from ingestd.formats.values import flag, items, label, moment, number, positive, table, tables, to_json
 from ingestd.model import Channel, Illumination, Laser, Recording, StagePosition, Track
 
@@ -20,7 +21,6 @@ _IDENTITY = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
 _TIME_POINT = re.compile(r"(?:timepoint_|tp-)([^_/]+)|_(\d+)\.lux\.h5", re.IGNORECASE)
 _CHANNEL = re.compile(r"(?:channel_|ch-)([^_/]+)", re.IGNORECASE)
 _STACK = re.compile(r"(?:stack_|st-)([^_/]+)", re.IGNORECASE)
-_BAND = re.compile(r"(BP|LP)\s*(\d{3})(?:\s*([-/])\s*(\d{1,3}))?", re.IGNORECASE)
 
 
 def is_fused(document: Settings) -> bool:
@@ -138,7 +138,7 @@ def _channel(name: str, document: Settings, dtype: str) -> Channel:
     elif len(wheels) > 1:
         wheels = []  # with no branch, nothing says which wheel served this camera
     filters = "; ".join(filter(None, (label(wheel.get("selection")) for wheel in wheels)))
-    low, high = _band(filters)
+    low, high = band(filters)
     return Channel(
         track=0,
         name=name,
@@ -149,15 +149,6 @@ def _channel(name: str, document: Settings, dtype: str) -> Channel:
         emission_max_nm=high,
         exposure_ms=positive(table(document, "metaData", "timings").get("exposure_ms")),
     )
-
-
-def _band(name: str) -> tuple[float | None, float | None]:
-    if not (match := _BAND.fullmatch(name)):
-        return None, None
-    first, second = float(match[2]), number(match[4])
-    if second is None:
-        return (first if match[1].upper() == "LP" else None), None
-    return (first, second) if second > first else (first - second / 2, first + second / 2)
 
 
 def _stage(acquisition: Settings) -> StagePosition:

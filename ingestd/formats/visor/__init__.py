@@ -9,7 +9,7 @@ from typing import Any
 
 from ingestd.formats.base import Format
 from ingestd.formats.values import label, table, tables
-from ingestd.model import Role, digest
+from ingestd.model import Recording, Role, digest
 
 _IN_IMAGE = r"visor_[^/]+_images/[^/]+\.zarr/(.*/)?"
 _PIXELS = re.compile(_IN_IMAGE + r"(c|(c\.)?[\d.]+|slide\.tar)", re.IGNORECASE)
@@ -38,6 +38,14 @@ class Visor(Format):
             for path in paths
             if not _PIXELS.fullmatch(path)
         }
+
+    @staticmethod
+    def particulars(recording: Recording, metadata: Mapping[str, Any]) -> Recording:
+        sample = table(metadata, "sample")
+        words = (
+            label(sample.get(key)) for key in ("species", "animal_id", "project_name", "subproject_name")
+        )
+        return recording._replace(description=", ".join(filter(None, words)) or None)
 
     @staticmethod
     def mark(metadata: Mapping[str, Any], began: datetime | None) -> int | None:

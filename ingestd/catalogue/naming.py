@@ -1,0 +1,47 @@
+"""Which experiment a person means."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+from sqlalchemy import ColumnElement, Connection, select
+
+from ingestd.catalogue import CatalogueError, bulk, roots
+from ingestd.catalogue import tables as t
+from ingestd.lifecycle.facts import Experiment
+from ingestd.text import folders_above
+
+e = t.experiments.c
+
+
+class Named(NamedTuple):
+    experiment: Experiment
+    inside: str | None  # the path within it, if that is what was named
+
+
+def resolve(db: Connection, name: str) -> Named:
+    """What a person means by a path, by root/path, by the end of one, or by an id."""
+    real, tail = Path(os.path.realpath(name)), name.rstrip("/")
+    attempts: list[tuple[ColumnElement[bool], str | None]] = []
+    for root in roots.all_of(db):
+        paths = [str(real.relative_to(root.path))] if real.is_relative_to(root.path) else []
+        paths += [tail.removeprefix(f"{root.name}/")] if tail.startswith(f"{root.name}/") else []
+        for path in paths:
+            for folder in (path, *folders_above(path)):
+                inside = None if folder == path else path.removeprefix(f"{folder}/")
+                attempts.append(((e.root_id == root.id) & (e.path == folder), inside))
+    attempts += [(e.path == tail, None), (e.path.endswith(f"/{tail}", autoescape=True), None)]
+    attempts += [(e.id == int(name), None)] if name.isdecimal() and len(name) < 18 else []
+    for condition, inside in attempts:
+        rows = db.execute(select(*bulk.fields_of(t.experiments, Experiment)).where(condition).limit(2)).all()
+        if len(rows) > 1:
+            raise CatalogueError(f"more than one experiment is called {name}; give its full path")
+        if rows:
+            return Named(Experiment(*rows[0]), inside)
+    raise CatalogueError(f"{name} is not in the catalogue; `ingestd check` judges a path without it")
+
+
+def find(db: Connection, name: str) -> Experiment:
+    return resolve(db, name).experiment
