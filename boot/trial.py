@@ -265,12 +265,16 @@ def it_backs_up_and_restarts_as_the_page_says():
 @step
 def it_runs_on_postgresql_as_the_page_says():
     guest.start_postgresql()
+    first = "SELECT sha256 FROM checksums WHERE id = 1"
+    ((checksum,),), ((history,),) = sql(first), sql("SELECT count(*) FROM history")
     for command in manual.commands("PostgreSQL"):
         if command.startswith("# In config.toml: "):
             edit_config('url = "sqlite:////var/lib/ingestd/catalogue.db"', command.partition(": ")[2])
         type_in([command])
     query = "SET ROLE ingestd_reader; SELECT state FROM overview WHERE path = 'cut.lsm'"
     until(lambda: sh(f'runuser -u postgres -- psql -qAt ingestd -c "{query}"').strip(), "broken")
+    same(sh(f'runuser -u postgres -- psql -qAt ingestd -c "{first}"').strip(), checksum)
+    assert int(sh("runuser -u postgres -- psql -qAt ingestd -c 'SELECT count(*) FROM history'")) >= history
     type_in(command for command in manual.commands("Back up") if "sqlite3" not in command)
     assert "TABLE DATA public experiments" in sh("pg_restore --list /var/backups/ingestd/catalogue.dump")
 

@@ -58,7 +58,7 @@ _jobs = _add(
 app.add_typer(_jobs, name="jobs")
 app.add_typer(_add(_group("Try the alert URLs."), test=admin.test_alerts), name="alerts")
 app.add_typer(_add(_group("Check the settings."), check=admin.check_config), name="config")
-app.add_typer(_add(_group("Maintain the catalogue."), admin.upgrade), name="db")
+app.add_typer(_add(_group("Maintain the catalogue."), admin.upgrade, admin.copy), name="db")
 
 
 def execute(arguments: list[str]) -> int:

@@ -212,6 +212,36 @@ def upgrade(config: ConfigFile = None, db: Db = None) -> None:
         output.line(f"{opened} has schema {schema.HEAD}, the current one.")
 
 
+def copy(
+    url: Annotated[str, typer.Argument(metavar="URL", help="An empty database, or a new SQLite file.")],
+    config: ConfigFile = None,
+    db: Db = None,
+) -> None:
+    """Copy the whole catalogue to another database, and compare the two."""
+    from ingestd.catalogue import roots, transfer
+    from ingestd.catalogue.database import Catalogue
+    from ingestd.system import mounts
+
+    if not url:
+        raise Refusal("the URL is empty; name the database to copy to")
+    chosen = settings(config, db)
+    with catalogue(chosen) as source, closing(Catalogue(settings(config, url).catalogue.url)) as target:
+        known = (Path(root.path) for root in source.read(roots.all_of))
+        for folder in (*(root.path for root in chosen.roots), *known):
+            if target.file and mounts.resolve(target.file)[0].is_relative_to(mounts.resolve(folder)[0]):
+                raise Refusal(f"{target} lies in the root {folder}, where nothing is written; name another")
+        with output.progress("Copying") as progress:
+            copied = transfer.copy(source, target, progress)
+    rows = copied.rows
+    output.line(
+        f"{target} now equals {source}: {rows['experiments']:,} experiments, "
+        f"{rows['checksums']:,} checksums, {sum(rows.values()):,} rows in all."
+    )
+    if copied.left_behind:
+        output.line(f"These are not ingestd's, and were not copied: {', '.join(copied.left_behind)}.")
+    output.line("To use it, set catalogue.url to it on every host, and start ingestd.")
+
+
 def demo(
     folder: Annotated[
         Path | None, typer.Argument(metavar="[DIR]", help="An empty folder [default: a temporary one].")
