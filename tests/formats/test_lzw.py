@@ -45,3 +45,13 @@ def test_decoding_can_start_at_any_mark():
 )
 def test_it_ends_before_a_code_that_is_not_in_the_table_yet(codes, data):
     assert list(decoded(packed(*codes))) == data
+
+
+def test_a_blank_strip_comes_in_small_pieces():
+    sizes = [len(data) for _, data in pieces_of(bytes(imagecodecs.lzw_encode(bytes(50_000_000))))]
+    assert sum(sizes) == 50_000_000 and max(sizes) <= 8 << 20
+
+
+def test_a_writer_may_clear_its_table_early_and_twice():
+    assert decoded(packed(256, 256, 7, 256, 256, 8, 9, 256, 257)) == bytes([7, 8, 9])
+    assert decoded(packed(*[256, *range(250)] * 200)) == bytes(range(250)) * 200
