@@ -196,8 +196,9 @@ def test_two_cameras_make_one_image_only_with_other_channels_of_one_place(
     np.testing.assert_array_equal(np.concatenate(found, axis=1)[0], [tile(CORNERS[0]), tile(CORNERS[1])])
 
 
-def test_a_point_scans_padding_is_no_data(convert, tmp_path):
-    values = noise((3, 1, 1, 1, 500), "uint8")
-    sizes = {8: struct.pack("<i", 1), 24: struct.pack("<i", 1200)}
+@pytest.mark.parametrize(("width", "lines", "count"), [(1, 3, 1200), (500, 1, 300), (500, 1, 500)])
+def test_a_point_scans_padding_is_no_data(convert, tmp_path, width, lines, count):
+    values = noise((lines, 1, 1, 1, 500), "uint8")
+    sizes = {8: struct.pack("<i", width), 24: struct.pack("<i", count)}
     store, _ = convert(Lsm(values, 10, header=sizes, blocks={"stamps": None}).write(tmp_path / "a.lsm"))
-    np.testing.assert_array_equal(arrays(store)[0].ravel(), values.ravel()[:1200])
+    np.testing.assert_array_equal(arrays(store)[0].ravel(), values.ravel()[:count])

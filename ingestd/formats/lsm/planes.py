@@ -82,8 +82,9 @@ def geometry(header: Header, first: Plane, found: int) -> Geometry:
     }
     axes = _ROW_AXES.get(header.scan_type, "y") + ("tz" if y == 1 and first.height > 1 else "")
     fitting = [options[axis][1] for axis in axes if (x, options[axis][0]) == (first.width, first.height)]
-    if not fitting and header.scan_type == POINT and first.width * first.height:
-        stored = first.width * first.height
+    stored = first.width * first.height
+    is_one_line = 1 < t <= stored == first.width and found == p * m  # and not the first of t planes
+    if header.scan_type == POINT and stored and (is_one_line or not fitting):
         return Geometry("points", t if stored - first.width < t < stored else stored, 1, 1, 1, p, m)
     if not fitting:
         raise Damage(
