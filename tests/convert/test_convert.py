@@ -22,6 +22,10 @@ from tests.support.stores import arrays, transforms
 
 
 def test_the_real_lsm_files(convert, samples):
+    dyed = {
+        "lsm710-16bit.lsm": ["Alexa Fluor 568"],
+        "lsm710-3ch.lsm": ["DAPI", "Alexa Fluor 546", "T PMT-T2"],
+    }
     for name, facts in json.loads((samples / "lsm/expected.json").read_text()).items():
         store, (image,) = convert(samples / "lsm" / name)
         (pixels,) = arrays(store)
@@ -29,7 +33,7 @@ def test_the_real_lsm_files(convert, samples):
         assert (pixels.dtype, pixels.sum(dtype="uint64")) == (facts["dtype"], facts["pixel_sum"])
         assert transforms(image)[0][4] == pytest.approx(facts["voxel_x_um"])
         channels = image.attrs["ome"]["omero"]["channels"]
-        assert len({channel["label"] for channel in channels}) == len(facts["channels"])
+        assert [channel["label"] for channel in channels] == dyed.get(name, facts["channels"])
         assert all(
             c["color"] != "000000" and c["window"]["start"] < c["window"]["end"] <= pixels.max()
             for c in channels

@@ -6,6 +6,7 @@ from pathlib import Path
 from prometheus_client.parser import text_string_to_metric_families
 
 from ingestd.samples import visor
+from ingestd.samples.luxendo import Run
 from ingestd.samples.pictures import noise
 from tests.support.reading import cut
 from tests.support.site import lsm
@@ -97,6 +98,18 @@ def test_the_host_header_and_the_password_are_checked(site, serve):
         200,
         200,
     ]
+
+
+def test_the_page_gives_each_converted_images_own_path(site, serve):
+    Run(site.root / "run", stacks=("0", "1")).write([0])
+    site.configure(convert={"output": site.output, "rules": [{"outputs": ["ome-zarr", "ome-tiff"]}]})
+    client = serve(site)
+    site.until(lambda: site.jobs() == [("run", "done")] * 2)
+    page = client.get(f"/experiments/{site.value('SELECT id FROM experiments')}").text
+    section = page.partition('<section id="outputs">')[2].partition("</section>")[0]
+    paths = re.findall(rf'<code class="path">{site.output}/scope/(.*?)</code>', section)
+    assert sorted(paths) == ["run.ome.tif", "run.ome.zarr", "run.ome.zarr/0", "run.ome.zarr/1"]
+    assert ("stack 1 left" in section, section.count(">intact<")) == (True, 2)
 
 
 def test_a_port_in_use_does_not_stop_the_watching(site):
