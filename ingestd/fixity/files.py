@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ingestd.formats.sweep import FileReader, Swept
 
 PIECE = 1 << 20
+_MOST_TRIES = 3  # a hard link or a `chmod` in the middle moves the ctime, as a write would
 
 
 class Changed(Exception):
@@ -56,12 +57,14 @@ class Files:
                 return Changed(name)
             if not (wanted.due or (wanted.if_touched and stat != wanted.stat)):
                 return Reading(stat, inode)
-            swept = self.sweep(wanted, tick)
-            return (
-                Reading(stat, inode, *swept)
-                if swept and stat_of(name, os.stat(path)) == stat
-                else Changed(name)
-            )
+            for _ in range(_MOST_TRIES):
+                swept = self.sweep(wanted, tick)
+                before, stat = stat, stat_of(name, os.stat(path))
+                if not swept or stat[:3] != before[:3]:
+                    break
+                if stat == before:
+                    return Reading(stat, inode, *swept)
+            return Changed(name)
         except (FileNotFoundError, NotADirectoryError):
             return Changed(name)
         except OSError as error:

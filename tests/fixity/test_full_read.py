@@ -7,6 +7,8 @@ import shutil
 import pytest
 from zarr.codecs import GzipCodec
 
+from ingestd.fixity.files import Files, Wanted, stat_of
+from ingestd.model import Listing
 from ingestd.samples import visor
 from ingestd.samples.lsm import Lsm
 from ingestd.samples.luxendo import Run, write_image
@@ -14,7 +16,8 @@ from ingestd.samples.pictures import noise
 from tests.support.copies import FORMATS, acquire, image_in, mirror, shift_times
 from tests.support.reading import inspect, patch
 from tests.support.servers import free_port
-from tests.support.site import files_opened
+from tests.support.site import files_opened, lsm
+from tests.support.waiting import until
 
 
 def large(folder, format):
@@ -202,3 +205,18 @@ def test_a_deep_check_that_crashes_or_hangs_does_so_alone(site, deed, code):
     site.configure(watch={"reader_timeout_seconds": 4})
     assert site.start("scrub", env={"PYTHONPATH": str(hook.parent)}).wait(120) == 1
     assert (site.problems(), site.value("SELECT count(sha256) FROM files")) == ([("scope/bad.lsm", code)], 2)
+
+
+def test_a_file_that_is_only_touched_meanwhile_is_read_again(tmp_path):
+    path, sweeps = lsm(tmp_path / "a.lsm"), []
+    stat = stat_of(path.name, path.stat())
+
+    class Touched(Files):
+        def sweep(self, wanted, tick):
+            sweeps.append(super().sweep(wanted, tick))
+            until(lambda: len(sweeps) > 1 or path.chmod(0o600) or path.stat().st_ctime_ns != stat.ctime_ns)
+            return sweeps[-1]
+
+    files = Touched(tmp_path, Listing(path.name, "lsm", False, (stat,)))
+    reading = files.read(Wanted(stat, True, False), lambda size=0: None)
+    assert (reading.stat, reading.sha256, len(sweeps)) == (stat_of(path.name, path.stat()), sweeps[1][0], 2)
