@@ -217,7 +217,7 @@ def hold_up(db: Connection, id: int, holdup: Holdup | None, reason: str, config:
     """Say what a job of ours waits for, if anything."""
     now = clock(db)
     if found := _change_ours(db, id, lambda job: jobs.held_up(job, holdup, reason, now)):
-        others = select(j.id).where(j.holdup == holdup, j.holdup.is_not(None), j.holdup_told).limit(1)
+        others = select(j.id).where(j.holdup_told == holdup, j.holdup_told.is_not(None)).limit(1)
         job, alert = jobs.told(found.job, found.root.id, bool(db.scalar(others)), Context(now, config))
         _save(db, found, job)
         outbox.post(db, filter(None, [alert]))

@@ -360,9 +360,8 @@ jobs = Table(
     *_optional(Text, "cancelled_by", "owner", "handle", "content_key"),
     *_optional(Prose, "log", "waiting_for"),
     *_optional(Id, "output_id"),
-    *_optional(Choice(Holdup), "holdup"),
+    *_optional(Choice(Holdup), "holdup", "holdup_told"),
     *_optional(Moment, "held_since"),
-    *_flags("holdup_told"),
     Index(
         "uq_jobs_live",
         "experiment_id",
@@ -375,6 +374,7 @@ jobs = Table(
     Index("ix_jobs_content", "content_key", "state", **_where("content_key IS NOT NULL")),
     Index("ix_jobs_output", "output_id", **_where("output_id IS NOT NULL")),
     Index("ix_jobs_held", "holdup", **_where("holdup IS NOT NULL")),
+    Index("ix_jobs_told", "holdup_told", **_where("holdup_told IS NOT NULL")),
 )
 
 outputs = Table(

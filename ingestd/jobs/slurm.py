@@ -35,7 +35,7 @@ _OVER = {
 # Slurm's reasons for which only a person can let a job start.
 _NEVER = re.compile(
     r"Partition(Time|Node)Limit|PartitionConfig|BadConstraints|Invalid|NotAllowed|NeverSatisfied|MaxMemPerLimit"
-    r"|PerJob|PerNode|QOSMin"
+    r"|PerJob|PerNode|QOSMin|requeued.held|HoldMaxRequeue"
 )
 _DOWN = "Slurm's controller does not answer"
 
@@ -136,9 +136,8 @@ class Cluster:
                 refusal = self._refusal(error)
                 if not (refusal.holdup and submitted):
                     return refusal
-                attempt.waits(
-                    refusal.holdup, refusal.error or ""
-                )  # and keeps what the earlier steps have done
+                # Here, and not in our queue, it keeps what the earlier steps have done.
+                attempt.waits(refusal.holdup, refusal.error or "")
                 self._pause(attempt)
             else:
                 attempt.save_handle(json.dumps(submitted))

@@ -224,10 +224,10 @@ class Job(NamedTuple):
     lease_until: datetime | None = None
     handle: str | None = None  # how an executor finds it again after a restart
     output_id: int | None = None  # what it has made, or is to make again
-    holdup: Holdup | None = None  # until it ends, so that one long wait is told once
+    holdup: Holdup | None = None  # it lasts through the next attempt
     waiting_for: str | None = None
     held_since: datetime | None = None
-    holdup_told: bool = False
+    holdup_told: Holdup | None = None  # the last that people have heard of
 
     @property
     def makes(self) -> OutputFormat:

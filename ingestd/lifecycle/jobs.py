@@ -102,20 +102,22 @@ def put_back(job: Job, now: datetime) -> Job:
 
 
 def held_up(job: Job, holdup: Holdup | None, reason: str, now: datetime) -> Job:
-    if holdup is None or job.state not in LIVE:
+    if job.state not in LIVE:
         return _unhindered(job)
     if holdup is not job.holdup:
-        job = _unhindered(job)._replace(holdup=holdup, held_since=now)
-    return job._replace(waiting_for=reason)
+        # Anything else shows that Slurm answers. But its queue comes between any two tries of a full disk.
+        told = None if job.holdup_told is Holdup.SLURM else job.holdup_told
+        job = job._replace(holdup=holdup, held_since=now if holdup else None, holdup_told=told)
+    return job._replace(waiting_for=reason if holdup else None)
 
 
 def _unhindered(job: Job) -> Job:
-    return job._replace(holdup=None, waiting_for=None, held_since=None, holdup_told=False)
+    return job._replace(holdup=None, waiting_for=None, held_since=None, holdup_told=None)
 
 
 def told(job: Job, root_id: int, others_were: bool, context: Context) -> tuple[Job, Alert | None]:
-    """People hear of a holdup once, however many jobs it stops. `others_were` told of, and still wait."""
-    if job.holdup not in _ALERTS or job.holdup_told or not job.held_since:
+    """People hear of a holdup once, however many jobs it stops. `others_were` told of, and have not ended."""
+    if job.holdup not in _ALERTS or job.holdup is job.holdup_told or not job.held_since:
         return job, None
     # A controller that restarts needs nobody.
     patience = context.config.alerts.offline_seconds if job.holdup is Holdup.SLURM else 0
@@ -123,7 +125,7 @@ def told(job: Job, root_id: int, others_were: bool, context: Context) -> tuple[J
         return job, None
     details = {"job": job.id, "reason": storable(job.waiting_for or "")}
     alert = None if others_were else Alert(root_id, None, _ALERTS[job.holdup], context.now, details)
-    return job._replace(holdup_told=True), alert
+    return job._replace(holdup_told=job.holdup), alert
 
 
 def ended(job: Job, ending: Ending, settings: Convert, now: datetime) -> Job:

@@ -81,12 +81,12 @@ def upgrade() -> None:
     )
     for column in (
         sa.Column("output_id", ID),
-        *_columns(sa.Text, "holdup waiting_for"),
+        *_columns(sa.Text, "holdup holdup_told waiting_for"),
         sa.Column("held_since", MOMENT),
-        sa.Column("holdup_told", sa.Boolean, nullable=False, server_default=sa.false()),
     ):
         op.add_column("jobs", column)
     op.execute(RELEASED_OUTPUTS)
     op.execute(THEIR_JOBS)
     _index("ix_jobs_output", "jobs", "output_id", "output_id IS NOT NULL")
     _index("ix_jobs_held", "jobs", "holdup", "holdup IS NOT NULL")
+    _index("ix_jobs_told", "jobs", "holdup_told", "holdup_told IS NOT NULL")

@@ -138,3 +138,17 @@ def test_a_controller_that_is_down_costs_no_attempt(site, cluster):
     (site.folder / "new.conf").rename(config)
     site.until(lambda: site.sql("SELECT state, attempts FROM jobs") == [("done", 1)] * 2)
     assert site.alerts() == ["slurm_down"]
+
+
+def test_a_full_disk_alerts_once_however_often_the_job_goes_through_slurm(site, cluster):
+    site.output.mkdir()
+    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=400k", "output", site.output], check=True)
+    try:
+        lsm(site.root / "a.lsm", (1, 1, 2, 512, 512))
+        site.scan()
+        for _ in range(2):
+            assert site.start("work", "--drain", env=cluster).wait(120) == 0
+    finally:
+        subprocess.run(["umount", "--lazy", site.output], check=True)
+    assert site.sql("SELECT state, attempts, holdup FROM jobs") == [("queued", 0, "room")]
+    assert site.alerts() == ["output_full"]
