@@ -25,7 +25,7 @@ class Pauses:
             self._roots[assigned.root.id] = until
         elif holdup is Holdup.ROOM:
             # Smaller ones may fit. And a quota shows only by writing up to it, which must not go on all day.
-            self._room = assigned.experiment.size_bytes // 2, until + took_s
+            self._room = assigned.experiment.size_bytes - 1, until + took_s
         else:
             self._all_until = until
 

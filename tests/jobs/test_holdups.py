@@ -5,8 +5,10 @@ import shutil
 import subprocess
 from contextlib import ExitStack
 
+import numpy as np
 import pytest
 
+from ingestd.samples.lsm import Lsm
 from tests.support.servers import need
 from tests.support.site import lsm
 
@@ -85,3 +87,11 @@ def test_an_output_folder_that_was_deleted_is_made_again(site):
     site.run("scrub", code=1)
     site.drain()
     assert (site.stores(), site.alerts()) == (["scope/a.lsm.ome.zarr"], [])
+
+
+def test_a_job_that_fits_passes_one_that_is_only_a_little_larger(site, disk):
+    for name, planes in (("fits.lsm", 4), ("large.lsm", 7)):
+        Lsm(np.full((planes, 256, 256), planes, "uint8")).write(site.root / name)
+        site.scan()
+    site.drain()
+    assert jobs(site) == {"fits.lsm": "done", "large.lsm": "queued"}
