@@ -24,6 +24,8 @@ class OutputFolder:
         self._is_off(volume_of(self.path, mounts.serving(self.path)[0]))
 
     def why_away(self, worker: Worker) -> str | None:
+        # On a busy host a new worker is slow to start, which says nothing of the disk.
+        list(worker.map(_start, [None], None, check_stopping))
         (sight,) = worker.map(_sight, [self.path], self._timeout, check_stopping)
         if isinstance(sight, Lost):
             return f"{self.path} does not answer" if sight.hung else None
@@ -40,6 +42,10 @@ class OutputFolder:
         if is_news and not off and found.kind != "autofs":
             self._catalogue.write(outputs.set_usual_volume, str(self.path), found)
         return off
+
+
+def _start(nothing: None, tick: Tick) -> None:
+    pass
 
 
 def _sight(folder: Path, tick: Tick) -> RootSight:

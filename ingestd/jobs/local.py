@@ -11,7 +11,9 @@ class Local:
         self.worker = Worker(nice=10)
 
     def execute(self, attempt: Attempt) -> Result | None:
-        (result,) = self.worker.map(run, [Spec(attempt.request)], wanted=attempt.wanted)
+        (result,) = self.worker.map(
+            run, [Spec(attempt.request)], wanted=attempt.wanted, pace=lambda size: attempt.advanced()
+        )
         if not isinstance(result, Lost):
             return result
         return Result(error=f"the worker {result.reason}", lost=True) if attempt.wanted() else None

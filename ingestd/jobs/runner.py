@@ -7,7 +7,7 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Collection
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
@@ -30,6 +30,7 @@ from ingestd.lifecycle.jobs import Ending
 from ingestd.model import OutputFormat
 from ingestd.system import mounts
 from ingestd.system.service import Service, Stopped, stop_with
+from ingestd.system.workers import Worker
 from ingestd.watch import absence
 from ingestd.watch.finder import Tree
 
@@ -52,14 +53,34 @@ class _Attempt:
     stopping: threading.Event
     catalogue: Catalogue
     config: Config
+    folder: OutputFolder
     began: float = field(default_factory=time.monotonic)
+    quiet_since: float = field(default_factory=time.monotonic)
     cancelled: bool = False
-    root_was_away: bool = False
+    away: Result | None = None  # its root or the output, at some time in the attempt
     ended: threading.Event = field(default_factory=threading.Event)
 
     def wanted(self) -> bool:
         """On a share that hangs it would keep its slot for good. One that runs elsewhere may get through."""
-        return not (self.cancelled or self.stopping.is_set() or (self.root_was_away and not self.handle))
+        if self.cancelled or self.stopping.is_set():
+            return False
+        is_silent = time.monotonic() > self.quiet_since + self.config.watch.hang_seconds
+        if is_silent and not (self.handle or self.away):
+            with closing(Worker()) as worker, suppress(Stopped, CatalogueError):
+                self.away = self.what_is_away(worker)
+            self.advanced()
+        return bool(self.handle) or not self.away
+
+    def advanced(self) -> None:
+        self.quiet_since = time.monotonic()
+
+    def what_is_away(self, worker: Worker) -> Result | None:
+        _, _, known, root = self.assigned
+        if why := self.folder.why_away(worker):
+            return Result(error=why, holdup=Holdup.OUTPUT)
+        holder = absence.holder(root.path, root.mounts, known.path)
+        why = absence.why_away(worker, holder, self.config.watch.hang_seconds)
+        return Result(error=why, holdup=Holdup.ROOT) if why else None
 
     def is_cancelled(self) -> bool:
         return self.cancelled
@@ -118,7 +139,8 @@ class Runner(Service):
                 self._attempts[id].cancelled = True
             offline = {root.id for root in catalogue.read(roots.all_of) if root.state is RootState.OFFLINE}
             for attempt in self._attempts.values():
-                attempt.root_was_away |= attempt.assigned.root.id in offline
+                if (root := attempt.assigned.root).id in offline:
+                    attempt.away = Result(error=f"the root {root.name} is offline", holdup=Holdup.ROOT)
             if time.monotonic() > self._renewed_at + lease / 4:
                 self._renewed_at = time.monotonic()
                 catalogue.write(queue.renew, list(self._attempts), lease)
@@ -170,7 +192,9 @@ class Runner(Service):
             command=rule.command if job.makes is OutputFormat.ZARR else (),
             content_key=job.content_key,
         )
-        return _Attempt(assigned, request, job.handle, self.stopping, self._catalogue, self._config)
+        return _Attempt(
+            assigned, request, job.handle, self.stopping, self._catalogue, self._config, self._folder
+        )
 
     def _begin(self, assigned: queue.Assignment) -> None:
         self._attempts[assigned.id] = self._attempt(assigned)
@@ -209,6 +233,8 @@ class Runner(Service):
                 result = Result(error=f"the executor failed: {error!r}")
             if result and result.error and not result.holdup:
                 result = self._explained(result, executor, attempt, mounted)
+            elif result is None and not attempt.handle:
+                result = attempt.away
             self._end(attempt, result)
         except CatalogueError as error:
             log.error("the end of a job was not stored; its lease will run out", job=id, reason=error)
@@ -220,13 +246,9 @@ class Runner(Service):
         self, failure: Result, executor: Executor, attempt: _Attempt, mounted: mounts.Mount
     ) -> Result:
         """With the holdup, if the source's share or the output's was away at some time in the attempt."""
-        _, _, known, root = attempt.assigned
-        holder, timeout = absence.holder(root.path, root.mounts, known.path), self._config.watch.hang_seconds
-        remounted = mounted.is_share and mounted not in mounts.table()
         with suppress(Stopped):  # in doubt it costs no attempt
-            if not (attempt.root_was_away or remounted or absence.why_away(executor.worker, holder, timeout)):
-                away = self._folder.why_away(executor.worker)
-                return failure._replace(error=away, holdup=Holdup.OUTPUT) if away else failure
+            if not mounted.is_share or mounted in mounts.table():
+                return attempt.away or attempt.what_is_away(executor.worker) or failure
         return failure._replace(holdup=Holdup.ROOT)
 
     def _execute(self, executor: Executor, attempt: _Attempt) -> Result | None:
@@ -234,13 +256,17 @@ class Runner(Service):
             if not attempt.wanted():
                 raise _Unwanted
 
-        full_read = FullRead(self._catalogue, self._config, executor.worker, lambda size: go_on(), go_on)
+        def consumed(size: int) -> None:
+            attempt.advanced()
+            go_on()
+
+        full_read = FullRead(self._catalogue, self._config, executor.worker, consumed, go_on)
         id = attempt.assigned.experiment.id
         with suppress(_Unwanted, Stopped):
             if not attempt.handle:
+                read = full_read.of(id, before=None)  # first, since the disk may go in the hours it takes
                 if away := self._folder.why_away(executor.worker):
                     return Result(error=away, holdup=Holdup.OUTPUT)
-                read = full_read.of(id, before=None)
                 ready = preparation.prepare(
                     self._catalogue, self._output, attempt.assigned, attempt.request, read
                 )

@@ -45,6 +45,8 @@ class Attempt(Protocol):
 
     def wanted(self) -> bool: ...
 
+    def advanced(self) -> None: ...
+
     def is_cancelled(self) -> bool: ...
 
     def save_handle(self, handle: str) -> None: ...
@@ -62,10 +64,11 @@ class Executor(Protocol):
         """Let go of what an idle executor does not need."""
 
 
-def run(spec: Spec, tick: Callable[[], None] = lambda: None) -> Result:
+def run(spec: Spec, tick: Callable[[int], None] = lambda size: None) -> Result:
     from ingestd.convert.conversion import Conversion
 
-    conversion, result = Conversion(spec.request, lambda done, total: tick()), Result()
+    # Only a tick with a size is passed on to the caller.
+    conversion, result = Conversion(spec.request, lambda done, total: tick(1)), Result()
     try:
         if spec.split is None:
             made = conversion.run(spec.split_above)

@@ -192,3 +192,16 @@ def test_another_roots_jobs_go_on_while_one_hangs_in_a_conversion(site, share):
         lsm(other / "b.lsm")
         site.until(lambda: site.jobs() == [("a.lsm", "queued"), ("b.lsm", "done")])
     site.until(lambda: site.sql("SELECT state, attempts FROM jobs") == [("done", 1)] * 2)
+
+
+def test_with_no_daemon_a_silent_job_finds_out_that_its_root_hangs(site, share):
+    lsm(site.add_root("nas") / "b.lsm")
+    site.scan()
+    worker = hold_a_conversion(site, share, "work", "--drain")
+    with share.hung():
+        (site.folder / "hold").unlink()
+        assert worker.wait(120) == 0, worker.log
+    assert site.sql("SELECT state, attempts, waiting_for FROM jobs ORDER BY id") == [
+        ("done", 1, None),
+        ("queued", 0, f"{site.root} does not answer"),
+    ]

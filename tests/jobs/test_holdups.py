@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from ingestd.samples.lsm import Lsm
-from tests.support.servers import need
+from tests.support.servers import Share, need
 from tests.support.site import lsm
 
 
@@ -27,6 +27,11 @@ def disk(site):
         mount("-t", "tmpfs", "-o", "size=400k", "output")
         mounted.callback(subprocess.run, ["umount", "--lazy", site.output], stderr=subprocess.DEVNULL)
         yield mount
+
+
+def waits_for_fuse(pid):
+    with open(f"/proc/{pid}/wchan") as place:
+        return place.read().startswith(("request_wait_answer", "fuse"))
 
 
 def jobs(site):
@@ -95,3 +100,37 @@ def test_a_job_that_fits_passes_one_that_is_only_a_little_larger(site, disk):
         site.scan()
     site.drain()
     assert jobs(site) == {"fits.lsm": "done", "large.lsm": "queued"}
+
+
+def test_an_output_that_hangs_in_a_conversion_alerts_and_costs_no_attempt(site):
+    begun = site.folder / "begun"
+    slow = [
+        "sh",
+        "-c",
+        f'[ -e {begun} ] && exec cp "$0" "$1"; touch {begun}; exec sleep 600',
+        "{input}",
+        "{output}",
+    ]
+    settings = {"output": site.output, "retry_seconds": 0.1, "max_attempts": 1, "rules": [{"command": slow}]}
+    site.configure(convert=settings, watch={"hang_seconds": 2})
+    lsm(site.root / "a.lsm")
+    site.scan()
+    with Share(site.folder / "server", site.output) as share:
+        site.start("work")
+        site.until(begun.exists)
+        with share.hung():
+            site.until(site.alerts)
+        site.until(lambda: jobs(site) == {"a.lsm": "done"})
+    assert (site.alerts(), site.value("SELECT attempts FROM jobs")) == (["output_away"], 1)
+
+
+def test_a_disk_that_goes_during_the_full_read_gets_no_store_on_its_mount_point(site, disk):
+    with Share(site.folder / "server", site.root) as share:
+        lsm(share.backing / "a.lsm")
+        site.scan()
+        with share.hung():
+            worker = site.start("work", "--drain")
+            site.until(lambda: "job started" in worker.log and any(map(waits_for_fuse, worker.children())))
+            subprocess.run(["umount", site.output], check=True)
+        assert worker.wait(120) == 0, worker.log
+    assert (list(site.output.iterdir()), site.alerts()) == ([], ["output_away"])
