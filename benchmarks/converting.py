@@ -73,6 +73,10 @@ def write_large_plane(folder):
     Lsm(pixels, lzw=True, thumbnails=None).write(folder / "a.lsm")
 
 
+def write_blank_plane(folder):
+    Lsm(np.full((20_000, 20_000), 7, "uint16"), lzw=True, thumbnails=None).write(folder / "a.lsm")
+
+
 def write_visor_stack(folder):
     """The usual 1,474 frames of 788 × 2048 in one shard, which repeats one chunk."""
     visor.write_sample(folder / "a.vsr", [noise((1, 1, 16, 32, 32))])
@@ -94,6 +98,7 @@ def memory(bench):
     )
     sources = {
         "a 20,000 × 20,000 LZW plane": bench.input("large-plane", write_large_plane) / "a.lsm",
+        "a blank plane of that size": bench.input("blank-plane", write_blank_plane) / "a.lsm",
         "a VISoR stack of 4.4 GiB": bench.input("visor-stack", write_visor_stack) / "a.vsr",
     }
     for name, source in sources.items():

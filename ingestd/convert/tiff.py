@@ -129,10 +129,10 @@ def verify(path: Path, written: Sequence[tuple[Pyramid, list[Pixels]]]) -> None:
                 for plane in np.ndindex(pyramid.image.shape[:Y]):
                     page = next(pages)
                     for level, wanted in zip([page, *(page.pages or ())], checksums, strict=True):
-                        tiles = level.segments(maxworkers=pyramid.effort.threads, buffersize=_READ_BYTES)
-                        if [zlib.crc32(tile.tobytes()) for tile, *_ in tiles] != wanted[
-                            plane
-                        ].ravel().tolist():
+                        # Its threads would decode all of a blank plane at once.
+                        tiles = level.segments(maxworkers=1, buffersize=_READ_BYTES)
+                        found = [zlib.crc32(tile.tobytes()) for tile, *_ in tiles]
+                        if found != wanted[plane].ravel().tolist():
                             raise ValueError(f"plane {plane} has other pixels than the source's")
                     pyramid.effort.tick(page.nbytes)
     except (ValueError, RuntimeError, AttributeError, StopIteration) as error:
