@@ -15,8 +15,12 @@ from ingestd.model import OutputContents, OutputFile, OutputFormat
 _OF_THE_DISK = (errno.EIO, errno.EBADMSG, errno.EUCLEAN, errno.EISDIR)
 
 
+def _fail(error: OSError) -> None:
+    raise error
+
+
 def files_of(store: Path, consumed: Callable[[int], None]) -> list[OutputFile]:
-    below = (Path(folder, name) for folder, _, names in os.walk(store) for name in names)
+    below = (Path(folder, name) for folder, _, names in os.walk(store, onerror=_fail) for name in names)
     return [
         OutputFile(os.path.relpath(file, store), file.stat().st_size, sha256_of(file, consumed))
         for file in (sorted(below) if store.is_dir() else [store])
@@ -49,6 +53,7 @@ def first_reading(store: Path, consumed: Callable[[int], None]) -> OutputContent
     """Of an output whose checksums nobody took when it was made. A text says that it is damaged already."""
     from ingestd.convert import store as zarr_store
 
+    files = files_of(store, consumed)  # first, so that what cannot be read is not taken for damage
     found = provenance.contents(store)
     if found.revision and not (provenance.read(store) and found.images):
         return "its description is gone or damaged"
@@ -57,4 +62,4 @@ def first_reading(store: Path, consumed: Callable[[int], None]) -> OutputContent
             zarr_store.decode_all(store, provenance.groups_of(store), consumed)
         except (*zarr_store.UNREADABLE, KeyError, TypeError) as error:
             return f"it does not read back: {error}"
-    return found._replace(files=files_of(store, consumed))
+    return found._replace(files=files)

@@ -76,11 +76,14 @@ class OutputScrubber:
             outputs.due, folder, self._root_ids, before, datetime.now(UTC), last
         ):
             for output in due:
-                seen = self._look(output)
-                is_intact = isinstance(seen, _Seen) and seen.state is OutputState.INTACT
-                if not is_intact and (away := self._why_away()):
-                    yield f"the outputs were left out: {away}"
-                    return
+                # Only a loss that is seen twice counts: a share that goes for a moment looks like one.
+                for _ in range(2):
+                    seen = self._look(output)
+                    if isinstance(seen, _Seen) and seen.state is OutputState.INTACT:
+                        break
+                    if away := self._why_away():
+                        yield f"the outputs were left out: {away}"
+                        return
                 yield self._note(output, seen)
             last = due[-1].id
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import tifffile
 
+from ingestd.fixity.output_scrub import OutputScrubber
 from ingestd.samples.luxendo import Run
 from tests.support.copies import mirror
 from tests.support.reading import flip_bit, pixels
@@ -123,3 +124,19 @@ def test_a_rebuilt_catalogue_takes_no_checksum_of_a_store_that_is_damaged_alread
         file.unlink()
     converted(site)
     assert "does not read back" in site.run("scrub", code=1).out
+
+
+def test_a_store_that_is_away_for_a_moment_is_not_lost(site, monkeypatch):
+    lsm(site.root / "a.lsm")
+    store, look = converted(site), OutputScrubber._look
+    away = store.rename(site.folder / "away")
+
+    def look_and_bring_back(*arguments):
+        seen = look(*arguments)
+        if away.exists():
+            away.rename(store)
+        return seen
+
+    monkeypatch.setattr(OutputScrubber, "_look", look_and_bring_back)
+    site.run("scrub")
+    assert (outputs(site), len(site.jobs())) == (["intact"], 1)
