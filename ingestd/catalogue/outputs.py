@@ -77,6 +77,9 @@ def record(db: Connection, job: Job, known: Experiment, contents: OutputContents
             new._replace(made_at=now, content_key=job.content_key, layout=Layout.CURRENT), now
         )
     _save(db, old, _describe(db, new, contents, e.id == known.id))
+    for lost in filter(outputs.is_to_be_replaced, where(db, o.id == job.output_id, o.id != old.id)):
+        # Its name was taken, so this one stands in for it. Or it would get a new job at every round.
+        _save(db, lost, lost._replace(layout=Layout.SUPERSEDED))
     return old.id
 
 
@@ -162,9 +165,10 @@ def _kin(store: Copies, output: Output) -> list[Copy]:
 
 
 def of_experiment(db: Connection, id: int, shown: int | None) -> Iterable[Shown]:
-    """The newest first."""
-    i = t.output_images.c
-    for output in reversed(where(db, o.id.in_(select(j.output_id).where(j.experiment_id == id)))):
+    """Its own, and those made of its content for a twin. The newest first."""
+    i, key = t.output_images.c, db.scalar(select(e.content_key).where(e.id == id))
+    own = where(db, o.id.in_(select(j.output_id).where(j.experiment_id == id)))
+    for output in sorted({*own, *(where(db, o.content_key == key) if key else ())}, reverse=True):
         images = select(i.name, i.path).where(i.output_id == output.id).order_by(i.position).limit(shown)
         count = db.scalar(select(func.count()).where(i.output_id == output.id)) or 0
         yield Shown(output, list(map(OutputImage._make, db.execute(images))), count)

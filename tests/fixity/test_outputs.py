@@ -140,3 +140,21 @@ def test_a_store_that_is_away_for_a_moment_is_not_lost(site, monkeypatch):
     monkeypatch.setattr(OutputScrubber, "_look", look_and_bring_back)
     site.run("scrub")
     assert (outputs(site), len(site.jobs())) == (["intact"], 1)
+
+
+def test_a_lost_store_whose_name_is_taken_is_made_again_once(site):
+    lsm(site.root / "a.lsm")
+    store = converted(site)
+    store.rename(site.folder / "backup")
+    site.run("scrub", code=1)
+    (site.folder / "backup").rename(store)
+    site.drain()
+    site.run("scrub")
+    assert (len(site.jobs()), site.stores()) == (2, ["scope/a.lsm.ome.zarr", "scope/a.lsm.v2.ome.zarr"])
+
+
+def test_a_copy_with_no_job_shows_its_twins_store(site):
+    mirror(lsm(site.root / "a.lsm"), site.add_root("nas", storage=True))
+    store = converted(site, root="nas", convert=False)
+    site.settle()
+    assert f"{store}/0" in site.run("show", "nas/a.lsm").out
