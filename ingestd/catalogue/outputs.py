@@ -154,6 +154,10 @@ def counts(db: Connection) -> dict[str, int]:
     return found | {"outdated": sum(outdated)}
 
 
+def kin_of(db: Connection, output: Output, now: datetime) -> list[Copy]:
+    return _kin(Copies(db, now), output)
+
+
 def _kin(store: Copies, output: Output) -> list[Copy]:
     own = select(j.experiment_id).where(j.output_id == output.id).order_by(j.id).limit(_SOME)
     kin = store.several(list(dict.fromkeys(store.db.scalars(own))))

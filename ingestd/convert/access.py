@@ -28,10 +28,11 @@ class Readers(NamedTuple):
 
 def of(files: Iterable[Path], store: Path) -> Readers:
     """Those who can read all of these files. A folder above the store guards both alike."""
-    entries = {entry for file in files for entry in (file, *file.parents)}.difference(store.parents)
-    readers = Readers(everybody=True)
-    for entry in entries:
-        readers &= _of(entry)
+    readers, seen = Readers(everybody=True), set(store.parents)
+    for file in files:
+        for entry in {file, *file.parents} - seen:
+            seen.add(entry)
+            readers &= _of(entry)
     return readers
 
 
@@ -48,6 +49,20 @@ def _of(entry: Path) -> Readers:
     if not (group and users):
         return Readers()
     return Readers(everybody=True) if groups and found.st_mode & need else Readers(group=found.st_gid)
+
+
+def narrow(store: Path, sources: Iterable[Iterable[Path]]) -> None:
+    """To the readers of the most open of these copies. Each is given by its files."""
+    found = [_of_a_copy(files, store) for files in sources]
+    group = store.stat().st_gid
+    restrict(store, max(found, key=lambda one: (one.everybody, one.group == group, one.group is not None)))
+
+
+def _of_a_copy(files: Iterable[Path], store: Path) -> Readers:
+    try:
+        return of(files, store)
+    except PermissionError:
+        return Readers()  # it is closed even to the service
 
 
 def _all_of(top: Path) -> Iterator[str]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from functools import partial
 from pathlib import Path
@@ -17,7 +18,7 @@ from ingestd.config import Config
 from ingestd.fixity.output_folder import OutputFolder
 from ingestd.fixity.pace import Pace
 from ingestd.lifecycle import outputs as rules
-from ingestd.lifecycle.facts import Context, Layout, Output, OutputState
+from ingestd.lifecycle.facts import Context, Copy, Layout, Output, OutputState
 from ingestd.model import OutputContents, OutputFile
 from ingestd.system import mounts
 from ingestd.system.service import Service, check_stopping
@@ -48,6 +49,24 @@ def _read(task: tuple[Path, Sequence[OutputFile]], tick: Tick) -> _Seen | OSErro
     return (
         _Seen(OutputState.DAMAGED, found) if isinstance(found, str) else _Seen(OutputState.INTACT, "", found)
     )
+
+
+def _narrow(task: tuple[Path, Sequence[Sequence[Path]]], tick: Tick) -> None:
+    from ingestd.convert import access, provenance
+
+    def ticking(files: Sequence[Path]) -> Iterator[Path]:
+        for file in files:
+            tick()
+            yield file
+
+    store, sources = task
+    with suppress(OSError):  # a copy has changed since the last scan, so its rights are unknown
+        if provenance.read(store).get("revision"):  # those of schema 0002 name none, and stay as they are
+            access.narrow(store, map(ticking, sources))
+
+
+def _folder_of(copy: Copy) -> Path:
+    return Path(copy.place) if copy.experiment.is_folder else Path(copy.place).parent
 
 
 class OutputScrubber:
@@ -84,6 +103,7 @@ class OutputScrubber:
                     if away := self._why_away():
                         yield f"the outputs were left out: {away}"
                         return
+                self._keep_private(output)
                 yield self._note(output, seen)
             last = due[-1].id
 
@@ -97,6 +117,16 @@ class OutputScrubber:
             raise
         self._consumed(0)
         return seen
+
+    def _keep_private(self, output: Output) -> None:
+        """Its sources' rights may have been tightened since it was written."""
+        sources = [
+            [_folder_of(copy) / file.path for file in copy.content]
+            for copy in rules.guardians(self._catalogue.read(outputs.kin_of, output, datetime.now(UTC)))
+        ]
+        if sources:
+            timeout = self._config.watch.reader_timeout_seconds
+            list(self._worker.map(_narrow, [(Path(output.path), sources)], timeout, check_stopping))
 
     def _why_away(self) -> str | None:
         """Until an output has been seen there, as after an upgrade, its usual volume may be the wrong one."""

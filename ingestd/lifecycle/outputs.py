@@ -101,6 +101,12 @@ def converted_again(output: Output, kin: Sequence[Copy], context: Context) -> De
     return Decision(output, _with_job(source, output, f"{output.path} is outdated", context))
 
 
+def guardians(kin: Sequence[Copy]) -> list[Copy]:
+    """The copies whose rights bound an output's. None while one cannot be seen: it may be the most open."""
+    present = [copy for copy in kin if copy.is_present and copy.is_watched and copy.content]
+    return present if all(copy.root.state is RootState.ONLINE for copy in present) else []
+
+
 def _holders(output: Output, kin: Sequence[Copy]) -> list[Copy]:
     """Those whose present version it shows, its own first."""
 

@@ -139,7 +139,10 @@ def test_released_stores_stay_and_those_that_are_misplaced_can_be_converted_agai
         released(site, *command)
     before = {file: file.read_bytes() for file in site.output.rglob("*") if file.is_file()}
     assert "2 place or time their images wrongly" in site.run("status").out
+    modes = [file.stat().st_mode for file in before]
+    (site.root / "plain.lsm").chmod(0o600)
     assert "3 outputs in order" in site.run("scrub").out
+    assert [file.stat().st_mode for file in before] == modes
     assert site.value("SELECT count(*) FROM output_images") == 3
     assert "2 stores will be converted again" in site.run("jobs", "reconvert").out
     site.drain()

@@ -6,6 +6,7 @@ import struct
 import pytest
 
 from ingestd.samples.luxendo import Run
+from tests.support.copies import mirror
 from tests.support.servers import need
 from tests.support.site import lsm, run
 
@@ -22,6 +23,10 @@ def usual_umask():
 
 def rights(source, output):
     assert run("convert", source, output).code == 0
+    return rights_of(output)
+
+
+def rights_of(output):
     files = [path.stat() for path in (output, *output.rglob("*")) if path.is_file()]
     ((mode, group),) = {(found.st_mode & 0o777, found.st_gid) for found in files}
     return mode, group if mode == 0o640 else None
@@ -59,3 +64,24 @@ def test_an_acls_mask_is_not_the_groups_right(tmp_path):
     acl = struct.pack("<I", 2) + b"".join(struct.pack("<HHi", *entry) for entry in entries)
     os.setxattr(source, "system.posix_acl_access", acl)
     assert (source.stat().st_mode & 0o777, rights(source, tmp_path / "a.ome.zarr")) == (0o640, (0o600, None))
+
+
+def test_the_scrub_narrows_an_output_to_its_most_open_source_and_never_widens_it(site):
+    source = lsm(site.root / "lab/a.lsm")
+    twin = mirror(source, site.add_root("nas", storage=True))
+    site.configure(convert={"output": site.output})
+    site.scan()
+    site.drain()
+
+    def after(path, mode):
+        os.chown(path, -1, LAB)
+        path.chmod(mode)
+        site.run("scrub")
+        return rights_of((site.output / "scope/lab/a.lsm.ome.zarr").resolve())
+
+    assert after(source.parent, 0o700) == (0o644, None)
+    assert after(twin, 0o640) == (0o640, LAB)
+    assert after(twin, 0o644) == (0o640, LAB)
+    twin.rename(twin.with_suffix(".old"))
+    site.scan()
+    assert after(source, 0o644) == (0o600, None)
