@@ -120,13 +120,14 @@ class OutputScrubber:
 
     def _keep_private(self, output: Output) -> None:
         """Its sources' rights may have been tightened since it was written."""
-        sources = [
-            [_folder_of(copy) / file.path for file in copy.content]
-            for copy in rules.guardians(self._catalogue.read(outputs.kin_of, output, datetime.now(UTC)))
-        ]
-        if sources:
-            timeout = self._config.watch.reader_timeout_seconds
-            list(self._worker.map(_narrow, [(Path(output.path), sources)], timeout, check_stopping))
+        copies = rules.guardians(self._catalogue.read(outputs.kin_of, output, datetime.now(UTC)))
+        holders = {absence.holder(copy.root.path, copy.root.mounts, copy.experiment.path) for copy in copies}
+        watch = self._config.watch
+        # A bare mount point, or a share whose login has run out, looks like a folder that has been closed.
+        if copies and not any(absence.why_away(self._worker, one, watch.hang_seconds) for one in holders):
+            sources = [[_folder_of(copy) / file.path for file in copy.content] for copy in copies]
+            task = Path(output.path), sources
+            list(self._worker.map(_narrow, [task], watch.reader_timeout_seconds, check_stopping))
 
     def _why_away(self) -> str | None:
         """Until an output has been seen there, as after an upgrade, its usual volume may be the wrong one."""

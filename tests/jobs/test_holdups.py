@@ -3,7 +3,7 @@
 import os
 import shutil
 import subprocess
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import numpy as np
 import pytest
@@ -30,8 +30,9 @@ def disk(site):
 
 
 def waits_for_fuse(pid):
-    with open(f"/proc/{pid}/wchan") as place:
+    with suppress(OSError), open(f"/proc/{pid}/wchan") as place:
         return place.read().startswith(("request_wait_answer", "fuse"))
+    return False
 
 
 def jobs(site):
