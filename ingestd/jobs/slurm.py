@@ -21,6 +21,7 @@ from ingestd.lifecycle.facts import Holdup
 from ingestd.system.workers import Worker
 
 MAX_ARRAY = 1000  # Slurm's default MaxArraySize is 1001
+_LEAST_ROOM = 64 << 10  # with less, a task may be unable even to say that the disk is full
 _OVER = {
     "COMPLETED",
     "CANCELLED",
@@ -149,6 +150,8 @@ class Cluster:
         results: list[Result] = [pickle.loads(answer.read_bytes()) for answer in answers if answer.exists()]
         log = "\n".join([f"Slurm job {job}", *(result.log for result in results if result.log)])
         if len(results) < len(answers):
+            if shutil.disk_usage(self._output).free < _LEAST_ROOM:
+                return Result(error=f"the disk of {self._output} is full", holdup=Holdup.ROOM)
             ending = ", ".join(sorted(states - {"COMPLETED"})) or "without a result"
             why = f"ended {ending}" if states else "vanished from the queue"
             return Result(error=f"Slurm job {job} {why}", log=f"{log}\n{_output_of(folder, job)}")

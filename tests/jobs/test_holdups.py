@@ -1,32 +1,14 @@
 """The queue waits for the world, and spends no attempt on it."""
 
-import os
 import shutil
 import subprocess
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 
 import numpy as np
-import pytest
 
 from ingestd.samples.lsm import Lsm
-from tests.support.servers import Share, need
+from tests.support.servers import Share
 from tests.support.site import lsm
-
-
-@pytest.fixture
-def disk(site):
-    """The output is a small disk of its own. Call this to mount it again."""
-    need(os.geteuid() == 0, "only root can mount a disk")
-    site.output.mkdir()
-    site.configure(convert={"output": site.output, "retry_seconds": 0.1, "max_attempts": 1})
-
-    def mount(*options):
-        subprocess.run(["mount", *options, site.output], check=True)
-
-    with ExitStack() as mounted:
-        mount("-t", "tmpfs", "-o", "size=400k", "output")
-        mounted.callback(subprocess.run, ["umount", "--lazy", site.output], stderr=subprocess.DEVNULL)
-        yield mount
 
 
 def waits_for_fuse(pid):

@@ -88,6 +88,16 @@ def test_cancelling_works_in_both_directions(site, cluster):
 )
 def test_a_job_that_timed_out_or_vanished(site, listing, words):
     """Slurm's shortest time limit is a minute, so here scripts answer for it."""
+    drain_through_scripts(site, listing)
+    assert site.sql("SELECT state, error FROM jobs") == [("failed", f"Slurm job 77 {words}")]
+
+
+def test_a_task_that_has_no_room_for_its_answer_costs_no_attempt(site, disk):
+    drain_through_scripts(site, f"77 FAILED; cat /dev/zero > {site.output}/filler; true")
+    assert (site.sql("SELECT state, attempts FROM jobs"), site.alerts()) == ([("queued", 0)], ["output_full"])
+
+
+def drain_through_scripts(site, listing):
     programs = site.folder / "bin"
     programs.mkdir()
     for name, answer in {
@@ -102,7 +112,6 @@ def test_a_job_that_timed_out_or_vanished(site, listing, words):
     lsm(site.root / "a.lsm")
     site.scan()
     assert site.start("work", "--drain", env={"PATH": f"{programs}:{os.environ['PATH']}"}).wait(60) == 0
-    assert site.sql("SELECT state, error FROM jobs") == [("failed", f"Slurm job 77 {words}")]
 
 
 def test_a_held_job_shows_slurms_reason_and_one_that_can_never_start_alerts(site, cluster):
@@ -140,15 +149,10 @@ def test_a_controller_that_is_down_costs_no_attempt(site, cluster):
     assert site.alerts() == ["slurm_down"]
 
 
-def test_a_full_disk_alerts_once_however_often_the_job_goes_through_slurm(site, cluster):
-    site.output.mkdir()
-    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=400k", "output", site.output], check=True)
-    try:
-        lsm(site.root / "a.lsm", (1, 1, 2, 512, 512))
-        site.scan()
-        for _ in range(2):
-            assert site.start("work", "--drain", env=cluster).wait(120) == 0
-    finally:
-        subprocess.run(["umount", "--lazy", site.output], check=True)
+def test_a_full_disk_alerts_once_however_often_the_job_goes_through_slurm(site, cluster, disk):
+    lsm(site.root / "a.lsm", (1, 1, 2, 512, 512))
+    site.scan()
+    for _ in range(2):
+        assert site.start("work", "--drain", env=cluster).wait(120) == 0
     assert site.sql("SELECT state, attempts, holdup FROM jobs") == [("queued", 0, "room")]
     assert site.alerts() == ["output_full"]
