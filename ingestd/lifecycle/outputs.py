@@ -83,14 +83,23 @@ def _words(output: Output) -> str:
 def still_lost(output: Output, kin: Sequence[Copy], context: Context) -> Decision:
     """A source may have turned up."""
     holders, rules = _holders(output, kin), context.config.convert
+    # Damage gives an experiment a new version too, and then the older one's output is the best there is.
+    owners = holders or ([] if any(_has_moved_on(copy, output) for copy in kin) else kin)
     is_wanted = output.layout is not Layout.SUPERSEDED and any(
-        rules.rule_for(copy.root.name, copy.experiment.format).makes(output.format) for copy in holders
+        rules.rule_for(copy.root.name, copy.experiment.format).makes(output.format) for copy in owners
     )
     if not is_wanted:
         # An older version's, or of a kind that is no longer made: deleting it is up to its owner.
         return Decision(output._replace(layout=Layout.SUPERSEDED))
     source = _source(holders)
     return Decision(output, source and _with_job(source, output, _words(output), context))
+
+
+def _has_moved_on(copy: Copy, output: Output) -> bool:
+    """Whether a later version of it is whole, or has been converted."""
+    done = (job for job in copy.jobs if job.state is JobState.DONE and job.makes is output.format)
+    latest = max(done, key=lambda job: job.version, default=None)
+    return copy.experiment.verdict in WHOLE or (latest is not None and latest.output_id != output.id)
 
 
 def converted_again(output: Output, kin: Sequence[Copy], context: Context) -> Decision:

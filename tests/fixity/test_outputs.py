@@ -9,7 +9,7 @@ import tifffile
 from ingestd.fixity.output_scrub import OutputScrubber
 from ingestd.samples.luxendo import Run
 from tests.support.copies import mirror
-from tests.support.reading import flip_bit, pixels
+from tests.support.reading import cut, flip_bit, pixels
 from tests.support.site import lsm
 from tests.support.stores import arrays
 
@@ -158,3 +158,18 @@ def test_a_copy_with_no_job_shows_its_twins_store(site):
     store = converted(site, root="nas", convert=False)
     site.settle()
     assert f"{store}/0" in site.run("show", "nas/a.lsm").out
+
+
+@pytest.mark.parametrize("harm", [lambda path: cut(path, 0.5), flip_bit], ids=["cut", "a bit"])
+def test_deleting_the_store_of_a_source_that_has_broken_since_alerts(site, harm):
+    source = lsm(site.root / "a.lsm")
+    store, whole = converted(site), source.read_bytes()
+    harm(source)
+    site.settle(scrub_code=1 if harm is flip_bit else 0)
+    shutil.rmtree(store)
+    assert "is not made again" in site.run("scrub", code=1).out
+    assert site.alerts().count("output_lost") == 1
+    source.write_bytes(whole)
+    site.settle(scrub_code=1)
+    site.drain()
+    assert (outputs(site), site.stores()) == (["intact"], ["scope/a.lsm.ome.zarr"])
