@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import closing
 
 from ingestd.findings import Damage, Finding, beyond, condensed
 from ingestd.formats import leftovers, particulars
@@ -11,7 +12,7 @@ from ingestd.formats.lsm import Lsm
 from ingestd.formats.lsm_tiff import LsmTiff
 from ingestd.formats.luxendo import Luxendo
 from ingestd.formats.visor import Visor
-from ingestd.model import Inspection
+from ingestd.model import Inspection, Recording
 
 FORMATS: dict[str, Format] = {format.name: format for format in (Lsm(), LsmTiff(), Visor(), Luxendo())}
 
@@ -26,6 +27,17 @@ def _examine_all(source: Source, checksums: dict[str, str]) -> Iterator[Finding]
             yield from findings
         except OSError as error:
             yield unreadable(path, error)
+
+
+def _completed(source: Source, recordings: Sequence[Recording]) -> list[Recording]:
+    return [particulars.completed(FORMATS[source.listing.format], item) for item in recordings]
+
+
+def read_ahead(source: Source, pieces: Sequence[str]) -> Inspection:
+    """Only the recordings and memos of these files."""
+    with closing(source.opener):
+        recordings = FORMATS[source.listing.format].read_ahead(source, pieces)
+    return Inspection(source.listing.format, [], _completed(source, recordings), memos=source.new_memos)
 
 
 def inspect(source: Source) -> Inspection:
@@ -60,5 +72,5 @@ def inspect(source: Source) -> Inspection:
     ]
     found = condensed([*inspection.findings, *symlinks, *unfinished])
     roles = FORMATS[listing.format].roles(source.files)
-    recordings = [particulars.completed(FORMATS[listing.format], item) for item in inspection.recordings]
+    recordings = _completed(source, inspection.recordings)
     return inspection._replace(findings=found, recordings=recordings, memos=source.new_memos, roles=roles)

@@ -62,6 +62,14 @@ class Format:
         """Those of an experiment's files that are no images."""
         return {}
 
+    def pieces(self, paths: Iterable[str]) -> list[str]:
+        """Those of an experiment's files that `read_ahead` can read, each without the others."""
+        return []
+
+    def read_ahead(self, source: Source, pieces: Sequence[str]) -> list[Recording]:
+        """Leave memos, by which `inspect` then counts these files as `kept`."""
+        return []
+
     @staticmethod
     def mark(metadata: Mapping[str, Any], began: datetime | None) -> int | None:
         """A recording's `mark`, from its metadata. It must not depend on a name or on a root's time zone."""

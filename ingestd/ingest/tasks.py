@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import shutil
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
@@ -12,6 +12,13 @@ from ingestd.formats.base import Source
 from ingestd.model import Disk, Inspection, Listing
 from ingestd.system.workers import Tick
 from ingestd.watch.finder import ExperimentFinder, Tree
+
+WORTH_SPREADING = 512  # files, which take longer to read than another reader takes to start
+
+
+class Share(NamedTuple):
+    listing: Listing
+    paths: Sequence[str]
 
 
 class Task(NamedTuple):
@@ -26,6 +33,8 @@ class Task(NamedTuple):
     memos: Mapping[str, str] = {}
     deep: bool = False
     signal: bool = False
+    may_spread: bool = False  # whether the answer may be `unread`
+    share: Share | None = None  # if set, only these files are read, and nothing is judged
 
 
 class Outcome(NamedTuple):
@@ -34,28 +43,34 @@ class Outcome(NamedTuple):
     part: Listing | None = None  # what was inspected, if the experiment is still changing
     foreign: bool = False
     disk: Disk | None = None  # under a folder
+    unread: Sequence[str] = ()  # files that are better read by all readers, before the look is repeated
 
 
 def look(task: Task, tick: Tick) -> Outcome:
-    finder = ExperimentFinder(task.tree, tick)
-
-    def inspect(listing: Listing) -> Inspection:
+    def source(listing: Listing) -> Source:
         zone = ZoneInfo(task.timezone) if task.timezone else None
-        return formats.inspect(
-            Source(task.tree.path, listing, zone, task.deep, memos=task.memos, tick=tick, signal=task.signal)
-        )
+        return Source(task.tree.path, listing, zone, task.deep, task.memos, tick, signal=task.signal)
 
+    if task.share:
+        return Outcome(None, formats.read_ahead(source(task.share.listing), task.share.paths))
+    finder = ExperimentFinder(task.tree, tick)
     if (listing := finder.relist(task.path, task.format, task.is_folder)) is None:
         return Outcome(None)
+    part = None
     if not task.quiet or task.stamp not in (None, listing.stamp):
         settled = task.settled or {}
         part = listing._replace(
             files=tuple(file for file in listing.files if settled.get(file.path) == file.stamp)
         )
-        return Outcome(listing, inspect(part), part, disk=_disk(task)) if part.files else Outcome(listing)
+    if task.may_spread and len(unread := _unread(task, part or listing)) >= WORTH_SPREADING:
+        return Outcome(part or listing, unread=unread)
+    if part and not part.files:
+        return Outcome(listing)
+    if part:
+        return Outcome(listing, formats.inspect(source(part)), part, disk=_disk(task))
     if _is_foreign(task, listing):
         return Outcome(listing, foreign=True)
-    inspection = inspect(listing)
+    inspection = formats.inspect(source(listing))
     # A writer may have been at work while we read. Then what we saw belongs to no version of the file.
     after = finder.relist(task.path, task.format, task.is_folder)
     return (
@@ -63,6 +78,11 @@ def look(task: Task, tick: Tick) -> Outcome:
         if after and after.stamp == listing.stamp
         else Outcome(after)
     )
+
+
+def _unread(task: Task, listing: Listing) -> list[str]:
+    pieces = formats.FORMATS[listing.format].pieces(file.path for file in listing.files)
+    return [path for path in pieces if path not in task.memos]
 
 
 def _disk(task: Task) -> Disk | None:

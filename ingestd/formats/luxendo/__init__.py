@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 from typing import Any
 
-from ingestd.formats.base import Format
+from ingestd.formats.base import Format, Source
 from ingestd.formats.values import integer, label, positive, table, tables
 from ingestd.model import Recording, Role, digest
 
@@ -85,6 +85,14 @@ class Luxendo(Format):
             if path not in images
         }
 
+    def pieces(self, paths: Iterable[str]) -> list[str]:
+        return hdf5_files(paths)
+
+    def read_ahead(self, source: Source, pieces: Sequence[str]) -> list[Recording]:
+        from ingestd.formats.luxendo.reader import read_new
+
+        return read_new(source, pieces).recordings
+
     @staticmethod
     def particulars(recording: Recording, metadata: Mapping[str, Any]) -> Recording:
         info, extra = table(metadata, "processingInformation"), table(metadata, "metaData")
@@ -128,6 +136,10 @@ class Luxendo(Format):
         place = [label(info.get(key)) for key in ("time_point", "channel", "stack", "objective", "camera")]
         serials = [label(item.get("serial_number")) for item in tables(info.get("acquisition"))[:1]]
         return digest(("luxendo", ids, place, serials, label(microscope.get("serialNumber"))))
+
+
+def hdf5_files(paths: Iterable[str]) -> list[str]:
+    return [path for path in paths if path.lower().endswith((".h5", ".ims"))]
 
 
 def holds_images(path: str) -> bool:

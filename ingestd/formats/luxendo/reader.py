@@ -3,11 +3,21 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 from ingestd.findings import WARNING, Damage, Finding, some
 from ingestd.formats.base import Examiner, Facts, Source, recalled_findings, unreadable
-from ingestd.formats.luxendo import claims, grid, holds_images, is_cameras_sidecar, is_lux, is_main, sidecars
+from ingestd.formats.luxendo import (
+    claims,
+    grid,
+    hdf5_files,
+    holds_images,
+    is_cameras_sidecar,
+    is_lux,
+    is_main,
+    sidecars,
+)
 from ingestd.formats.luxendo.deep import DeepCheck
 from ingestd.formats.luxendo.files import read_file
 from ingestd.formats.luxendo.grid import Cell
@@ -23,33 +33,40 @@ from ingestd.text import folded
 __all__ = ["examiner", "images", "inspect", "outlines"]
 
 
+class NewFiles(NamedTuple):
+    facts: dict[str, Facts]
+    recordings: list[Recording]
+
+
+def read_new(source: Source, paths: Sequence[str]) -> NewFiles:
+    locator, standing, new = Locator(source), Standing(source.files), NewFiles({}, [])
+    source.expect(paths)
+    for path in paths:
+        try:
+            facts, recordings, _ = read_file(source, locator, path, standing.is_derived(path))
+        except OSError as error:
+            facts = {"objects": None, "links": {}, "cells": [], "findings": [unreadable(path, error)]}
+        else:
+            source.remember(path, facts, _companions(path))
+            new.recordings.extend(recordings)
+        new.facts[path] = facts
+    return new
+
+
 def inspect(source: Source) -> Inspection:
-    facts: dict[str, Facts] = {}
-    findings: list[Finding] = []
-    recordings: list[Recording] = []
-    locator, standing = Locator(source), Standing(source.files)
-    recalled = {
-        path: _recall(source, path, standing)
-        for path in source.files
-        if path.lower().endswith((".h5", ".ims"))
-    }
-    source.expect(path for path, known in recalled.items() if known is None)
-    kept = {path for path, known in recalled.items() if known is not None}
-    for path, known in recalled.items():
-        if known is None:
-            try:
-                known, found, _ = read_file(source, locator, path, standing.is_derived(path))
-            except OSError as error:
-                known = {"objects": None, "links": {}, "cells": [], "findings": [unreadable(path, error)]}
-                kept.add(path)
-            else:
-                source.remember(path, known, _companions(path))
-                recordings += found
-        facts[path] = known
-        findings += (standing.weighed(finding, path) for finding in recalled_findings(known))
+    standing = Standing(source.files)
+    recalled = {path: _recall(source, path, standing) for path in hdf5_files(source.files)}
+    new = read_new(source, [path for path, known in recalled.items() if known is None])
+    facts = {path: known or new.facts[path] for path, known in recalled.items()}
+    kept = (path for path, known in recalled.items() if known or path not in source.new_memos)
+    findings = [
+        standing.weighed(finding, path)
+        for path, known in facts.items()
+        for finding in recalled_findings(known)
+    ]
     findings += map(standing.weighed, _check_marks(facts, standing))
 
-    resolver = Resolver(source, locator, standing, facts)
+    resolver = Resolver(source, Locator(source), standing, facts)
     findings += resolver.check()
     cells = {
         path: [cell for cell in map(Cell._make, known["cells"]) if cell.kind == "raw"]
@@ -70,7 +87,7 @@ def inspect(source: Source) -> Inspection:
     return Inspection(
         "luxendo",
         findings,
-        recordings,
+        new.recordings,
         resolver.links,
         frozenset(kept),
         patience_s=patience,
