@@ -8,8 +8,7 @@ from contextlib import closing
 from ingestd.findings import Damage, Finding, beyond, condensed
 from ingestd.formats import leftovers, particulars
 from ingestd.formats.base import Format, Source, unreadable
-from ingestd.formats.lsm import Lsm
-from ingestd.formats.lsm_tiff import LsmTiff
+from ingestd.formats.lsm import Lsm, LsmTiff
 from ingestd.formats.luxendo import Luxendo
 from ingestd.formats.visor import Visor
 from ingestd.model import Inspection, Recording

@@ -10,17 +10,16 @@ from itertools import chain
 from typing import TYPE_CHECKING, NamedTuple
 
 from ingestd.findings import ERROR, Damage, Finding
-from ingestd.formats import lsm_tiff, tiff
+from ingestd.formats import tiff
 from ingestd.formats.base import Examiner, Source
 from ingestd.formats.binary import MAX_BLOCK_BYTES, ByteReader, PastEnd
 from ingestd.formats.holes import Run
 from ingestd.formats.image import Image
-from ingestd.formats.lsm import planes, strips, zeros
+from ingestd.formats.lsm import old_reader, planes, strips, zeros
 from ingestd.formats.lsm.blocks import Blocks
 from ingestd.formats.lsm.header import POINT, Header, read_header
 from ingestd.formats.lsm.outline import outlines
 from ingestd.formats.lsm.recording import describe
-from ingestd.formats.lsm_tiff import reader as old_reader
 from ingestd.model import Inspection, Recording
 
 if TYPE_CHECKING:
@@ -52,7 +51,7 @@ def _opened(source: Source) -> Iterator[ByteReader]:
 
 def inspect(source: Source) -> Inspection:
     with _opened(source) as file:
-        if lsm_tiff.is_1994(file):
+        if old_reader.is_1994(file):
             return old_reader.inspect(source, file)
         recordings, findings = [], []
         try:
@@ -129,7 +128,7 @@ def examiner(source: Source) -> Examiner:
 
 def _examine(source: Source, path: str, file: Sweep) -> Iterator[Finding]:
     file.read_head()
-    if lsm_tiff.is_1994(file):
+    if old_reader.is_1994(file):
         yield from old_reader.examine(path, file)
         return
     for parsed in _recordings(source, file):
@@ -149,7 +148,7 @@ def _examine(source: Source, path: str, file: Sweep) -> Iterator[Finding]:
 @contextmanager
 def images(source: Source) -> Iterator[list[Image]]:
     with _opened(source) as file:
-        if lsm_tiff.is_1994(file):
+        if old_reader.is_1994(file):
             yield old_reader.images(source, file)
         else:
             yield [image for parsed in _recordings(source, file) for image in _images(parsed)]

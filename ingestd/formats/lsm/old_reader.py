@@ -13,8 +13,8 @@ from ingestd.formats.base import Source
 from ingestd.formats.binary import ByteReader, c_string
 from ingestd.formats.holes import Run, Span
 from ingestd.formats.image import Image, Region
-from ingestd.formats.lsm_tiff import CODE, COMMENT_TAGS, INFO_TAGS, LsmTiff
-from ingestd.formats.lsm_tiff.block import CALCULATED, SOURCES, TIME_SERIES, X_IS_TIME, Y_IS_TIME, parse_block
+from ingestd.formats.lsm import INFO_TAGS, LsmTiff
+from ingestd.formats.lsm.old_block import CALCULATED, SOURCES, TIME_SERIES, X_IS_TIME, Y_IS_TIME, parse_block
 from ingestd.formats.values import label, positive, to_json
 from ingestd.model import Channel, Illumination, Inspection, Recording, Track
 
@@ -22,6 +22,9 @@ if TYPE_CHECKING:
     from numpy.typing import NDArray
 
     from ingestd.formats.sweep import Sweep
+
+COMMENT_TAGS = 34413, 0x9BC5
+CODE = b"LI"
 
 _RGB = ("#ff0000", "#00ff00", "#0000ff")
 
@@ -35,6 +38,20 @@ class _Picture(NamedTuple):
 
     def read(self, file: ByteReader) -> bytes:
         return b"".join(file.read(offset, size, "the pixels") for offset, size in self.strips)
+
+
+def is_1994(file: ByteReader) -> bool:
+    first = next(tiff.directories(file))
+    if tiff.LSM_INFO not in first.tags:
+        return INFO_TAGS[1] in first.tags
+    if tiff.has_cz_block(file, first):
+        return False
+    # An LSM 5/7 file with a damaged magic number must not pass as an old one with a short block.
+    _, size, offset = first.tags[tiff.LSM_INFO]
+    start = file.read(offset, 4, "the LSM block") if offset + 4 <= file.size else b""
+    if start in (CODE + b"\x02\0", CODE + b"\x01\0", CODE + b"\0\x01"):
+        return True
+    return tiff.MAKE in first.tags or 1 < size < 464
 
 
 def _picture(file: ByteReader, first: tiff.Directory) -> _Picture:
