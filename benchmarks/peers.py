@@ -53,6 +53,20 @@ def serial_inspection(folder):
         assert formats.inspect(formats.Source(Path(folder), listing)).state == "ok"
 
 
+def serial_run(folder):
+    """The same, of the Luxendo run in the folder."""
+    from pathlib import Path
+
+    from ingestd import formats
+    from ingestd.model import FileStat, Listing
+
+    run = f"{folder}/run"
+    stats = (FileStat(os.path.relpath(entry.path, run), entry.stat().st_size, 0, 0) for entry in files(run))
+    source = formats.Source(Path(folder), Listing("run", "luxendo", True, tuple(stats)), signal=True)
+    source.expect = lambda paths: None  # nothing is opened ahead
+    assert formats.inspect(source).state == "ok"
+
+
 def sha256_loop(folder):
     import hashlib
 

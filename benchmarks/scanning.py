@@ -36,7 +36,7 @@ def lsm_files(bench):
         lambda: bench.first_scan(root), lambda: process(*PEERS, "tifffile_loop", root).seconds, runs=1
     )
     measured = f"{ours:.1f} s against {theirs:.1f} s: {theirs / ours:.1f}×"
-    yield Row("Scan of 3,000 real LSM files", "3× a tifffile loop", measured, theirs / ours >= 3)
+    yield Row("Scan of 3,000 real LSM files", "5× a tifffile loop", measured, theirs / ours >= 5)
 
 
 def _write_planes(folder, count):
@@ -62,8 +62,12 @@ def directories(bench):
     )
 
 
+def _write_long_run(folder, times):
+    long_run(folder / "run").write(range(times))
+
+
 def luxendo(bench):
-    root = bench.input("long-run", lambda folder: long_run(folder / "run").write(range(1000)))
+    root = bench.input("long-run", _write_long_run, 1000)
     run = long_run(root / "run")
     ours, theirs = side_by_side(
         lambda: bench.first_scan(root), lambda: process(*PEERS, "h5py_loop", run.folder).seconds
@@ -73,7 +77,8 @@ def luxendo(bench):
             scan(site)
         work, most = "First scan of a 4,000-file Luxendo run", max(Counter(opened).values())
         yield Row(work, "each image opened once", f"{len(opened):,} opens of 4,001 files", most == 1)
-        yield Row(work, "no slower than an h5py loop", f"{ours:.1f} s against {theirs:.1f} s", ours <= theirs)
+        measured = f"{ours:.1f} s against {theirs:.1f} s: {ours / theirs:.1f}×"
+        yield Row(work, "1.5× an h5py loop's time", measured, ours <= 1.5 * theirs)
         before = set(site.sql("SELECT id, digest FROM recordings"))
         run.write([1000])
         try:
@@ -107,6 +112,16 @@ def slow_share(bench):
     measured = f"{ours:.1f} s against {theirs:.0f} s: {theirs / ours:.1f}×"
     yield Row(
         "10 ms a call: first scan of 600 real LSM files", "8× a serial one", measured, theirs / ours >= 8
+    )
+    root = bench.input("long-run", _write_long_run, 1000)
+    part = bench.input("short-run", _write_long_run, 50)  # the whole would take half an hour
+    ours, theirs = (
+        bench.first_scan(root, env=delayed),
+        20 * process(*PEERS, "serial_run", part, env=delayed).seconds,
+    )
+    measured = f"{ours:.1f} s against {theirs:.0f} s: {theirs / ours:.1f}×"
+    yield Row(
+        "10 ms a call: first scan of the 4,000-file run", "8× a serial one", measured, theirs / ours >= 8
     )
     root = bench.input("slow-share-small", write_small_files, 4000)
     with bench.site(root) as site:

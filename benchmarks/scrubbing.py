@@ -19,8 +19,8 @@ def _camera_noise(depth, seed):
     return np.stack([np.roll(plane, z) for z in range(depth)])
 
 
-def _write_lsm(folder, depth):
-    for number in range(FILES):
+def _write_lsm(folder, depth, count=FILES):
+    for number in range(count):
         pixels = _camera_noise(depth, number).reshape(2, depth // 2, *PLANE)
         Lsm(pixels, started=Lsm.started + timedelta(hours=number)).write(folder / f"{number}.lsm")
 
@@ -30,9 +30,10 @@ def _write_luxendo(folder, depth):
     run.write(range(FILES))
 
 
-def _scrub_seconds(bench, root):
+def _scrub_seconds(bench, root, readers):
     """In a new catalogue each time, because only the first scrub is the full read."""
     with bench.site(root) as site:
+        site.configure(scrub={"readers": readers})
         scan(site)
         scrub = (*INGESTD, "scrub", "--config", site.config)
         took = process(*scrub).seconds
@@ -46,12 +47,14 @@ def _sha256_seconds(bench, root):
         return process(*PEERS, "sha256_loop", root).seconds - process(*PEERS, "sha256_loop", empty).seconds
 
 
-def _compare(bench, work, root):
+def _compare(bench, work, root, readers=1, target=0.8):
     mib = sum(path.stat().st_size for path in root.rglob("*") if path.is_file()) / 2**20
-    ours, theirs = side_by_side(lambda: _scrub_seconds(bench, root), lambda: _sha256_seconds(bench, root))
+    ours, theirs = side_by_side(
+        lambda: _scrub_seconds(bench, root, readers), lambda: _sha256_seconds(bench, root)
+    )
     measured = f"{mib / ours:,.0f} MiB/s against {mib / theirs:,.0f}: {theirs / ours:.0%}"
     work = f"Full read of {mib / 1024:.2g} GiB of {work}"
-    return Row(work, "80% of the rate of SHA-256", measured, theirs / ours >= 0.8)
+    return Row(work, f"{target:.0%} of one core's SHA-256", measured, theirs / ours >= target)
 
 
 def full_read(bench, depth=256):
@@ -64,4 +67,12 @@ def full_read(bench, depth=256):
             yield _compare(bench, f"{name}, from memory", shutil.copytree(root, Path(memory, "scope")))
 
 
-BENCHMARKS = [full_read]
+def all_readers(bench):
+    root = bench.input("eight-large", _write_lsm, 256, 8)
+    yield _compare(bench, "8 LSM files by all readers, from disk", root, readers=0, target=1.7)
+    with tempfile.TemporaryDirectory(dir="/dev/shm", prefix="ingestd-bench-") as memory:
+        root = shutil.copytree(root, Path(memory, "scope"))
+        yield _compare(bench, "8 LSM files by all readers, from memory", root, readers=0, target=1.7)
+
+
+BENCHMARKS = [full_read, all_readers]

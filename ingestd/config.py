@@ -173,6 +173,7 @@ class Scrub(Section):
     after_seconds: Amount = 600
     interval_days: Positive = Field(default=30, le=3650)
     mb_per_second: Positive = 50
+    readers: Count = Field(default=0, le=16)
 
 
 class Web(Section):

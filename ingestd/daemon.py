@@ -22,7 +22,7 @@ from ingestd.catalogue.database import Catalogue
 from ingestd.config import Config
 from ingestd.errors import Refusal
 from ingestd.fixity.output_scrub import OutputScrub
-from ingestd.fixity.scrub import Scrub
+from ingestd.fixity.scrub import Scrub, lanes
 from ingestd.ingest import leases
 from ingestd.ingest.ingester import RootIngester
 from ingestd.ingest.profiler import Profiler
@@ -213,8 +213,12 @@ class Daemon:
         for root in claimed:
             name, recorder = f"ingest {root.settings.name}", RootRecorder(catalogue, root, config)
             parts[name] = Part((root, config.watch, decisive), partial(RootIngester, recorder))
-            scrub = partial(Scrub, catalogue, root, config, partial(self._is_ingesting, name))
-            parts[f"scrub {root.settings.name}"] = Part((root, config.scrub, decisive), scrub)
+            for lane in lanes(root.id, config.scrub.readers, config.scrub.mb_per_second):
+                scrub = partial(
+                    Scrub, catalogue, root.settings.name, lane, config, partial(self._is_ingesting, name)
+                )
+                label = f"scrub {root.settings.name}{f', reader {lane.number + 1}' * bool(lane.number)}"
+                parts[label] = Part((root, config.scrub, decisive), scrub)
         for one in each_of(targets):
             sender = partial(AlertSender, catalogue, claimed, config, targets, one)
             parts[f"alerts {one.id}"] = Part((claimed, config.alerts, config.groups, config.web), sender)

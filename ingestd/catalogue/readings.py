@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
 from datetime import datetime
+from typing import NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, exists, func, select, text
+from sqlalchemy import ColumnElement, Connection, Select, exists, func, select, text
 
 from ingestd.catalogue import contents, twins
 from ingestd.catalogue import tables as t
@@ -22,6 +23,18 @@ _READABLE = e.gone_at.is_(None) & (
 )
 
 
+class Lane(NamedTuple):
+    """The part of a root that one reader scrubs. Parts go by id, so readers need not agree on anything."""
+
+    root_id: int
+    number: int = 0
+    out_of: int = 1
+
+    def ids(self) -> Select[int]:
+        query = select(e.id).where(e.root_id == self.root_id).limit(_AT_ONCE)
+        return query.where(e.id % self.out_of == self.number) if self.out_of > 1 else query
+
+
 def _stale(before: datetime, now: datetime) -> list[ColumnElement[bool]]:
     """A time that lies in the future was stored under a wrong clock, and delays nothing."""
     return [e.scrubbed_at < before, e.scrubbed_at > now]
@@ -29,37 +42,36 @@ def _stale(before: datetime, now: datetime) -> list[ColumnElement[bool]]:
 
 def due(
     db: Connection,
-    root_id: int,
+    lane: Lane,
     quiet_since: datetime,
     before: datetime,
     now: datetime,
     skip: Collection[int],
 ) -> Sequence[int]:
     """The next few: those that were touched, then those never read, then those last read before `before`."""
-    query = select(e.id).where(e.root_id == root_id, _READABLE, e.id.not_in(skip)).limit(_AT_ONCE)
+    query = lane.ids().where(_READABLE, e.id.not_in(skip))
     never = query.where(e.scrubbed_at.is_(None), (e.changed_at <= quiet_since) | (e.changed_at > now))
     again = (query.where(stale).order_by(e.scrubbed_at) for stale in _stale(before, now))
-    return urgent(db, root_id, skip) or next(filter(None, (db.scalars(q).all() for q in (never, *again))), [])
+    return urgent(db, lane, skip) or next(filter(None, (db.scalars(q).all() for q in (never, *again))), [])
 
 
-def _flagged(db: Connection, root_id: int, flag: str, *conditions: ColumnElement[bool]) -> Sequence[int]:
-    query = select(e.id).where(e.root_id == root_id, text(flag), e.gone_at.is_(None), *conditions)
-    return db.scalars(query.limit(_AT_ONCE)).all()
+def _flagged(db: Connection, lane: Lane, flag: str, *conditions: ColumnElement[bool]) -> Sequence[int]:
+    return db.scalars(lane.ids().where(text(flag), e.gone_at.is_(None), *conditions)).all()
 
 
-def in_question(db: Connection, root_id: int, skip: Collection[int]) -> Sequence[int]:
+def in_question(db: Connection, lane: Lane, skip: Collection[int]) -> Sequence[int]:
     """Those whose verdict waits for a full read, with or without a scrub."""
-    return _flagged(db, root_id, "read_soon", e.state == e.verdict, e.id.not_in(skip))
+    return _flagged(db, lane, "read_soon", e.state == e.verdict, e.id.not_in(skip))
 
 
-def urgent(db: Connection, root_id: int, skip: Collection[int]) -> Sequence[int]:
-    return in_question(db, root_id, skip) or _flagged(
-        db, root_id, "rehash", e.state == e.verdict, e.id.not_in(skip)
+def urgent(db: Connection, lane: Lane, skip: Collection[int]) -> Sequence[int]:
+    return in_question(db, lane, skip) or _flagged(
+        db, lane, "rehash", e.state == e.verdict, e.id.not_in(skip)
     )
 
 
-def growing(db: Connection, root_id: int) -> Sequence[int]:
-    return _flagged(db, root_id, "read_soon", e.state == State.ARRIVING)
+def growing(db: Connection, lane: Lane) -> Sequence[int]:
+    return _flagged(db, lane, "read_soon", e.state == State.ARRIVING)
 
 
 def bytes_due(db: Connection, root_id: int, before: datetime, now: datetime) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import threading
 from contextlib import closing
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -109,9 +110,8 @@ def scrub(
 ) -> None:
     """Read every byte, for its checksum and for damage. Exit 1 on damage."""
     from ingestd.catalogue import readings, roots
-    from ingestd.fixity.full_read import FullRead
     from ingestd.fixity.output_scrub import OutputScrubber
-    from ingestd.fixity.scrub import Scrubber, complaint
+    from ingestd.fixity.scrub import at_full_speed, complaint
     from ingestd.lifecycle import evidence
     from ingestd.lifecycle import roots as root_rules
     from ingestd.lifecycle.facts import RootState
@@ -121,6 +121,7 @@ def scrub(
     chosen, now = settings(config, db), datetime.now(UTC)
     before, done, failures = now - timedelta(days=older_than), 0, []
     whole: dict[int, str] = {}
+    counting = threading.Lock()
     with catalogue(chosen) as opened, output.progress("Scrubbing") as progress, closing(Worker()) as worker:
         watched = [
             root for root in opened.read(roots.all_of) if root.state in (RootState.ONLINE, RootState.OFFLINE)
@@ -130,7 +131,8 @@ def scrub(
 
         def consumed(size: int) -> None:
             nonlocal done
-            progress(done := done + size, max(total, done))
+            with counting:
+                progress(done := done + size, max(total, done))
 
         for root in wanted:
             if root.state is not RootState.ONLINE or root_rules.problem(
@@ -139,9 +141,7 @@ def scrub(
                 state = RootState.OFFLINE if root.state is RootState.ONLINE else root.state
                 failures.append(f"{root.name}: is {state}, and was left out")
                 continue
-            for read in Scrubber(opened, root.id, FullRead(opened, chosen, worker, consumed)).run(
-                now, before
-            ):
+            for read in at_full_speed(opened, chosen, root.id, now, before, consumed, worker):
                 problem = complaint(read)
                 failures += [f"{root.name}/{read.copy.experiment.path}: {problem}"] if problem else []
                 whole |= {} if problem else {read.copy.id: f"{root.name}/{read.copy.experiment.path}"}

@@ -2,27 +2,36 @@
 
 from __future__ import annotations
 
+import math
+import os
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import closing
 from datetime import UTC, datetime, timedelta
+from queue import SimpleQueue
 
 import structlog
 
 from ingestd.catalogue import readings, roots
 from ingestd.catalogue.database import Catalogue
+from ingestd.catalogue.readings import Lane
 from ingestd.config import Config
 from ingestd.findings import NOTE
 from ingestd.fixity.full_read import FullRead, Read
 from ingestd.fixity.pace import Pace
 from ingestd.lifecycle import evidence, flaws
 from ingestd.lifecycle.facts import RootState
-from ingestd.system.service import Service
+from ingestd.system.service import Service, stop_with
 from ingestd.system.workers import Worker
 from ingestd.text import placed
 
 _RETRY_SECONDS = 3600
 _TOUCHED_SECONDS = 2  # between looks for files with new times
 _MOST_SKIPPED = 10_000
+_MOST_READERS = 8
+_MB_A_READER = 400  # in a second; also the least that is worth starting one for
 _WORDS = {
     evidence.MISMATCH: "other bytes than at first in",
     evidence.DIFFER: "other bytes than a twin has in",
@@ -30,6 +39,12 @@ _WORDS = {
 }
 
 log = structlog.get_logger()
+
+
+def lanes(root_id: int, configured: int, mb: float) -> list[Lane]:
+    """As many as it takes to read `mb` in a second, if the config names no number and the cores allow."""
+    count = configured or min(len(os.sched_getaffinity(0)), _MOST_READERS, math.ceil(mb / _MB_A_READER) or 1)
+    return [Lane(root_id, number, count) for number in range(count)]
 
 
 def complaint(read: Read) -> str | None:
@@ -44,8 +59,8 @@ def complaint(read: Read) -> str | None:
 
 
 class Scrubber:
-    def __init__(self, catalogue: Catalogue, root_id: int, full_read: FullRead) -> None:
-        self._catalogue, self._root_id, self._full_read = catalogue, root_id, full_read
+    def __init__(self, catalogue: Catalogue, lane: Lane, full_read: FullRead) -> None:
+        self._catalogue, self._lane, self._full_read = catalogue, lane, full_read
         self.skipped: set[int] = set()
 
     def run(self, quiet_since: datetime, before: datetime) -> Iterator[Read]:
@@ -53,23 +68,21 @@ class Scrubber:
 
         def due() -> Sequence[int]:
             now = datetime.now(UTC)
-            return self._catalogue.read(readings.due, self._root_id, quiet_since, before, now, self.skipped)
+            return self._catalogue.read(readings.due, self._lane, quiet_since, before, now, self.skipped)
 
         return self._all(due, before)
 
     def settle_questions(self) -> Iterator[Read]:
-        return self._all(
-            lambda: self._catalogue.read(readings.in_question, self._root_id, self.skipped), None
-        )
+        return self._all(lambda: self._catalogue.read(readings.in_question, self._lane, self.skipped), None)
 
     def follow_growth(self) -> None:
-        for id in self._catalogue.read(readings.growing, self._root_id):
+        for id in self._catalogue.read(readings.growing, self._lane):
             if self._is_online():
                 self._full_read.of_settled(id)
 
     def _is_online(self) -> bool:
         """Off its usual mount, the root's files are somebody else's."""
-        return self._catalogue.read(roots.get, self._root_id).state is RootState.ONLINE
+        return self._catalogue.read(roots.get, self._lane.root_id).state is RootState.ONLINE
 
     def _all(self, due: Callable[[], Sequence[int]], before: datetime | None) -> Iterator[Read]:
         while len(self.skipped) < _MOST_SKIPPED and (ids := due()):
@@ -83,8 +96,49 @@ class Scrubber:
                     yield read
 
 
+def at_full_speed(
+    catalogue: Catalogue,
+    config: Config,
+    root_id: int,
+    now: datetime,
+    before: datetime,
+    consumed: Callable[[int], None],
+    worker: Worker,
+) -> Iterator[Read]:
+    """Scrub a root once. The first lane runs on this thread, in `worker`."""
+    mb = catalogue.read(readings.bytes_due, root_id, before, now) / 1e6
+    first, *others = lanes(root_id, config.scrub.readers, mb)
+    found: SimpleQueue[Read] = SimpleQueue()
+    stopping = threading.Event()
+
+    def run(lane: Lane, worker: Worker) -> Iterator[Read]:
+        return Scrubber(catalogue, lane, FullRead(catalogue, config, worker, consumed)).run(now, before)
+
+    def beside(lane: Lane) -> None:
+        stop_with(stopping)
+        with closing(Worker()) as own:
+            for read in run(lane, own):
+                found.put(read)
+
+    def so_far() -> list[Read]:
+        return [found.get() for _ in range(found.qsize())]
+
+    with ThreadPoolExecutor(len(others) or 1, "scrub") as threads:
+        try:
+            running = [threads.submit(beside, lane) for lane in others]
+            for read in run(first, worker):
+                yield from (read, *so_far())
+            while wait(running, 1).not_done:
+                yield from so_far()
+            for one in running:
+                one.result()
+            yield from so_far()
+        finally:
+            stopping.set()
+
+
 class Scrub(Service):
-    """One root's scheduled scrub. It keeps to its rate, and stands aside while new data is being read.
+    """A lane of a root's scheduled scrub. It keeps to its rate, and stands aside while new data is read.
 
     Turned off, it reads only what a verdict waits for.
     """
@@ -92,13 +146,14 @@ class Scrub(Service):
     vital = False
 
     def __init__(
-        self, catalogue: Catalogue, root: roots.Claimed, config: Config, ingesting: Callable[[], bool]
+        self, catalogue: Catalogue, root_name: str, lane: Lane, config: Config, ingesting: Callable[[], bool]
     ) -> None:
-        super().__init__(f"scrub {root.settings.name}")
-        self._catalogue, self._root, self._settings = catalogue, root, config.scrub
-        self._worker, self._pace = Worker(nice=10), Pace(config.scrub.mb_per_second, ingesting)
+        super().__init__(f"scrub {root_name}")
+        self._catalogue, self._settings = catalogue, config.scrub
+        self._root_name, self._lane = root_name, lane
+        self._worker, self._pace = Worker(nice=10), Pace(config.scrub.mb_per_second / lane.out_of, ingesting)
         self._scrubber = Scrubber(
-            catalogue, root.id, FullRead(catalogue, config, self._worker, self._pace.consumed)
+            catalogue, lane, FullRead(catalogue, config, self._worker, self._pace.consumed)
         )
         self._retried_at = self._round_at = 0.0
 
@@ -115,7 +170,7 @@ class Scrub(Service):
             return _TOUCHED_SECONDS
         scrubber.follow_growth()
         if time.monotonic() >= self._round_at or self._catalogue.read(
-            readings.urgent, self._root.id, scrubber.skipped
+            readings.urgent, self._lane, scrubber.skipped
         ):
             if not self._round():
                 return 0
@@ -139,7 +194,7 @@ class Scrub(Service):
     def _log(self, read: Read) -> None:
         if not read.changed and (reason := complaint(read)):
             path = read.copy.experiment.path
-            log.error("the scrub found damage", root=self._root.settings.name, path=path, reason=reason)
+            log.error("the scrub found damage", root=self._root_name, path=path, reason=reason)
 
     def close(self) -> None:
         self._worker.close()

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import closing
 
+from ingestd.catalogue.readings import Lane
 from ingestd.fixity.full_read import FullRead
 from ingestd.fixity.scrub import Scrubber
 from ingestd.ingest.readers import lanes_for, look_at_all, loss
@@ -85,7 +86,7 @@ class _Pass:
         """Read what may have been mended. Return how that changes the count of the verdicts."""
         recorder, changes = self._recorder, Counter[State]()
         full_read = FullRead(recorder.catalogue, recorder.config, worker)
-        for read in Scrubber(recorder.catalogue, recorder.id, full_read).settle_questions():
+        for read in Scrubber(recorder.catalogue, Lane(recorder.id), full_read).settle_questions():
             if was := self._verdicts.get(read.copy.experiment.path):
                 changes[was] -= 1
                 changes[read.copy.experiment.state] += 1

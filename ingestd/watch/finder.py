@@ -14,6 +14,7 @@ from ingestd.formats import FORMATS
 from ingestd.formats.base import Format
 from ingestd.formats.leftovers import STAGING, meant
 from ingestd.model import FileStat, Listing, stamps
+from ingestd.text import folders_above
 from ingestd.watch.ignore import Ignore, is_litter, is_temporary
 from ingestd.watch.probe import Stat
 from ingestd.watch.survey import Survey
@@ -152,7 +153,7 @@ class ExperimentFinder:
     def scope_of(self, path: str, is_folder: bool, is_experiment: Callable[[str], bool]) -> str | None:
         """What to scan after a change at `path`; None if no experiment can be concerned."""
         parts = path.split("/")
-        above = ["/".join(parts[:count]) or "." for count in range(len(parts) + 1)]
+        above = [*reversed(folders_above(path)), path]
         if self.ignores(above[-2]) or (self.ignores(path) and not (is_temporary(parts[-1]) or meant(path))):
             return None
         if owner := next((folder for folder in reversed(above[:-1]) if is_experiment(folder)), None):

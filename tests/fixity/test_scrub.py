@@ -10,6 +10,7 @@ from ingestd.fixity import full_read, pace, scrub
 from ingestd.samples.luxendo import Run
 from ingestd.system.service import Stopped
 from ingestd.system.workers import Worker
+from tests.support.copies import rot
 from tests.support.reading import flip_bit, zero_from
 from tests.support.servers import Share
 from tests.support.site import files_opened, lsm
@@ -85,13 +86,45 @@ def test_an_interrupted_scrub_resumes(site, monkeypatch):
             raise Stopped
 
     scrubber = scrub.Scrubber(
-        site.catalogue, 1, full_read.FullRead(site.catalogue, settings, Worker(), consumed)
+        site.catalogue, scrub.Lane(1), full_read.FullRead(site.catalogue, settings, Worker(), consumed)
     )
     with pytest.raises(Stopped):
         list(scrubber.run(now, now))
     with files_opened(site.root) as opened:
         assert list(map(scrub.complaint, scrubber.run(now, now))) == [None]
     assert (len(opened), site.value("SELECT count(sha256) FROM files")) == (4, 7)
+
+
+@pytest.mark.parametrize("by", ["command", "daemon"])
+def test_several_readers_read_each_file_once(any_site, by):
+    site = any_site
+    site.configure(scrub={"readers": 3, "after_seconds": 0})
+    files = [lsm(site.root / f"{number}.lsm") for number in range(7)]
+    site.scan()
+    with files_opened(site.root) as opened:
+        if by == "daemon":
+            daemon = site.daemon()
+            site.until(lambda: site.value("SELECT count(scrubbed_at) FROM experiments") == len(files))
+            daemon.stop()
+        else:
+            assert "7 experiments intact" in site.run("scrub").out
+    assert sorted(name for name in opened if name.endswith(".lsm")) == [file.name for file in files]
+    for file in files[:3]:
+        rot(file)
+    assert "4 experiments intact, 3 problems" in site.run("scrub", code=1).out
+
+
+def test_a_reader_that_fails_ends_the_command_with_its_error(site):
+    site.configure(scrub={"readers": 2})
+    lsm(site.root / "a.lsm")  # its id is 1, which is the second reader's
+    site.scan()
+    site.sql("ALTER TABLE files RENAME TO others")
+    assert "no such table: files" in site.run("scrub", code=2).err
+
+
+def test_a_second_reader_starts_only_where_one_would_not_keep_up(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(4))
+    assert [len(scrub.lanes(1, 0, mb)) for mb in (0, 50, 700, 10**9)] == [1, 1, 2, 4]
 
 
 def test_the_scheduled_scrub_keeps_its_rate_and_yields_to_new_data(monkeypatch):

@@ -164,7 +164,7 @@ class Daemon(ExitStack):
     def scrub(self, root, everything=False):
         now, scrubber = (
             self.world.clock(),
-            scrub.Scrubber(self.catalogue, self.recorders[root].id, self._full_read),
+            scrub.Scrubber(self.catalogue, scrub.Lane(self.recorders[root].id), self._full_read),
         )
         for read in (
             scrubber.run(now, now if everything else now - timedelta(30)) if self._is_online(root) else ()
