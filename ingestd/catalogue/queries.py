@@ -10,7 +10,7 @@ from datetime import UTC, date, datetime, time, timedelta
 from itertools import groupby
 from typing import Any
 
-from sqlalchemy import Connection, func, select
+from sqlalchemy import Connection, exists, func, select
 
 from ingestd.catalogue import bulk, kept, outbox, outputs, queue, roots
 from ingestd.catalogue import tables as t
@@ -18,7 +18,8 @@ from ingestd.catalogue.database import clock
 from ingestd.catalogue.types import Record
 from ingestd.findings import NO_RESCUE, Rescue, Severity, advice_for
 from ingestd.lifecycle import twins, wiping
-from ingestd.lifecycle.facts import TROUBLED, JobState, RootState
+from ingestd.lifecycle.facts import TROUBLED, JobState, Layout, OutputState, RootState
+from ingestd.lifecycle.jobs import LIVE, US
 from ingestd.lifecycle.roots import cannot_vouch
 from ingestd.model import State, Use
 
@@ -29,6 +30,7 @@ PAGE = 50
 _PROFILE = ("serial_number", "duration_s", "size_t", "size_p", "is_tiled")
 _OUTPUT = ("id", "path", "format", "state", "layout", "problem", "size_bytes", "made_at", "scrubbed_at")
 TWINS = func.coalesce(e.acquisition_id, -e.id)  # equal for those that count as one
+ACKNOWLEDGED = e.state.in_([*TROUBLED, State.ARRIVING]) & e.acknowledged_at.is_not(None)
 CHANNEL_NAME = func.coalesce(t.channels.c.label, t.channels.c.name)
 VIEW_NAME = func.coalesce(
     t.recordings.c.position_name + " (" + t.recordings.c.view + ")", t.recordings.c.view
@@ -112,7 +114,9 @@ def status(db: Connection, shown: int = 20, advise: bool = True) -> Data:
         ids = select(e.id).where(e.state == state, *conditions).order_by(e.id.desc()).limit(shown)
         return plain(db.execute(SUMMARY.where(e.id.in_(db.scalars(ids).all())).order_by(e.id.desc())))
 
-    growing = latest(State.ARRIVING, e.told.in_([State.BROKEN, State.SUSPECT]), e.acknowledged_at.is_(None))
+    f, was_told = t.findings.c, e.told.in_([State.BROKEN, State.SUSPECT])
+    lasts = exists().where(f.experiment_id == e.id, f.resolved_at.is_(None), f.severity != Severity.NOTE)
+    growing = latest(State.ARRIVING, was_told, lasts, e.acknowledged_at.is_(None))
     judged = (row for state in TROUBLED for row in latest(state, e.acknowledged_at.is_(None)))
     problems = [*growing, *judged][:shown]
     ids = [problem["id"] for problem in problems if problem["state"] != State.MISSING]
@@ -120,18 +124,30 @@ def status(db: Connection, shown: int = 20, advise: bool = True) -> Data:
     for problem in problems:
         problem["findings"] = [item for item in found[problem["id"]] if item["severity"] != Severity.NOTE][:3]
     conversions = {"outputs": outputs.counts(db), "jobs_wait_for": queue.holdups(db)}
-    acknowledged = db.scalar(
-        select(func.count()).where(e.state.in_(TROUBLED), e.acknowledged_at.is_not(None))
-    )
+    acknowledged = db.scalar(select(func.count()).where(ACKNOWLEDGED))
     counts = health(db) | conversions | {"acknowledged": acknowledged}
+    lost = _lost_outputs(db)
     return counts | {
-        "attention": _attention(db, counts, len(growing)),
+        "attention": _attention(db, counts, len(growing), len(lost)),
+        "lost_outputs": lost[:shown],
         "problems": problems,
         "arriving": latest(State.ARRIVING),
     }
 
 
-def _attention(db: Connection, counts: Data, growing: int) -> dict[str, int]:
+def _lost_outputs(db: Connection) -> list[Data]:
+    """Those that no job makes again, unless an experiment that they show has been acknowledged since."""
+    o, j = t.outputs.c, t.jobs.c
+    own = select(j.id).join_from(t.jobs, t.experiments).where(j.output_id == o.id)
+    was_tried = (j.created_at >= o.lost_at) & j.cancelled_by.is_distinct_from(US)
+    seen_to = own.where(j.state.in_(LIVE) | was_tried | (e.acknowledged_at >= o.lost_at)).exists()
+    first = own.with_only_columns(func.min(j.experiment_id)).scalar_subquery()
+    lost = o.state.in_((OutputState.DAMAGED, OutputState.GONE)), o.layout != Layout.SUPERSEDED
+    query = select(o.path, o.state, o.problem, first.label("experiment_id")).where(*lost, ~seen_to)
+    return plain(db.execute(query.order_by(o.lost_at.desc())))
+
+
+def _attention(db: Connection, counts: Data, growing: int, lost_outputs: int) -> dict[str, int]:
     """How many things of each kind wait for a person. A PC that is only asleep does not."""
     j, every_root = t.jobs.c, roots.all_of(db)
     stuck = select(func.count(j.holdup.distinct())).where(j.holdup.is_not(None), j.holdup_told)
@@ -141,6 +157,7 @@ def _attention(db: Connection, counts: Data, growing: int) -> dict[str, int]:
         "root offline": sum(root.state is RootState.OFFLINE and not root.untold_since for root in every_root),
         "root partly unreadable": sum(bool(root.unreadable or root.unmounted) for root in every_root),
         "failed to convert": len(queue.failed_and_current(db)) if counts["jobs"][JobState.FAILED] else 0,
+        "output lost with no source": lost_outputs,
         "holdup of conversions": db.scalar(stuck),
         "alerts undelivered": counts["alerts_failing"],
     }
@@ -148,9 +165,7 @@ def _attention(db: Connection, counts: Data, growing: int) -> dict[str, int]:
 
 
 def acknowledged(db: Connection) -> list[Data]:
-    query = SUMMARY.add_columns(e.acknowledgement).where(
-        e.state.in_(TROUBLED), e.acknowledged_at.is_not(None)
-    )
+    query = SUMMARY.add_columns(e.acknowledgement).where(ACKNOWLEDGED)
     return plain(db.execute(query.order_by(e.acknowledged_at.desc(), e.id)))
 
 
@@ -347,7 +362,7 @@ def ids_under(db: Connection, root: str | None) -> Sequence[int]:
 
 _RECORDINGS = select(
     *(r.name.label("root"), e.path.label("experiment"), e.format, e.state),
-    *(column for column in t.recordings.c if column.name not in ("metadata", "digest")),
+    *(column for column in t.recordings.c if column.name not in ("metadata", "digest", "mark")),
 ).select_from(t.recordings.join(t.experiments).join(t.roots))
 RECORDING_COLUMNS = list(_RECORDINGS.selected_columns.keys())
 

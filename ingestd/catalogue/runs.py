@@ -16,6 +16,7 @@ from ingestd.findings import NOTE
 from ingestd.lifecycle import runs
 from ingestd.lifecycle.facts import Context
 from ingestd.lifecycle.runs import Signal
+from ingestd.text import placed
 
 e, n, r, c = t.experiments.c, t.runs.c, t.recordings.c, t.channels.c
 f, h = t.findings.c, t.history.c
@@ -85,12 +86,14 @@ def live(db: Connection, now: datetime, id: int | None = None) -> list[dict[str,
 
 
 def _warnings(db: Connection, id: int, grew_at: datetime, now: datetime) -> list[dict[str, str]]:
-    problems = select(f.severity, f.path + ": " + f.message).join_from(t.findings, t.experiments)
+    problems = select(f.severity, f.path, f.message).join_from(t.findings, t.experiments)
     problems = problems.where(e.id == id, f.resolved_at.is_(None), f.severity != NOTE, e.told.is_not(None))
     told = select(h.kind, h.detail).where(
         h.experiment_id == id,
         (h.kind.in_(["dark", "disk"]) & (h.happened_at > now - _LATELY))
         | ((h.kind == "stalled") & (h.happened_at > grew_at)),
     )
-    queries = problems.where(e.acknowledged_at.is_(None)).order_by(f.id), told.order_by(h.id.desc())
-    return [{"kind": kind, "words": words} for query in queries for kind, words in db.execute(query.limit(3))]
+    damage = db.execute(problems.where(e.acknowledged_at.is_(None)).order_by(f.id).limit(3))
+    warnings = [{"kind": kind, "words": placed(path, message)} for kind, path, message in damage]
+    mishaps = db.execute(told.order_by(h.id.desc()).limit(3))
+    return warnings + [{"kind": kind, "words": words} for kind, words in mishaps]

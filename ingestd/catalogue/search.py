@@ -14,6 +14,7 @@ from sqlalchemy import (
     and_,
     column,
     distinct,
+    exists,
     false,
     func,
     select,
@@ -23,8 +24,7 @@ from sqlalchemy import (
 
 from ingestd.catalogue import profiles, roots
 from ingestd.catalogue import tables as t
-from ingestd.catalogue.queries import PAGE, SUMMARY, TWINS, Data, plain
-from ingestd.lifecycle.facts import TROUBLED
+from ingestd.catalogue.queries import ACKNOWLEDGED, PAGE, SUMMARY, TWINS, Data, plain
 from ingestd.model import State, dimensions
 
 e, p, r = t.experiments.c, t.profiles.c, t.roots.c
@@ -90,7 +90,7 @@ def choices(db: Connection) -> dict[str, list[str]]:
 
 
 def _having_words(db: Connection, typed: str) -> ColumnElement[bool]:
-    """Each may be a part of a word. What has not been read yet is known by its path alone."""
+    """Each may be a part of a word. What has no profile yet is known by its path alone."""
     words = profiles.searchable(typed).split()[:_MOST_WORDS]
     is_sqlite = db.dialect.name == "sqlite"
     match = and_(
@@ -108,10 +108,11 @@ def _having_words(db: Connection, typed: str) -> ColumnElement[bool]:
         probe = probe.join_from(index, t.profiles, index.c.rowid == p.experiment_id)
         probe = probe.where(index.c.profile_words.match(" ".join(f'"{three}"' for three in threes)))
     in_path = (e.path.icontains(word, autoescape=True) for word in typed.split()[:_MOST_WORDS])
-    unread = select(e.id).where(e.state == State.ARRIVING, e.checked_at.is_(None), *in_path)
-    found, arriving = (db.scalars(query.limit(_FEW)).all() for query in (probe, unread))
-    if len(found) < _FEW:
-        return e.id.in_([*found, *arriving])
+    bare = select(e.id).where(~exists().where(p.experiment_id == e.id), *in_path)
+    if len(found := db.scalars(probe.limit(_FEW)).all()) < _FEW:
+        return e.id.in_([*found, *db.scalars(bare.limit(_FEW))])
+    # Among so many, an earlier release's rows can wait the minutes until they have theirs.
+    arriving = db.scalars(bare.where(e.state == State.ARRIVING).limit(_FEW)).all()
     return match | e.id.in_(arriving) if arriving else match
 
 
@@ -122,7 +123,7 @@ def _conditions(db: Connection, wanted: Filter) -> list[ColumnElement[bool]]:
         "z_stack": p.size_z > 1,
         "time_series": p.size_t > 1,
         "tiles": p.is_tiled,
-        "acknowledged": e.state.in_(TROUBLED) & e.acknowledged_at.is_not(None),
+        "acknowledged": ACKNOWLEDGED,
     }
     conditions += [condition for name, condition in flags.items() if getattr(wanted, name)]
     if wanted.wavelength:

@@ -38,9 +38,9 @@ def ack(
                 copies = opened.write(rulings.acknowledge, id, note, now)
                 words = "is acknowledged as {}, until that changes"
             for copy in copies:
-                output.line(
-                    f"{copy.root.name}/{copy.experiment.path} {words.format(copy.experiment.verdict)}."
-                )
+                known = copy.experiment
+                state = known.verdict if copy.is_judged else known.told or known.verdict
+                output.line(f"{copy.root.name}/{known.path} {words.format(state)}.")
 
 
 def accept(

@@ -34,7 +34,7 @@ def status(
     elif acknowledged:
         _acknowledged(known)
     else:
-        for part in (_verdict, _roots, _problems, _conversions):
+        for part in (_verdict, _roots, _lost_outputs, _problems, _conversions):
             part(found)
     raise typer.Exit(check and bool(found["attention"]))
 
@@ -73,6 +73,15 @@ def _roots(found: Data) -> None:
     output.line()
 
 
+def _lost_outputs(found: Data) -> None:
+    for lost in found["lost_outputs"]:
+        output.paragraph(lost["path"], f"{lost['state']:9}")
+        output.paragraph(f"{lost['problem']}, and no whole source is left to make it again", _INDENT)
+        output.paragraph("What to do: Restore it, or its source, from a backup.", _INDENT)
+        output.paragraph(f"To silence it: ingestd ack {lost['experiment_id']}", _INDENT)
+        output.line()
+
+
 def _problems(found: Data) -> None:
     for problem in found["problems"]:
         output.paragraph(f"{problem['root']}/{problem['path']}", f"{problem['state']:9}")
@@ -82,8 +91,7 @@ def _problems(found: Data) -> None:
         advice = [finding["advice"] for finding in problem["findings"]]
         for words in dict.fromkeys(advice or ["Restore it, unless it was deleted on purpose."]):
             output.paragraph(f"What to do: {words}", _INDENT)
-        if problem["state"] != "arriving":
-            output.paragraph(f"To silence it: ingestd ack {problem['id']}", _INDENT)
+        output.paragraph(f"To silence it: ingestd ack {problem['id']}", _INDENT)
         output.line()
     if (rest := sum(found["unacknowledged"].values()) - len(found["problems"])) > 0:
         output.paragraph(f"And {rest:,} more: ingestd sql 'SELECT * FROM open_problems'")

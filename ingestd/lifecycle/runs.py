@@ -190,7 +190,14 @@ def _with_damage(
     state, rescue = State.of(news), twins.rescue(copy, others)._asdict()
     details = {"findings": news[:10], "more": max(0, len(news) - 10), "rescue": rescue, "growing": True}
     copy = _with_told(copy, (_key(item, _EARLY) for item in news))
-    return copy.alerting(now, state.value, was=copy.experiment.told, **details).with_(told=state)
+    copy = copy.alerting(now, state.value, was=copy.experiment.told, **details)
+    return copy.with_(told=state, acknowledged_at=None, acknowledgement=None)
+
+
+def has_early_damage(copy: Copy) -> bool:
+    """Whether it has problems that came since its last verdict, if it has had one."""
+    keys = copy.run.told if copy.run and copy.is_present and not copy.is_judged else ()
+    return any(_key(item, _EARLY) in keys for item in copy.problems)
 
 
 def was_told(copy: Copy) -> bool:

@@ -29,7 +29,7 @@ def patience(
     unfinished = [placed(item.path, item.message) for item in inspection.findings if item.unfinished]
     unfinished += [f"{path}: is a temporary file" for path in temporary]
     left = max(watch.grace_seconds, inspection.patience_s) - quiet_s
-    waiting_for = unfinished[0].removeprefix(".: ") if unfinished and left > 0 else None
+    waiting_for = unfinished[0] if unfinished and left > 0 else None
     delays = [left] if waiting_for else []
     if is_transient(inspection):
         delays.append(min(max(watch.settle_seconds, 0.25) * 2 ** min(tries, 20), _LONGEST_RETRY_SECONDS))

@@ -71,7 +71,9 @@ def _stated(was: Copy, copy: Copy, context: Context, fresh: bool) -> Copy:
     trouble = trouble_of(copy, state)
     copy = copy.with_(state=state, verdict=state, trouble=trouble)
     if trouble != old.trouble:
-        copy = copy.with_(told_at=None, acknowledged_at=None, acknowledgement=None)
+        copy = copy.with_(told_at=None)
+    if trouble != old.trouble or trouble is None:  # a run that was whole can be acknowledged as it grows
+        copy = copy.with_(acknowledged_at=None, acknowledgement=None)
     news = (state, trouble, version) != (old.verdict, old.trouble, old.version)
     if news:
         codes = ", ".join(dict.fromkeys(problem.code for problem in copy.problems))
@@ -136,11 +138,16 @@ def unacknowledged(copy: Copy, others: Sequence[Copy], now: datetime) -> list[Co
 
 def acknowledged(copy: Copy, others: Sequence[Copy], remark: str | None, now: datetime) -> list[Copy]:
     """A person knows of this trouble, and so of the same one in its twins."""
-    if copy.experiment.verdict not in TROUBLED:
+    if runs.has_early_damage(copy):
+        mirrors = (twin for twin in others if twin.name == copy.name and runs.has_early_damage(twin))
+        same = [twin for twin in mirrors if set(twin.problems) <= set(copy.problems)]
+    elif copy.experiment.verdict in TROUBLED:
+        same = _with_same_trouble(copy, others) if copy.is_present else []
+    else:
         raise Refusal(
             f"{storable(copy.place)} is {copy.experiment.state}, so there is nothing to acknowledge"
         )
     return [
         one.with_(acknowledged_at=now, acknowledgement=remark).noting(now, "acknowledged", remark)
-        for one in (copy, *(_with_same_trouble(copy, others) if copy.is_present else ()))
+        for one in (copy, *same)
     ]

@@ -387,3 +387,26 @@ def test_the_page_warns_of_a_run_until_it_goes_on(follower):
     assert shown() == (["error", "stalled"], False)
     follower.follow(made, [0, 5])
     assert shown() == ([], True)
+
+
+def test_a_growing_runs_damage_needs_attention_until_it_is_acknowledged_or_mended(follower):
+    site, made = follower.site, follower.lapse()
+
+    def attention():
+        return site.run("status", "--json").json()["attention"]
+
+    cut(made.write([0], main=False).path(0), 0.5)
+    follower.look()
+    follower.wait(HOUR)
+    assert "ingestd ack 1" in site.run("status", "--check", code=1).out
+    assert "acknowledged as broken" in site.run("ack", "1").out
+    assert (attention(), len(site.run("status", "--acknowledged", "--json").json())) == ({}, 1)
+    cut(made.write([1], main=False).path(1), 0.5)
+    follower.look()
+    follower.wait(HOUR)
+    assert attention() == {"damaged while running": 1}
+    site.run("ack", "1")
+    assert "counts as broken again" in site.run("ack", "--undo", "1").out
+    made.write([0, 1], main=False)
+    follower.look()
+    assert attention() == {}

@@ -57,9 +57,14 @@ def test_with_no_source_it_alerts_once_and_is_made_again_when_one_turns_up(any_s
     store = converted(site)
     source.rename(site.folder / "a.lsm")
     site.scan()
+    site.run("ack", "scope/a.lsm")
     flip_bit(store / SHARD)
     for _ in range(2):
         assert "is not made again" in site.run("scrub", code=1).out
+    said = site.run("status", "--check", code=1).out
+    assert "1 output lost with no source" in said
+    site.run("ack", said.partition("ingestd ack ")[2].split()[0])
+    site.run("status", "--check")
     assert (site.alerts(), "1 damaged" in site.run("status").out) == (["missing", "output_lost"], True)
     (site.folder / "a.lsm").rename(source)
     site.settle(scrub_code=1)
