@@ -11,7 +11,7 @@ from contextlib import suppress
 import typer
 
 from ingestd import __version__
-from ingestd.cli import admin, finding, jobs, reports, service, standalone, status, wiping
+from ingestd.cli import admin, finding, jobs, reports, service, show, standalone, status, wiping
 from ingestd.errors import Refusal
 from ingestd.system import memory
 from ingestd.text import one_line
@@ -45,7 +45,7 @@ def _add(group: typer.Typer, *commands: Callable[..., None], **named: Callable[.
 
 
 _add(app, service.run, service.scan, standalone.check, standalone.convert, service.work)
-_add(app, status.status, finding.find, reports.show, reports.sql, wiping.safe_to_delete, reports.export)
+_add(app, status.status, finding.find, show.show, reports.sql, wiping.safe_to_delete, reports.export)
 _add(app, admin.ack, admin.accept, admin.confirm, admin.scrub, admin.demo)
 _jobs = _add(
     _group("List, retry and cancel jobs."),

@@ -23,7 +23,8 @@ def test_status_and_the_lists_fit_80_columns_and_give_advice(site, monkeypatch):
     site.scan()
     site.drain()
     monkeypatch.setenv("COLUMNS", "80")
-    status, *others = (site.run(*command).out for command in (["status"], ["jobs", "list"], ["find"]))
+    commands = ["status"], ["jobs", "list"], ["find"], ["show", "1"], ["show", "2"]
+    status, *others = (site.run(*command).out for command in commands)
     assert max(len(line) for text in (status, *others) for line in text.splitlines()) <= 80
     assert all(words in status for words in ("Needs attention: 1 broken.", "What to do:", "ingestd ack "))
 
