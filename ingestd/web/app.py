@@ -7,20 +7,15 @@ import json
 import threading
 from collections.abc import Callable
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import Any
-from urllib.parse import urlencode
 
-import jinja2
-from markupsafe import Markup
 from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
-from starlette.responses import HTMLResponse, PlainTextResponse, RedirectResponse, Response
+from starlette.responses import PlainTextResponse, RedirectResponse, Response
 from starlette.routing import Route
 from starlette.types import ASGIApp
 
-from ingestd import __version__
 from ingestd.catalogue import CatalogueError, queries, runs, search
 from ingestd.catalogue import recordings as stored
 from ingestd.catalogue.database import Catalogue
@@ -28,38 +23,18 @@ from ingestd.config import Config
 from ingestd.formats import FORMATS
 from ingestd.model import OutputFormat, State, Use
 from ingestd.reports import methods, spreadsheet, usage
-from ingestd.text import human_duration, human_size, jsonable, storable
 from ingestd.web import asking, charts, metrics, viewer
 from ingestd.web.cached import CachedAnswer
 from ingestd.web.guard import Guard
 from ingestd.web.previews import Previews
+from ingestd.web.rendering import TEMPLATES, as_html, as_json
 from ingestd.web.stores import Stores
 
 RECORDINGS_SHOWN = 50
 _UNMEASURED: Data = dict.fromkeys(("background", "bright", "saturated_share"))  # these differ in every image
 ROWS_SHOWN = 200
-_TEMPLATES = Path(__file__).parent / "templates"
 
 Data = dict[str, Any]
-
-
-def _shown(value: Any) -> Any:
-    if isinstance(value, datetime):
-        return f"{value:%Y-%m-%d %H:%M}"
-    if isinstance(value, float):
-        return f"{value:.6g}"
-    if isinstance(value, str) and not isinstance(value, Markup):
-        return storable(value)
-    return "" if value is None else value
-
-
-def _ago(moment: datetime) -> str:
-    minutes = max(0, round((datetime.now(UTC) - moment).total_seconds() / 60))
-    return f"{minutes // 60} h {minutes % 60} min ago" if minutes >= 60 else f"{minutes} min ago"
-
-
-def _json(data: Any, status: int = 200) -> Response:
-    return Response(json.dumps(jsonable(data)), status, media_type="application/json")
 
 
 class Pages:
@@ -78,33 +53,6 @@ class Pages:
         self._usage = CachedAnswer(lambda: usage.by_year(catalogue.read(queries.usage)))
         for answer in (self._safe, self._usage):
             answer.refresh_in_background()
-        self._templates = jinja2.Environment(
-            loader=jinja2.FileSystemLoader(_TEMPLATES),
-            autoescape=True,
-            finalize=_shown,
-            undefined=jinja2.StrictUndefined,
-            trim_blocks=True,
-            lstrip_blocks=True,
-            auto_reload=False,
-        )
-        self._templates.filters |= {
-            "size": human_size,
-            "number": "{:,}".format,
-            "ago": _ago,
-            "duration": human_duration,
-            "signal": charts.signal,
-        }
-        self._templates.globals |= {"version": __version__}
-
-    def _html(self, request: Request, template: str, status: int = 200, **data: Any) -> Response:
-        def here_with(**changes: object) -> str:
-            asked = {**request.query_params, "page": None, **changes}
-            return "?" + urlencode({key: value for key, value in asked.items() if value})
-
-        return HTMLResponse(
-            self._templates.get_template(template).render(here_with=here_with, here=request.url.path, **data),
-            status,
-        )
 
     def front(self, request: Request) -> Response:
         status, days = (
@@ -113,17 +61,17 @@ class Pages:
         )
         status["runs"] = self._read(runs.live, datetime.now(UTC))
         if asking.wants_json(request):
-            return _json(status | {"bytes_per_day": {str(day): size for day, size in days}})
-        return self._html(request, "front.html", days=charts.bars(days), **status)
+            return as_json(status | {"bytes_per_day": {str(day): size for day, size in days}})
+        return as_html(request, "front.html", days=charts.bars(days), **status)
 
     def search(self, request: Request) -> Response:
         wanted, arrangement = asking.filter_of(request), asking.arrangement(request)
         found = self._read(search.search, wanted, asking.number(request, "page", 1), arrangement)
         if asking.wants_json(request):
-            return _json(found)
+            return as_json(found)
         choices = self._read(search.choices) | {"state": list(State), "format": list(FORMATS)}
         shown: Data = {"arrangement": arrangement, "gallery": asking.text(request, "view") == "gallery"}
-        return self._html(request, "search.html", wanted=wanted._asdict(), choices=choices, **shown, **found)
+        return as_html(request, "search.html", wanted=wanted._asdict(), choices=choices, **shown, **found)
 
     def experiment(self, request: Request) -> Response:
         id = asking.experiment_id(request)
@@ -135,8 +83,10 @@ class Pages:
         setups = self._read(stored.load, self._read(queries.first_time_point, id))
         found["methods"] = methods.paragraph(list(setups.values()), layout["cells"])
         if asking.wants_json(request):
-            return _json(found | layout | {"recordings": [recording.as_data() for recording in recordings]})
-        return self._html(
+            return as_json(found | layout | {"recordings": [recording.as_data() for recording in recordings]})
+        # A long run's first recordings are all of one channel.
+        each_kind = [*setups.values(), *recordings]
+        return as_html(
             request,
             "experiment.html",
             experiment=found,
@@ -144,10 +94,10 @@ class Pages:
             and next((made["id"] for made in found["outputs"] if self._can_show(made)), None),
             recordings=recordings,
             channels=list(
-                dict.fromkeys(c._replace(track=None, **_UNMEASURED) for r in recordings for c in r.channels)
+                dict.fromkeys(c._replace(track=None, **_UNMEASURED) for r in each_kind for c in r.channels)
             )[:ROWS_SHOWN],
             lines=list(
-                dict.fromkeys(i._replace(track=None) for r in recordings for i in r.illuminations if i.in_use)
+                dict.fromkeys(i._replace(track=None) for r in each_kind for i in r.illuminations if i.in_use)
             ),
             lasers=list({laser.name: laser for r in recordings for laser in r.lasers}.values()),
             events=[event for r in recordings for event in r.events][:ROWS_SHOWN],
@@ -169,20 +119,21 @@ class Pages:
             raise HTTPException(404, "There is no such image to look through.")
         url = str(self._viewable.url_of(images[position]["path"]))
         files = (self._viewable.file(f"{url}/{name}".encode()) for name in ("zarr.json", "0/zarr.json"))
+        public = self._public_url.rstrip("/")
+        origin = public or str(request.base_url).rstrip("/")
         try:
-            origin = (self._public_url or str(request.base_url)).rstrip("/")
-            return RedirectResponse(
-                viewer.link(origin + url, *(json.loads(file.read_bytes()) for file in files))
-            )
+            link = viewer.link(origin + url, *(json.loads(file.read_bytes()) for file in files))
         except (OSError, ValueError, LookupError, TypeError, ZeroDivisionError):
             raise HTTPException(404, "The store's description cannot be read.") from None
+        # The viewer may read only from its own origin, whatever name this request came by.
+        return RedirectResponse(public + link)
 
     def usage(self, request: Request) -> Response:
         years, year = self._usage.get(), asking.text(request, "year")
         if (report := years.get(year)) is None:
             raise HTTPException(404, "Nothing was acquired in that year.")
         if asking.wants_json(request):
-            return _json(report)
+            return as_json(report)
         measure = next(
             (name for name in ("hours", "size_bytes") if name == asking.text(request, "chart")),
             "acquisitions",
@@ -190,7 +141,7 @@ class Pages:
         months = charts.months(
             {total.name: getattr(total, measure) for total in report.by["month"] if total.name}
         )
-        return self._html(
+        return as_html(
             request, "usage.html", report=report, years=list(years), year=year, measure=measure, months=months
         )
 
@@ -205,7 +156,7 @@ class Pages:
     def preview(self, request: Request) -> Response:
         if jpeg := self._previews.fetch(asking.experiment_id(request)):
             return Response(jpeg, media_type="image/jpeg", headers={"Cache-Control": "private, max-age=60"})
-        return Response((_TEMPLATES / "no-preview.svg").read_bytes(), media_type="image/svg+xml")
+        return Response((TEMPLATES / "no-preview.svg").read_bytes(), media_type="image/svg+xml")
 
     def safe_to_delete(self, request: Request) -> Response:
         page, root = asking.number(request, "page", 1), asking.text(request, "root")
@@ -216,11 +167,11 @@ class Pages:
         found: Data = {"total": len(ids), "size_bytes": sum(size for _, size in chosen), "experiments": shown}
         found |= {"page": page, "pages": max(1, -(-len(ids) // queries.PAGE))}
         found |= {"scanned_at": self._read(queries.oldest_scan)}
-        return _json(found) if asking.wants_json(request) else self._html(request, "safe.html", **found)
+        return as_json(found) if asking.wants_json(request) else as_html(request, "safe.html", **found)
 
     def style(self, _request: Request) -> Response:
         return Response(
-            (_TEMPLATES / "style.css").read_bytes(),
+            (TEMPLATES / "style.css").read_bytes(),
             media_type="text/css",
             headers={"Cache-Control": "max-age=600"},
         )
@@ -231,7 +182,9 @@ class Pages:
         if outage := self._outage():
             raise CatalogueError(f"the catalogue cannot be written: {outage.reason}")
         stalled = self._stalled()
-        return _json({"status": "stalled" if stalled else "ok", "stalled": stalled}, 503 if stalled else 200)
+        return as_json(
+            {"status": "stalled" if stalled else "ok", "stalled": stalled}, 503 if stalled else 200
+        )
 
     def metrics(self, _request: Request) -> Response:
         return PlainTextResponse(
@@ -245,8 +198,8 @@ class Pages:
             else (503, "The catalogue is not available.")
         )
         if asking.wants_json(request) or request.url.path == "/healthz":
-            return _json({"status": "error", "error": reason}, status)
-        return self._html(request, "error.html", status, reason=reason)
+            return as_json({"status": "error", "error": reason}, status)
+        return as_html(request, "error.html", status, reason=reason)
 
 
 def application(

@@ -137,3 +137,9 @@ def test_the_page_shows_twins_and_how_old_its_word_on_deleting_is(any_site, serv
     assert re.search(r"the oldest was at .* UTC, \d+ min ago", client.get("/safe-to-delete").text)
     (row,) = client.get("/api/safe-to-delete").json()["experiments"]
     assert (row["path"], bool(row["scanned_at"])) == ("kept.lsm", True)
+
+
+def test_a_long_runs_page_shows_each_channel(site, serve):
+    Run(site.root / "run", ("green", "scarlet"), shape=(1, 8, 8)).write(range(51))
+    channels = serve(site).get("/experiments/1").text.partition('id="channels"')[2].partition("</section>")[0]
+    assert (channels.count("green"), channels.count("scarlet")) == (1, 1)

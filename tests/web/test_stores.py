@@ -95,3 +95,22 @@ def test_names_stay_text_in_the_viewers_state_and_the_csv(site, serve):
     assert "</script>" not in client.get("/experiments/1").text
     (row,) = csv.DictReader(client.get("/usage.csv").text.splitlines())
     assert row["instrument"] == "'=cmd|' /C calc'!A0"
+
+
+def test_the_viewer_and_its_store_have_one_origin_under_any_name(site, serve):
+    lsm(site.root / "a.lsm")
+    converted(site)
+    client = serve(site, serve_stores=True, public_url="https://localhost:8443/")
+    page, _, state = client.get("/experiments/1/view").headers["location"].partition("#!")
+    assert page == "https://localhost:8443/ng/v/x/"
+    assert json.loads(unquote(state))["layers"][0]["source"].startswith("https://localhost:8443/stores/")
+
+
+def test_the_output_folder_may_itself_be_a_link(site, serve):
+    (disk := site.folder / "disk").mkdir()
+    site.output.symlink_to(disk)
+    lsm(site.root / "a.lsm")
+    converted(site)
+    client = serve(site, serve_stores=True)
+    assert client.get("/stores/scope/a.lsm.ome.zarr/zarr.json").status_code == 200
+    assert client.get("/experiments/1/view").is_redirect
