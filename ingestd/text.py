@@ -85,7 +85,12 @@ def human_size(size: float | None) -> str:
 def human_duration(seconds: float) -> str:
     units = ((2 * 3600, 3600, "h"), (120, 60, "min"), (1, 1, "s"), (-math.inf, 0.001, "ms"))
     size, unit = next((size, unit) for least, size, unit in units if seconds >= least)
-    return f"{float(f'{seconds / size:.3g}'):g} {unit}"
+    return f"{rounded(seconds / size)} {unit}"
+
+
+def rounded(value: float) -> str:
+    """To three digits, and 1000 is not "1e+03"."""
+    return f"{float(f'{value:.3g}'):g}"
 
 
 def placed(path: str, message: str) -> str:

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from datetime import datetime
 from itertools import pairwise
 from statistics import mean, median
 
 from ingestd.catalogue import queries, recordings
 from ingestd.catalogue.database import Catalogue
 from ingestd.model import Channel, Illumination, Recording
-from ingestd.text import human_duration
+from ingestd.text import human_duration, rounded
 
 _LEAST_BANDS = 8
 _MEDIA = {"oil", "water", "glycerol"}
@@ -51,14 +53,14 @@ def _instrument(item: Recording) -> str | None:
             item.immersion in _MEDIA and f"{item.immersion} immersion",
         ]
     )
-    zoom = f" at zoom {item.zoom:.3g}" if item.zoom else None
+    zoom = f" at zoom {rounded(item.zoom)}" if item.zoom else None
     return f"Images were acquired{''.join(filter(None, (where, lens, zoom)))}." if where or lens else None
 
 
 def _line(line: Illumination) -> str | None:
     powers = (
-        line.power_percent and f"{line.power_percent:.3g}%",
-        line.power_mw and f"{line.power_mw:.3g} mW",
+        line.power_percent and f"{rounded(line.power_percent)}%",
+        line.power_mw and f"{rounded(line.power_mw)} mW",
     )
     return f"{line.wavelength_nm:.0f} nm{_in_brackets(powers)}" if line.wavelength_nm else None
 
@@ -91,7 +93,7 @@ def _channel(subject: str, channel: Channel, lit: str) -> Iterator[str]:
     detection = f"{band}{_in_brackets([filter_])}" if band else filter_ and f"through the filter {filter_}"
     settings = _listed(
         [
-            f"a pinhole of {channel.pinhole_um:.3g} µm" if channel.pinhole_um else None,
+            f"a pinhole of {rounded(channel.pinhole_um)} µm" if channel.pinhole_um else None,
             f"an exposure of {channel.exposure_ms:g} ms" if channel.exposure_ms else None,
         ]
     )
@@ -107,7 +109,7 @@ def _geometry(item: Recording) -> str | None:
     subject, unit = (
         ("Stacks", "voxels") if item.size_z > 1 else ("Images" if item.size_y > 1 else "Lines", "pixels")
     )
-    spacing = f" of {' × '.join(f'{step:.3g}' for step in steps)} µm" if all(steps) else ""
+    spacing = f" of {' × '.join(map(rounded, steps))} µm" if all(steps) else ""
     places = _listed(
         f"{count} {word}" for count, word in ((item.size_p, "positions"), (item.size_m, "tiles")) if count > 1
     )
@@ -115,21 +117,30 @@ def _geometry(item: Recording) -> str | None:
 
 
 def _timing(setups: Sequence[Recording], cells: Sequence[queries.Data]) -> Iterator[str]:
-    if not setups:
-        return
-    count, stamps = setups[0].size_t, list(setups[0].time_stamps[: setups[0].size_t])
-    if cells:
-        own = [cell for cell in cells if (cell["view"], cell["name"]) == (cells[0]["view"], cells[0]["name"])]
-        count, stamps = len(own), sorted({at.timestamp() for cell in own if (at := cell["acquired_at"])})
+    series: dict[tuple[str, str], list[datetime | None]] = defaultdict(list)
+    for cell in cells:
+        series[cell["view"], cell["name"]].append(cell["acquired_at"])
+    if series:
+        longest = max((series[key] for key in sorted(series, key=str)), key=len)
+        yield from _series("time points", len(longest), sorted({at.timestamp() for at in longest if at}))
+        if any(len(other) < len(longest) for other in series.values()):
+            yield "Some views or channels have fewer."
+    # The header of an aborted scan gives its plan, and then there are fewer stamps.
+    elif setups and not 0 < len((item := setups[0]).time_stamps) < item.size_t:
+        is_line = item.size_y == item.size_z == 1
+        yield from _series("lines" if is_line else "time points", item.size_t, item.time_stamps)
+
+
+def _series(what: str, count: int, stamps: Sequence[float]) -> Iterator[str]:
     if count < 2:
         return
     gaps = [later - earlier for earlier, later in pairwise(stamps)] if len(stamps) == count else []
     if not gaps or min(gaps) <= 0:
-        yield f"{count:,} time points were recorded."
+        yield f"{count:,} {what} were recorded."
         return
     usual, span = median(gaps), human_duration(stamps[-1] - stamps[0])
     pace = f"every {human_duration(mean(gaps))}"
     if not all(abs(gap - usual) <= usual / 10 for gap in gaps):
         pace = f"at intervals of {human_duration(min(gaps))} to {human_duration(max(gaps))}"
         pace += f" (median {human_duration(usual)})"
-    yield f"{count:,} time points were recorded over {span}, {pace}."
+    yield f"{count:,} {what} were recorded over {span}, {pace}."

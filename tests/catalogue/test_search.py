@@ -6,9 +6,12 @@ import string
 from datetime import timedelta
 
 import pytest
+from sqlalchemy import Engine, event
 
 from ingestd.catalogue import search
 from ingestd.formats.particulars import band, tidy
+from ingestd.model import Channel, Illumination, Recording
+from ingestd.reports import methods
 from ingestd.samples import visor
 from ingestd.samples.lsm import Lsm
 from ingestd.samples.luxendo import Run, write_image
@@ -179,19 +182,73 @@ def test_very_long_paths(any_site):
 
 
 def test_the_methods_paragraph_states_only_what_the_file_does(facility):
-    def methods(path):
+    def said(path):
         return facility.run("export", "methods", path).out.strip()
 
-    assert methods("lsm710-16bit.lsm") == (
+    assert said("lsm710-16bit.lsm") == (
         "Images were acquired on the LSM 710, Axio Imager with the objective EC Plan-Neofluar 40x/1.30 Oil "
         "DIC M27 (40×, NA 1.3, oil immersion) at zoom 0.6. Channel ChS1 (Alexa Fluor 568) was illuminated at "
         "561 nm (5%) and detected at 572–630 nm, with a pinhole of 38.5 µm. Images had 512 × 512 pixels of "
         "0.692 × 0.692 µm."
     )
-    line, spectrum, run = map(methods, ("line-scan.lsm", "lsm880-spectral.lsm", "run"))
+    line, spectrum, run = map(said, ("line-scan.lsm", "lsm880-spectral.lsm", "run"))
     assert line.startswith("Images were acquired with the objective") and "above 505 nm (LP 505)" in line
-    assert "2,000 time points were recorded over 6.02 s, at intervals of 1.93 ms to 68.6 ms" in line
+    assert "2,000 lines were recorded over 6.02 s, at intervals of 1.93 ms to 68.6 ms" in line
     assert "A spectrum of 28 bands" in spectrum
     assert "(serial number 10047)" in run and run.endswith(
         "3 time points were recorded over 60.6 min, every 30.3 min."
     )
+
+
+def test_the_methods_claim_no_time_point_that_was_not_taken(site):
+    made = Run(site.root / "run", ("0", "1"), interval_s=600).write(range(4), main=False)
+    for time in (2, 3):
+        made.path(time, 0).unlink()
+    site.scan()
+    said = site.run("export", "methods", "run").out
+    assert "4 time points were recorded" in said and "Some views or channels have fewer." in said
+    aborted = Recording("a.lsm", "a", "{}", size_x=8, size_y=8, size_t=10, time_stamps=[0, 1, 2])
+    assert methods.paragraph([aborted], []) == "Images had 8 × 8 pixels."
+
+
+def test_the_methods_write_large_numbers_out():
+    wide = Channel(0, "Ch1", pinhole_um=1000.0)
+    item = Recording(
+        "a.lsm", "a", "{}", channels=[wide], illuminations=[Illumination(0, "", 488, True, None, 1200)]
+    )
+    assert "488 nm (1200 mW), with a pinhole of 1000 µm" in methods.paragraph([item], [])
+
+
+def test_what_has_no_profile_yet_is_found_by_its_path(any_site):
+    lsm(any_site.root / "Wing disc.lsm")
+    any_site.scan()
+    any_site.sql("DELETE FROM profiles")
+    assert [found(any_site, words) for words in ("DISC wing", "leg")] == [["Wing disc.lsm"], []]
+
+
+def test_a_role_that_may_not_create_the_text_index_can_still_search(postgres_site, postgres):
+    import psycopg
+
+    site, url = postgres_site, postgres.new_database()
+    with psycopg.connect(url.replace("+psycopg", ""), autocommit=True) as admin:
+        admin.execute("CREATE ROLE modest LOGIN; GRANT CREATE ON SCHEMA public TO modest")
+        lsm(site.root / "a.lsm", dyes=("DAPI",))
+        site.run("scan", "--db", modest := url.replace("postgres@", "modest@"))
+        assert admin.execute("SELECT 1 FROM pg_extension WHERE extname = 'pg_trgm'").fetchall() == []
+    assert found(site, "dapi", "--db", modest) == ["a.lsm"]
+
+
+def test_a_sqlite_that_lacks_the_text_index_can_still_search(site):
+    def without_fts5(_connection, _cursor, statement, parameters, *_):
+        return statement.replace("USING fts5", "USING absent"), parameters
+
+    event.listen(Engine, "before_cursor_execute", without_fts5, retval=True)
+    try:
+        source = lsm(site.root / "a.lsm", dyes=("DAPI",))
+        site.scan()
+    finally:
+        event.remove(Engine, "before_cursor_execute", without_fts5)
+    source.rename(site.root / "b.lsm")
+    site.scan()
+    assert site.sql("SELECT name FROM sqlite_master WHERE name LIKE 'profile\\_%' ESCAPE '\\'") == []
+    assert found(site, "dapi") == ["b.lsm"]
