@@ -146,6 +146,8 @@ experiments = Table(
         "ix_experiments_state", "state", "root_id", "size_bytes", "format", "wavelengths_nm", "acquired_at"
     ),
     Index(None, "acquired_at", "size_bytes"),
+    # A search for a common word passes over all rows, and this is a tenth of the table.
+    Index("ix_experiments_listed", "id", "acquisition_id", "acquired_at", "size_bytes", "state"),
     Index(None, "changed_at"),
     Index(None, "instrument"),
     Index(None, "operator"),

@@ -120,6 +120,8 @@ def upgrade() -> None:
     )
     op.create_index("ix_recordings_mark_experiment_id", "recordings", ["mark", "experiment_id"])
     op.create_index("ix_experiments_group_name", "experiments", ["group_name"])
+    listed = ["id", "acquisition_id", "acquired_at", "size_bytes", "state"]
+    op.create_index("ix_experiments_listed", "experiments", listed)
     # Where the database was built without it, a search only takes longer.
     with suppress(sa.exc.DBAPIError), op.get_bind().begin_nested():
         for statement in TEXT_INDEX[dialect]:
