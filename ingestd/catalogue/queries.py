@@ -342,8 +342,11 @@ def safe_by_root(db: Connection) -> dict[str, tuple[array[int], int]]:
 def first_time_point(db: Connection, id: int) -> list[int]:
     """The raw recordings that show how it was set up. All are taken if it has no raw one."""
     c = t.recordings.c
-    rows = sorted(db.execute(select(c.kind != "raw", c.id, c.time_point).where(c.experiment_id == id)))
-    return [row.id for row in rows if row[::2] == rows[0][::2]][:PAGE]
+    own = select(c.id, c.kind, c.time_point).where(c.experiment_id == id)
+    if (first := db.execute(own.order_by(c.kind != "raw", c.id).limit(1)).first()) is None:
+        return []
+    alike = own.where(c.kind == first.kind, c.time_point.is_not_distinct_from(first.time_point))
+    return sorted(db.scalars(alike))[:PAGE]
 
 
 def format_of(db: Connection, id: int) -> str:
