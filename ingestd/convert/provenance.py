@@ -17,7 +17,7 @@ from ingestd.convert.request import Request
 from ingestd.formats.base import Source
 from ingestd.formats.values import items, table, to_json
 from ingestd.model import OutputContents, OutputFormat, OutputImage
-from ingestd.text import manifest_line
+from ingestd.text import manifest_line, placed
 
 REVISION = 2  # raise it when a correction makes earlier outputs worth converting again
 _TRAILER, _MAGIC = Struct("<Q8s"), b"ingestd\n"
@@ -61,7 +61,7 @@ class Provenance(NamedTuple):
     def in_words(self) -> dict[str, str]:
         source = self.data["source"]
         findings = (
-            f"{one['severity']} {one['code']}: {one['path']}: {one['message']}"
+            f"{one['severity']} {one['code']}: {placed(one['path'], one['message'])}"
             for one in source["findings"][:20]
         )
         words = {

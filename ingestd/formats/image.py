@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from enum import Enum, StrEnum, auto
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from ingestd.formats.lens import Lens
+from ingestd.formats.particulars import tidied
 from ingestd.model import Recording, StagePosition
 
 if TYPE_CHECKING:
@@ -16,9 +17,6 @@ Region = tuple[slice, slice, slice, slice, slice]  # t, c, z, y, x; explicit bou
 Shape = tuple[int, int, int, int, int]
 
 MOST_IMAGES = 100_000  # of one recording, when its header alone speaks for them
-
-_POWER = re.compile(r"(\d+(?:\.\d+)?) ?[x×](?: ?/? ?(?:NA ?)?([01][.,]\d+))?", re.IGNORECASE)
-_IMMERSIONS = {"Oil": r"oil", "Glycerol": r"glyc\w*", "Water": r"w|water", "Multi": r"imm", "Air": r"air|dry"}
 
 
 class Axes(StrEnum):
@@ -52,22 +50,6 @@ class Grain(Enum):
     BLOCKS = auto()  # only larger ones
 
 
-class Lens(NamedTuple):
-    magnification: float | None = None
-    numerical_aperture: float | None = None
-    immersion: str | None = None  # in OME's words
-
-    @classmethod
-    def named(cls, name: str | None) -> Lens:
-        """From a name such as "Plan-Apochromat 63x/1.40 Oil DIC M27"."""
-        if not name or not (power := _POWER.search(name)):
-            return cls()
-        rest = name[power.end() :]
-        media = (medium for medium, word in _IMMERSIONS.items() if re.search(rf"(?i)\b(?:{word})\b", rest))
-        aperture = float(power[2].replace(",", ".")) if power[2] else None
-        return cls(float(power[1]) or None, aperture or None, next(media, None))
-
-
 def no_pixels(region: Region) -> NDArray[Any]:
     raise TypeError("an outline has no pixels")
 
@@ -95,7 +77,7 @@ class Image(NamedTuple):
 
     @classmethod
     def outline(cls, recording: Recording) -> Image:
-        r = recording
+        r = tidied(recording)
         shape = r.size_t, r.size_c, r.size_z, r.size_y or 1, r.size_x or 1
         return cls(r.name, shape, r.dtype or "uint16", no_pixels, r, lens=Lens.named(r.objective))
 

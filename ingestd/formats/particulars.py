@@ -14,7 +14,7 @@ from struct import Struct
 from typing import Any, TypeVar
 
 from ingestd.formats.base import Format
-from ingestd.formats.image import Lens
+from ingestd.formats.lens import Lens
 from ingestd.model import Channel, Recording
 
 Part = TypeVar("Part", bound=tuple[Any, ...])

@@ -11,7 +11,8 @@ import zarr
 from ome_types import from_xml
 
 from ingestd.convert import omexml
-from ingestd.formats.image import Image, Lens
+from ingestd.formats.image import Image
+from ingestd.formats.lens import Lens
 from ingestd.model import Recording
 from ingestd.samples.luxendo import Run, write_image
 from ingestd.samples.pictures import noise
@@ -36,6 +37,14 @@ def shown(image):
 )
 def test_an_objectives_name(name, lens):
     assert Lens.named(name) == lens
+
+
+def test_a_store_has_the_band_that_only_its_filters_name_gives(convert, samples, site):
+    shutil.copy(samples / "lsm/line-scan.lsm", site.root)
+    site.scan()
+    exported = from_xml(site.run("export", "ome-xml").out).instruments[0]
+    stored = described(convert(site.root / "line-scan.lsm")[0]).instruments[0]
+    assert (stored.to_xml(), stored.filters[0].transmittance_range.cut_in) == (exported.to_xml(), 505)
 
 
 def test_the_store_the_tiff_and_the_export_say_the_same(convert, samples, site):
@@ -78,11 +87,12 @@ def test_luxendo_channels_take_the_users_names_and_a_lamp_is_white(convert, tmp_
     made = Run(tmp_path / "run", ("0", "1", "2"))
     for channel, name in enumerate(("H2B-GFP", "BF", None)):
         document = made.document(0, channel)
-        document["processingInformation"]["channel_description"] = name
+        document["processingInformation"] |= {"channel_description": name, "stack_description": "tail"}
         write_image(made.path(0, channel), noise(made.shape), document)
     store, (image,) = convert(made.folder)
     assert shown(image) == [("H2B-GFP", "00FF00", True), ("BF", "FFFFFF", True), ("2", "FF00FF", True)]
     ome = described(store)
+    assert ome.images[0].name == "tail (stack 0 left)"
     (objective,), first = ome.instruments[0].objectives, ome.images[0].pixels.channels[0]
     assert (objective.nominal_magnification, objective.lens_na) == (16, 0.8)
     assert (first.light_source_settings.attenuation, ome.instruments[0].lasers[0].power) == (0.95, 50)
@@ -101,6 +111,7 @@ def test_a_store_records_its_sources_checksum_state_and_findings(convert, tmp_pa
         report["state"],
         ["main_file_missing"],
     )
+    assert "main_file_missing: there is no main file" in described(store).to_xml()
     assert source["sha256"] == hashlib.sha256(manifest.read_bytes()).hexdigest()
     checked = subprocess.run(
         ["sha256sum", "--check", manifest], cwd=made.folder, capture_output=True, check=True

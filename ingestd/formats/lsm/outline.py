@@ -25,6 +25,7 @@ def outlines(recording: Recording, count: int | None = None) -> list[Image]:
         times_s=stamps if is_timed else (),
         planned_interval_s=positive(table(metadata, "header").get("interval_s")),
     )
+    recording = common.recording
     positions, tiles, stages = recording.size_p, recording.size_m, recording.stage_positions
     images = []
     for index in range(min(positions * tiles, MOST_IMAGES) if count is None else count):

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ingestd.formats.image import Axes, Image, Lens, Place
+from ingestd.formats.image import Axes, Image, Place
+from ingestd.formats.lens import Lens
+from ingestd.formats.luxendo import Luxendo
 from ingestd.formats.luxendo.recording import optics_of
-from ingestd.formats.values import label, positive, table, tables
+from ingestd.formats.values import positive, table, tables
 from ingestd.model import Recording
 
 
@@ -17,18 +19,19 @@ def outlines(recording: Recording) -> list[Image]:
     metadata = json.loads(recording.metadata)
     info, affine = table(metadata, "processingInformation"), metadata.get("affine")
     first = next(iter(tables(info.get("acquisition"))), {})
-    name = label(info.get("channel_description")) or label(first.get("channel_description"))
-    channels = [channel._replace(name=name or channel.name) for channel in recording.channels]
+    recording = Luxendo.particulars(recording, metadata)
+    channels = [channel._replace(name=channel.label or channel.name) for channel in recording.channels]
     recording, place = _placed(recording._replace(channels=channels, metadata="{}"), affine)
     stamps, detection, named = (
         recording.time_stamps,
         table(first, "detection"),
         Lens.named(recording.objective),
     )
+    outline = Image.outline(recording)
     return [
-        Image.outline(recording)._replace(
+        outline._replace(
             place=place,
-            stage=next(iter(recording.stage_positions), None),
+            stage=next(iter(outline.recording.stage_positions), None),
             lens=Lens(
                 positive(detection.get("magnification")) or named.magnification,
                 positive(detection.get("numerical_aperture")) or named.numerical_aperture,

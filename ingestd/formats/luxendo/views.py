@@ -66,7 +66,9 @@ def grids(stacks: Iterable[Stack], zone: tzinfo | None) -> Iterator[tuple[str, G
         next(layer for layer in layers if cell not in layer.stacks).stacks[cell] = stack
     views = [view for by_camera in alike.values() for view in _joined(by_camera.values())]
     for view in sorted(views, key=lambda view: natural(f"{bool(view.task)} {view.name}")):
-        yield from ((view.name, _in_time(grid, zone)) for grid in _full_grids(view.stacks))
+        for grid in _full_grids(view.stacks):
+            given = grid[0][0].outline.recording.position_name
+            yield f"{given} ({view.name})" if given else view.name, _in_time(grid, zone)
 
 
 def _joined(by_camera: Iterable[Sequence[_View]]) -> list[_View]:

@@ -14,7 +14,8 @@ from ingestd.model import Recording, StagePosition
 def outlines(recording: Recording) -> list[Image]:
     """One for each stack, since ordinary viewers do not know that axis."""
     multiscale = multiscale_of(table(json.loads(recording.metadata), "attributes"))
-    common, stages = Image.outline(recording)._replace(place=_stated(multiscale)), recording.stage_positions
+    common = Image.outline(recording)._replace(place=_stated(multiscale))
+    stages = common.recording.stage_positions
     if recording.size_p == 1 and not stages:
         return [common]
     images = []
