@@ -114,3 +114,16 @@ def test_the_output_folder_may_itself_be_a_link(site, serve):
     client = serve(site, serve_stores=True)
     assert client.get("/stores/scope/a.lsm.ome.zarr/zarr.json").status_code == 200
     assert client.get("/experiments/1/view").is_redirect
+
+
+def test_the_page_names_an_output_that_is_lost_for_good_with_its_ack_command(site, serve):
+    source = lsm(site.root / "a.lsm")
+    lsm(site.root / "b.lsm")
+    converted(site)
+    source.unlink()
+    site.scan()
+    site.run("ack", "scope/a.lsm")
+    (site.output / "scope/a.lsm.ome.zarr/0/zarr.json").unlink()
+    site.run("scrub", code=1)
+    problems = serve(site).get("/").text.partition('id="problems"')[2].partition("</section>")[0]
+    assert "a.lsm.ome.zarr" in problems and "ingestd ack " in problems
