@@ -150,7 +150,7 @@ def _lost_outputs(db: Connection) -> list[Data]:
 def _attention(db: Connection, counts: Data, growing: int, lost_outputs: int) -> dict[str, int]:
     """How many things of each kind wait for a person. A PC that is only asleep does not."""
     j, every_root = t.jobs.c, roots.all_of(db)
-    stuck = select(func.count(j.holdup.distinct())).where(j.holdup.is_not(None), j.holdup_told)
+    stuck = select(func.count(j.holdup.distinct())).where(j.holdup.is_not(None), j.holdup_told == j.holdup)
     found = {state.value: counts["unacknowledged"][state] for state in TROUBLED} | {
         "damaged while running": growing,
         "vanished at once": sum(root["held"] for root in counts["roots"]),
