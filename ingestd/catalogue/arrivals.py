@@ -72,7 +72,8 @@ class _Batch:
         return self._recorded
 
     def _newcomer(self, look: Look) -> Copy:
-        return Copy(self._root, looks.newcomer(self._store.ids.take(), self._root.id, look.seen, self._now))
+        id, since = self._store.ids.take(), look.listed_at or self._now
+        return Copy(self._root, looks.newcomer(id, self._root.id, look.seen, since))
 
     def _identified(self, look: Look) -> tuple[Copy, Look] | None:
         """The experiment that this is a look at, with its acquisition. None if that is not clear yet."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from datetime import UTC, datetime
 
 from ingestd.catalogue.readings import Lane
 from ingestd.fixity.full_read import FullRead
@@ -38,6 +39,7 @@ class _Pass:
 
     def look(self) -> None:
         self._scanner.look_once()
+        self._listed_at = datetime.now(UTC)
         # What has changed must not be named as the whole copy of something that is judged before it.
         changed = [seen for seen in self.sightings if self._stamps.get(seen.path) != seen.stamp]
         self._recorder.note_arriving([] if self._is_first else changed, only_known=True)
@@ -72,6 +74,8 @@ class _Pass:
                 elif outcome.listing:
                     changing.append(Sighting.of(outcome.listing))
             recorder.note_arriving(changing)
+            # Or of two twins, the one that is read later would seem to have come later.
+            looks = [look._replace(listed_at=self._listed_at) for look in looks]
             recorded = recorder.record([*looks, *recorder.pass_over(foreign)], log_whole=False)
             self._gone += recorded.displaced
             states.update(recorded.verdicts.values())

@@ -30,6 +30,7 @@ class Look(NamedTuple):
     waiting_for: str | None = None  # if set, what was found is stored and the verdict is put off
     partial: bool = False  # the reader saw only the files that have settled
     disk: Disk | None = None
+    listed_at: datetime | None = None  # when it was come upon, if that has not been stored
 
     @classmethod
     def of(

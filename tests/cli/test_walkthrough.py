@@ -24,7 +24,7 @@ def type_in(site, *blocks):
 
 
 def test_from_a_first_alert_to_a_wiped_pc(site, webhook):
-    site.configure(roots=[], alerts={"urls": [webhook.url]}, scrub={"after_seconds": 0})
+    site.configure(roots=[], alerts={"urls": [webhook.url]})
     pc, nas = site.add_root("lsm880"), site.add_root("nas", storage=True)
     originals = [lsm(pc / "anna/embryo.lsm"), lsm(pc / "anna/larva.lsm")]
     shutil.copytree(pc / "anna", nas / "anna")
@@ -37,11 +37,13 @@ def test_from_a_first_alert_to_a_wiped_pc(site, webhook):
         return site.column("SELECT kind FROM alerts WHERE delivered_at IS NOT NULL ORDER BY id")
 
     site.daemon()
-    site.until(lambda: told() == ["broken"] and site.value("SELECT count(scrubbed_at) FROM experiments") == 3)
+    site.until(lambda: told() == ["broken"] and states() == ["broken", "ok", "ok", "ok"])
+    site.run("scrub")
     type_in(site, *blocks("An alert comes"))
 
     shutil.copy2(originals[0], nas / "anna")
     site.until(lambda: told() == ["broken", "repaired"])
+    site.until(lambda: not site.column("SELECT id FROM experiments WHERE read_soon OR rehash"))
     type_in(site, *blocks("Mend it"))
 
     proof, afterwards = blocks("Wipe the PC")

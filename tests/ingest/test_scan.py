@@ -7,6 +7,7 @@ import pytest
 import tifffile
 
 from ingestd.catalogue import tables
+from ingestd.ingest import once, readers
 from ingestd.samples import lsm_tiff, visor
 from ingestd.samples.luxendo import Run, write_image, write_links
 from ingestd.samples.pictures import noise
@@ -149,11 +150,16 @@ def test_a_deletion_is_missing_and_reversible(site):
     assert [state for path, state in site.jobs() if path == "a.lsm"] == ["cancelled", "queued"]
 
 
-def test_an_older_copy_does_not_hide_a_deletion(site):
+@pytest.mark.parametrize("deleted", ["a.lsm", "copy.lsm"])
+def test_an_older_copy_does_not_hide_a_deletion(site, deleted, monkeypatch):
+    def one_by_one(*arguments):
+        return ([done] for batch in readers.look_at_all(*arguments) for done in batch)
+
+    monkeypatch.setattr(once, "look_at_all", one_by_one)  # so that one is stored before the other
     shutil.copy2(lsm(site.root / "a.lsm"), site.root / "copy.lsm")
     site.scan()
-    (site.root / "a.lsm").unlink()
-    assert site.scan() == {"a.lsm": "missing", "copy.lsm": "ok"}
+    (site.root / deleted).unlink()
+    assert site.scan() == {"a.lsm": "ok", "copy.lsm": "ok", deleted: "missing"}
 
 
 @pytest.mark.parametrize("emptied", [True, False], ids=["emptied", "absent"])
