@@ -107,7 +107,7 @@ def test_the_page_gives_each_converted_images_own_path(site, serve):
     site.until(lambda: site.jobs() == [("run", "done")] * 2)
     page = client.get(f"/experiments/{site.value('SELECT id FROM experiments')}").text
     section = page.partition('<section id="outputs">')[2].partition("</section>")[0]
-    paths = re.findall(rf'<code class="path">{site.output}/scope/(.*?)</code>', section)
+    paths = re.findall(rf'<code class="path[^"]*">{site.output}/scope/(.*?)</code>', section)
     assert sorted(paths) == ["run.ome.tif", "run.ome.zarr", "run.ome.zarr/0", "run.ome.zarr/1"]
     assert ("stack 1 left" in section, section.count(">intact<")) == (True, 2)
 
