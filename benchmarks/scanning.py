@@ -113,8 +113,8 @@ def slow_share(bench):
     yield Row(
         "10 ms a call: first scan of 600 real LSM files", "8× a serial one", measured, theirs / ours >= 8
     )
-    root = bench.input("long-run", _write_long_run, 1000)
-    part = bench.input("short-run", _write_long_run, 50)  # the whole would take half an hour
+    root = bench.input("slow-share-run", _write_long_run, 1000)
+    part = bench.input("slow-share-short-run", _write_long_run, 50)  # the whole would take half an hour
     ours, theirs = (
         bench.first_scan(root, env=delayed),
         20 * process(*PEERS, "serial_run", part, env=delayed).seconds,
