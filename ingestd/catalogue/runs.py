@@ -25,8 +25,11 @@ _LATELY = timedelta(days=1)
 
 
 def due(db: Connection, root_id: int, now: datetime) -> Sequence[int]:
-    ids = select(n.experiment_id).where(n.check_at <= now)
-    return db.scalars(select(e.id).where(e.id.in_(db.scalars(ids).all()), e.root_id == root_id)).all()
+    # This is asked every second. With the root in SQL, a planner would go through all its experiments.
+    root = select(e.root_id).where(e.id == n.experiment_id).scalar_subquery()
+    return [
+        id for id, its in db.execute(select(n.experiment_id, root).where(n.check_at <= now)) if its == root_id
+    ]
 
 
 def check(db: Connection, id: int, context: Context) -> None:
