@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, settings
 pytest.register_assert_rewrite("tests.support")
 
 from ingestd.system import memory  # noqa: E402
-from tests.support import servers  # noqa: E402
+from tests.support import forking, servers  # noqa: E402
 from tests.support.site import Site  # noqa: E402
 
 settings.register_profile(
@@ -19,6 +19,11 @@ os.environ["TZ"] = "UTC"
 os.environ.pop("INGESTD_CONFIG", None)
 time.tzset()
 memory.collect_seldom()  # as the command does; most tests run it in this process
+
+
+@pytest.fixture(scope="session", autouse=True)
+def quick_processes():
+    forking.start_template()
 
 
 @pytest.fixture(scope="session")

@@ -19,6 +19,7 @@ from ingestd.catalogue import CatalogueError
 from ingestd.catalogue.database import Catalogue
 from ingestd.samples.lsm import Lsm
 from ingestd.samples.pictures import noise
+from tests.support import forking
 from tests.support.waiting import until
 
 _seeds = count(1)
@@ -67,16 +68,31 @@ def run(*arguments):
 _PF_EXITING = 0x4
 
 
-class Process(subprocess.Popen):
-    def __init__(self, arguments, log, env=None):
-        self.log_file = log
+class Process:
+    """A command. `afresh` starts it as a person would, which takes a second longer."""
+
+    def __init__(self, arguments, log, env=None, afresh=False):
+        self.log_file, words, env = log, list(map(str, arguments)), env or {}
         with log.open("w") as stream:
-            super().__init__(
-                [sys.executable, "-m", "ingestd", *map(str, arguments)],
-                stdout=stream,
-                stderr=stream,
-                env=os.environ | (env or {}),
-            )
+            if afresh or "PYTHONPATH" in env or not forking.is_ready():
+                command = [sys.executable, "-m", "ingestd", *words]
+                process = subprocess.Popen(command, stdout=stream, stderr=stream, env=os.environ | env)
+            else:
+                process = forking.Forked(forking.as_command, stream.fileno(), *words, env=env)
+        self.pid, self.poll, self.wait = process.pid, process.poll, process.wait
+        self.send_signal = process.send_signal
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.wait()
+
+    def kill(self):
+        self.send_signal(signal.SIGKILL)
+
+    def terminate(self):
+        self.send_signal(signal.SIGTERM)
 
     @property
     def log(self):
@@ -100,7 +116,7 @@ class Process(subprocess.Popen):
                     found += map(int, listing.read().split())
             except OSError:
                 continue
-        return found
+        return [pid for pid in found if not forking.is_template(pid)]
 
     @property
     def has_exited(self):
@@ -187,9 +203,9 @@ class Site:
         found = (path for path in self.output.glob("*/**/*.ome.zarr") if not path.is_symlink())
         return sorted(str(path.relative_to(self.output)) for path in found)
 
-    def start(self, *arguments, env=None, config=None):
+    def start(self, *arguments, config=None, **options):
         log = self.folder / f"process-{len(self.processes)}.log"
-        self.processes.append(Process([*arguments, "--config", config or self.config], log, env))
+        self.processes.append(Process([*arguments, "--config", config or self.config], log, **options))
         return self.processes[-1]
 
     def daemon(self, **options):
