@@ -104,6 +104,7 @@ class Root(Section):
     path: Folder
     name: Annotated[str, AfterValidator(_name)] = ""
     timezone: Annotated[str, AfterValidator(_zone)] | None = None
+    serial_number: str | None = Field(default=None, min_length=1, max_length=200)
     mode: Literal["auto", "events", "poll"] = "auto"
     ignore: tuple[str, ...] = ()
     tiff: bool = False

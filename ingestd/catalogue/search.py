@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 from sqlalchemy import (
     ColumnElement,
     Connection,
+    Double,
     Select,
     and_,
+    cast,
     column,
     distinct,
     exists,
@@ -41,7 +43,7 @@ ORDERS: dict[str, ColumnElement[Any]] = {
     "path": e.path,
     "format": e.format,
     "acquired": e.acquired_at,
-    "dimensions": 1.0 * p.size_x * p.size_y * p.size_z * p.size_c * p.size_t * p.size_p,
+    "dimensions": cast(p.size_x, Double) * p.size_y * p.size_z * p.size_c * p.size_t * p.size_p,
     "lines": e.wavelengths_nm,
     "size": e.size_bytes,
     **_NAMES,
@@ -151,24 +153,35 @@ def _among(wanted: ColumnElement[Any], *clauses: ColumnElement[Any]) -> Select[*
 
 def search(db: Connection, wanted: Filter, page: int, arrangement: Arrangement) -> Data:
     sort, as_one, size = arrangement
-    conditions, by, down = _conditions(db, wanted), ORDERS[sort.removeprefix("-")], sort.startswith("-")
-    key = TWINS if as_one else e.id
-    query = _among(key, by, *conditions).where(*conditions)
-    if as_one:
-        by = func.max(by) if down else func.min(by)
-        query = query.group_by(key).add_columns(func.count().over())  # which spares a second pass
-    query = query.order_by((by.desc() if down else by.asc()).nulls_last(), key)
-    rows = db.execute(query.limit(size).offset((page - 1) * size)).all()
-    keys = [row[0] for row in rows]
-    if as_one and rows:
-        total = rows[0][-1]
-    elif page == 1 and len(rows) < size:
-        total = len(rows)
+    conditions, key = _conditions(db, wanted), TWINS if as_one else e.id
+    keys = _keys(db, conditions, sort, as_one, (page - 1) * size, size)
+    if page == 1 and len(keys) < size:
+        total = len(keys)
     else:
         count = func.count(distinct(key)) if as_one else func.count()
         total = db.scalar(_among(count, *conditions).where(*conditions)) or 0
     ids = _speakers(db, keys, conditions) if as_one else keys
     return {"total": total, "page": page, "pages": max(1, -(-total // size)), "experiments": _rows(db, ids)}
+
+
+def _keys(
+    db: Connection, conditions: Sequence[ColumnElement[bool]], sort: str, as_one: bool, skip: int, size: int
+) -> Sequence[int]:
+    """Of one page. Twins as one stand where the first of them would."""
+    by, down, key = ORDERS[sort.removeprefix("-")], sort.startswith("-"), TWINS if as_one else e.id
+    matching = _among(key, by, *conditions).where(*conditions)
+
+    def ordered(by: ColumnElement[Any]) -> Select[*tuple[Any, ...]]:
+        return matching.order_by((by.desc() if down else by.asc()).nulls_last(), key)
+
+    if not as_one:
+        return db.scalars(ordered(by).limit(size).offset(skip)).all()
+    if (enough := _COPIES_SHOWN * (skip + size)) <= _FEW:  # the first pages need not wait for all groups
+        leading = db.scalars(ordered(by).limit(enough)).all()
+        if len(keys := list(dict.fromkeys(leading))) >= skip + size or len(leading) < enough:
+            return keys[skip : skip + size]
+    grouped = ordered(func.max(by) if down else func.min(by)).group_by(key)
+    return db.scalars(grouped.limit(size).offset(skip)).all()
 
 
 def _speakers(db: Connection, keys: Sequence[int], conditions: Sequence[ColumnElement[bool]]) -> list[int]:

@@ -105,6 +105,7 @@ roots = Table(
     *_optional(Text, "owner"),
     *_optional(Moment, "lease_until", "untold_since"),
     *_optional(BigInteger, "grouped_by"),
+    *_optional(Label, "serial_number"),
 )
 
 acquisitions = Table("acquisitions", metadata, _id(), *_required(Moment, "first_seen_at"))
@@ -147,7 +148,10 @@ experiments = Table(
     ),
     Index(None, "acquired_at", "size_bytes"),
     # A search for a common word passes over all rows, and this is a tenth of the table.
-    Index("ix_experiments_listed", "id", "acquisition_id", "acquired_at", "size_bytes", "state"),
+    Index(
+        "ix_experiments_listed",
+        *("id", "acquisition_id", "acquired_at", "size_bytes", "state", "format", "wavelengths_nm"),
+    ),
     Index(None, "changed_at"),
     Index(None, "instrument"),
     Index(None, "operator"),
@@ -373,6 +377,7 @@ jobs = Table(
         **_where("state IN ('queued', 'running')"),
     ),
     Index(None, "state", "priority", "id"),
+    Index("ix_jobs_scrubs", "state", "priority", "id", **_where("kind = 'scrub'")),
     Index("ix_jobs_content", "content_key", "state", **_where("content_key IS NOT NULL")),
     Index("ix_jobs_output", "output_id", **_where("output_id IS NOT NULL")),
     Index("ix_jobs_held", "holdup", **_where("holdup IS NOT NULL")),

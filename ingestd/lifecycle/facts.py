@@ -49,6 +49,7 @@ class Root(NamedTuple):
     lease_until: datetime | None = None
     untold_since: datetime | None = None  # it has been offline since then, and nobody has heard of it
     grouped_by: int | None = None  # a digest of the groups that its experiments were sorted into
+    serial_number: str | None = None  # of its microscope, for files that name none
 
 
 class Summary(NamedTuple):

@@ -72,6 +72,7 @@ def claimed(known: Sequence[Root], wanted: config.Root, spare_id: int, origin: s
         path=path,
         storage=wanted.storage,
         timezone=wanted.timezone,
+        serial_number=wanted.serial_number,
         ignore_patterns=wanted.ignore,
         origin=origin or root.origin,
     )

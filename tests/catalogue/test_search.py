@@ -169,6 +169,36 @@ def test_two_microscopes_of_one_model_are_two_and_twins_count_once(any_site):
     ]
 
 
+def test_a_roots_serial_number_tells_confocals_apart_in_all_their_copies(any_site):
+    site, nas = any_site, any_site.add_root("nas", storage=True)
+    for room in ("east", "west"):
+        mirror(lsm(site.add_root(room, serial_number=room.upper()) / f"{room}.lsm", lines_nm=(488,)), nas)
+    luxendo(site.folder / "east/run", times=(0,))
+    site.scan()
+    for view in ("usage", "instrument_use", "laser_history", "overview"):
+        serials = site.column(f"SELECT DISTINCT serial_number FROM {view} ORDER BY 1")
+        assert serials == ["10047", "EAST", "WEST"], view
+
+
+@pytest.mark.parametrize("few", [3000, 0], ids=["from the first rows", "from all groups"])
+def test_pages_show_each_acquisition_once_where_its_first_copy_stands(any_site, monkeypatch, few):
+    monkeypatch.setattr(search, "_FEW", few)
+    for name, copies in {"a": 20, "b": 0, "c": 2, "d": 1, "e": 0}.items():
+        source = lsm(any_site.root / f"{name}.lsm", (1, 1, 1, 8, 8))
+        for number in range(copies):
+            shutil.copy2(source, any_site.root / f"{name}{number}.lsm")
+    shutil.copy2(any_site.root / "b.lsm", any_site.root / "z.lsm")
+    any_site.scan()
+    for sort, wanted in {"path": "abcde", "-path": "bedca"}.items():
+        arrangement = search.Arrangement(sort, twins_as_one=True, page_size=2)
+        pages = [
+            any_site.catalogue.read(search.search, search.Filter(), n, arrangement) for n in (1, 2, 3, 4)
+        ]
+        assert {page["total"] for page in pages} == {5}
+        shown = "".join(row["path"][0] for page in pages for row in page["experiments"])
+        assert shown.replace("z", "b") == wanted
+
+
 def test_very_long_paths(any_site):
     site, letters = any_site, random.Random(0)
     deep = "/".join("".join(letters.choices(string.ascii_letters, k=200)) for _ in range(15))
