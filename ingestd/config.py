@@ -175,6 +175,11 @@ class Scrub(Section):
     interval_days: Positive = Field(default=30, le=3650)
     mb_per_second: Positive = 50
     readers: Count = Field(default=0, le=16)
+    jobs_from_gb: Amount | None = None
+
+    @property
+    def jobs_from_bytes(self) -> int | None:
+        return None if self.jobs_from_gb is None else round(self.jobs_from_gb * 1e9)
 
 
 class Web(Section):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import signal
 import time
+from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
@@ -27,7 +28,10 @@ from ingestd.ingest import leases
 from ingestd.ingest.ingester import RootIngester
 from ingestd.ingest.profiler import Profiler
 from ingestd.ingest.recorder import RootRecorder
+from ingestd.jobs.attempt import Work
+from ingestd.jobs.conversions import Conversions
 from ingestd.jobs.runner import Runner
+from ingestd.jobs.scrubs import Scrubs
 from ingestd.system import logs, systemd
 from ingestd.system.pulse import Pulse
 from ingestd.system.service import Service, Stopped
@@ -110,14 +114,11 @@ class Supervisor:
             if self._reload:
                 self._reload_now()
             for name, service in self.services.items():
-                if (
-                    not service.is_alive()
-                    and time.monotonic() > self._started_at[name] + _RESTART_SECONDS
-                    and not until()
-                ):
+                is_due = time.monotonic() > self._started_at[name] + _RESTART_SECONDS
+                if is_due and not service.is_alive():
                     log.warning("starting again", part=name)
                     self._start(name, self._parts[name].make())
-            time.sleep(0.2)
+            time.sleep(0.1)
 
     def _reload_now(self) -> None:
         self._reload = False
@@ -213,7 +214,9 @@ class Daemon:
         for root in claimed:
             name, recorder = f"ingest {root.settings.name}", RootRecorder(catalogue, root, config)
             parts[name] = Part((root, config.watch, decisive), partial(RootIngester, recorder))
-            for lane in lanes(root.id, config.scrub.readers, config.scrub.mb_per_second):
+            for lane in lanes(
+                root.id, config.scrub.readers, config.scrub.mb_per_second, config.scrub.jobs_from_bytes
+            ):
                 scrub = partial(
                     Scrub, catalogue, root.settings.name, lane, config, partial(self._is_ingesting, name)
                 )
@@ -224,8 +227,13 @@ class Daemon:
             parts[f"alerts {one.id}"] = Part((claimed, config.alerts, config.groups, config.web), sender)
         if at := config.alerts.summary_at:
             parts["summary"] = Part((ids, at), partial(SummaryPoster, catalogue, ids, at))
-        if config.convert.output and (config.convert.workers or config.convert.executor == "slurm"):
-            parts["jobs"] = Part((ids, decisive), partial(Runner, catalogue, config, ids))
+        if config.convert.workers or config.convert.executor == "slurm":
+            if config.convert.output:
+                conversions = partial(Runner, Conversions(catalogue, config), catalogue, config, ids)
+                parts["jobs"] = Part((ids, decisive), conversions)
+            if config.scrub.enabled and config.scrub.jobs_from_gb is not None:
+                scrubs = partial(Runner, Scrubs(catalogue, config), catalogue, config, ids)
+                parts["scrub jobs"] = Part((ids, config.scrub, decisive), scrubs)
         if config.convert.output and config.scrub.enabled:
             of_outputs = partial(OutputScrub, catalogue, config, ids, self._is_ingesting)
             parts["scrub of the outputs"] = Part((ids, config.scrub, decisive), of_outputs)
@@ -237,28 +245,28 @@ class Daemon:
         return parts
 
 
-def work(load: Callable[[], Config], drain: bool) -> Runner | None:
-    """Run jobs and nothing else. Return the runner, if it emptied the queue."""
-    catalogue = Catalogue(load().catalogue.url)
+def work(load: Callable[[], Config], drain: bool) -> Counter[str] | None:
+    """Run jobs and nothing else. If that emptied the queue, return how the attempts ended."""
+    catalogue, runners = Catalogue(load().catalogue.url), dict[str, Runner]()
+
+    def runner(name: str, work: Work, config: Config) -> Runner:
+        runners[name] = Runner(work, catalogue, config, None, drain)
+        return runners[name]
 
     def plan() -> dict[str, Part]:
         config = load()
         catalogue.open(create=False)
-        return {"jobs": Part(config.convert, partial(Runner, catalogue, config, None, drain))}
-
-    supervisor = Supervisor(catalogue, plan)
-    finished: list[Runner] = []
+        kinds: dict[str, Work] = {"scrub jobs": Scrubs(catalogue, config)}
+        if config.convert.output or config.scrub.jobs_from_gb is None:
+            kinds["jobs"] = Conversions(catalogue, config)
+        settings = config.convert, config.scrub
+        return {name: Part(settings, partial(runner, name, work, config)) for name, work in kinds.items()}
 
     def drained() -> bool:
-        finished[:] = [
-            service
-            for service in supervisor.services.values()
-            if isinstance(service, Runner) and service.drained
-        ]
-        return bool(finished)
+        return bool(runners) and all(one.drained for one in runners.values())
 
     try:
-        supervisor.run(until=drained)
+        Supervisor(catalogue, plan).run(until=drained)
     finally:
         catalogue.close()
-    return next(iter(finished), None)
+    return sum((one.endings for one in runners.values()), Counter[str]()) if drained() else None

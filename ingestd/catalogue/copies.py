@@ -16,7 +16,7 @@ from ingestd.catalogue import bulk, outbox, profiles, roots
 from ingestd.catalogue import tables as t
 from ingestd.catalogue.database import lock
 from ingestd.findings import Finding
-from ingestd.lifecycle.facts import Alert, Checksum, Copy, Experiment, File, Image, Job, Run
+from ingestd.lifecycle.facts import SCRUB, Alert, Checksum, Copy, Experiment, File, Image, Job, Run
 from ingestd.text import other_spelling
 
 e = t.experiments.c
@@ -40,6 +40,7 @@ _PARTS = {
         (t.runs, Run),
     )
 }
+_PARTS[Job] = _PARTS[Job].where(t.jobs.c.kind != SCRUB)
 _OPEN_FINDINGS = select(
     t.findings.c.id, t.findings.c.experiment_id, *bulk.fields_of(t.findings, Finding)
 ).where(_among(t.findings.c.experiment_id), t.findings.c.resolved_at.is_(None))

@@ -12,6 +12,7 @@ from ingestd.catalogue import CatalogueError, bulk, outbox, outputs
 from ingestd.catalogue import tables as t
 from ingestd.catalogue.copies import Copies
 from ingestd.catalogue.database import clock, lock
+from ingestd.catalogue.readings import READABLE, SCRUB_JOB
 from ingestd.config import Config, Convert
 from ingestd.lifecycle import checksums, jobs
 from ingestd.lifecycle.facts import (
@@ -34,14 +35,15 @@ j, e, r = t.jobs.c, t.experiments.c, t.roots.c
 
 _SOME = 20
 _OTHER = t.jobs.alias("other")
-_RUNNABLE = (
-    (j.state == JobState.QUEUED)
-    & e.state.in_(WHOLE)
+_RUNNABLE = (j.state == JobState.QUEUED) & (r.state == RootState.ONLINE)
+_AT_WORK = exists().where(_OTHER.c.state == JobState.RUNNING)
+_CAN_CONVERT = (
+    e.state.in_(WHOLE)
     & (e.version == j.version)
     & e.gone_at.is_(None)
-    & (r.state == RootState.ONLINE)
+    & ~_AT_WORK.where(_OTHER.c.content_key == e.content_key)
 )
-_TWIN_AT_WORK = exists().where(_OTHER.c.content_key == e.content_key, _OTHER.c.state == JobState.RUNNING)
+_CAN_SCRUB = READABLE & ~_AT_WORK.where(_OTHER.c.experiment_id == e.id)  # a conversion makes the read itself
 
 
 class Assignment(NamedTuple):
@@ -83,11 +85,16 @@ class Scope(NamedTuple):
 
     root_ids: Collection[int] | None = None
     most_bytes: int | None = None
+    scrubs: bool = False  # those, or else the conversions
 
 
-def _jobs(*columns: Any, root_ids: Collection[int] | None = None) -> Select[*tuple[Any, ...]]:
-    query = select(*columns).select_from(t.jobs.join(t.experiments).join(t.roots))
-    return query if root_ids is None else query.where(e.root_id.in_(root_ids))
+def _jobs(*columns: Any) -> Select[*tuple[Any, ...]]:
+    return select(*columns).select_from(t.jobs.join(t.experiments).join(t.roots))
+
+
+def _within(scope: Scope, *columns: Any) -> Select[*tuple[Any, ...]]:
+    query = _jobs(*columns).where(SCRUB_JOB if scope.scrubs else ~SCRUB_JOB)
+    return query if scope.root_ids is None else query.where(e.root_id.in_(scope.root_ids))
 
 
 def _load(db: Connection, id: int) -> Assignment | None:
@@ -115,7 +122,7 @@ def _change_ours(db: Connection, id: int, rule: Callable[[Job], Job]) -> Assignm
 
 
 def _runnable(column: Any, scope: Scope) -> Select[*tuple[Any, ...]]:
-    query = _jobs(column, root_ids=scope.root_ids).where(_RUNNABLE, ~_TWIN_AT_WORK)
+    query = _within(scope, column).where(_RUNNABLE, _CAN_SCRUB if scope.scrubs else _CAN_CONVERT)
     return query if scope.most_bytes is None else query.where(e.size_bytes <= scope.most_bytes)
 
 
@@ -142,9 +149,9 @@ def _is_orphan(job: Job, now: datetime) -> bool:
     return jobs.is_orphan(job, job.owner is not None and ownership.is_dead(job.owner), now)
 
 
-def orphans(db: Connection, root_ids: Collection[int] | None) -> list[int]:
+def orphans(db: Connection, scope: Scope) -> list[int]:
     tended = (j.state == JobState.RUNNING) | ((j.state == JobState.CANCELLED) & j.handle.is_not(None))
-    rows = db.execute(_jobs(*bulk.fields_of(t.jobs, Job), root_ids=root_ids).where(tended)).all()
+    rows = db.execute(_within(scope, *bulk.fields_of(t.jobs, Job)).where(tended)).all()
     now = clock(db)
     return [row.id for row in rows if _is_orphan(Job(*row), now)]
 
@@ -304,7 +311,7 @@ def retry(db: Connection, id: int, priority: int | None = None) -> None:
 
 def failed_and_current(db: Connection) -> Sequence[int]:
     return db.scalars(
-        _jobs(j.id).where(j.state == JobState.FAILED, e.version == j.version, e.verdict.in_(WHOLE))
+        _within(Scope(), j.id).where(j.state == JobState.FAILED, e.version == j.version, e.verdict.in_(WHOLE))
     ).all()
 
 

@@ -6,20 +6,30 @@ from collections.abc import Callable, Collection, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, Select, exists, func, select, text
+from sqlalchemy import ColumnElement, Connection, Select, exists, func, literal_column, or_, select, text
 
 from ingestd.catalogue import contents, twins
 from ingestd.catalogue import tables as t
 from ingestd.catalogue.copies import Copies
 from ingestd.lifecycle import checksums, evidence, runs, verdicts
-from ingestd.lifecycle.facts import WHOLE, Context, Copy
+from ingestd.lifecycle.facts import SCRUB, WHOLE, Context, Copy, JobState
+from ingestd.lifecycle.jobs import US
 from ingestd.model import Reading, State
 
-e = t.experiments.c
+e, j = t.experiments.c, t.jobs.c
 
 _AT_ONCE = 50
-_READABLE = e.gone_at.is_(None) & (
+READABLE = e.gone_at.is_(None) & (
     e.state.in_(WHOLE) | ((e.state == State.BROKEN) & exists().where(t.checksums.c.experiment_id == e.id))
+)
+SCRUB_JOB = j.kind == literal_column(f"'{SCRUB}'")  # spelt out, so that a planner sees its index
+# Its job has failed, or a person has cancelled that, since it was last read.
+GIVEN_BACK = exists().where(
+    j.experiment_id == e.id,
+    j.kind == SCRUB,
+    j.state.in_((JobState.FAILED, JobState.CANCELLED)),
+    j.cancelled_by.is_distinct_from(US),
+    e.scrubbed_at.is_(None) | (j.finished_at > e.scrubbed_at),
 )
 
 
@@ -29,29 +39,37 @@ class Lane(NamedTuple):
     root_id: int
     number: int = 0
     out_of: int = 1
+    jobs_from: int | None = None  # the size from which an experiment's scheduled read is left to a job
 
     def ids(self) -> Select[int]:
         query = select(e.id).where(e.root_id == self.root_id).limit(_AT_ONCE)
         return query.where(e.id % self.out_of == self.number) if self.out_of > 1 else query
 
 
-def _stale(before: datetime, now: datetime) -> list[ColumnElement[bool]]:
+class Schedule(NamedTuple):
     """A time that lies in the future was stored under a wrong clock, and delays nothing."""
-    return [e.scrubbed_at < before, e.scrubbed_at > now]
+
+    quiet_since: datetime  # what has changed since is not read for the first time yet
+    before: datetime  # what was last read earlier is read again
+    now: datetime
+
+    def never_read(self) -> ColumnElement[bool]:
+        return e.scrubbed_at.is_(None) & ((e.changed_at <= self.quiet_since) | (e.changed_at > self.now))
+
+    def ranges(self) -> list[ColumnElement[bool]]:
+        return [e.scrubbed_at < self.before, e.scrubbed_at > self.now]
+
+    def stale(self) -> ColumnElement[bool]:
+        return or_(*self.ranges())
 
 
-def due(
-    db: Connection,
-    lane: Lane,
-    quiet_since: datetime,
-    before: datetime,
-    now: datetime,
-    skip: Collection[int],
-) -> Sequence[int]:
-    """The next few: those that were touched, then those never read, then those last read before `before`."""
-    query = lane.ids().where(_READABLE, e.id.not_in(skip))
-    never = query.where(e.scrubbed_at.is_(None), (e.changed_at <= quiet_since) | (e.changed_at > now))
-    again = (query.where(stale).order_by(e.scrubbed_at) for stale in _stale(before, now))
+def due(db: Connection, lane: Lane, schedule: Schedule, skip: Collection[int]) -> Sequence[int]:
+    """The next few: those that were touched, then those never read, then those read longest ago."""
+    query = lane.ids().where(READABLE, e.id.not_in(skip))
+    if lane.jobs_from is not None:
+        query = query.where((e.size_bytes < lane.jobs_from) | GIVEN_BACK)
+    never = query.where(schedule.never_read())
+    again = (query.where(stale).order_by(e.scrubbed_at) for stale in schedule.ranges())
     return urgent(db, lane, skip) or next(filter(None, (db.scalars(q).all() for q in (never, *again))), [])
 
 
@@ -74,27 +92,37 @@ def growing(db: Connection, lane: Lane) -> Sequence[int]:
     return _flagged(db, lane, "read_soon", e.state == State.ARRIVING)
 
 
-def bytes_due(db: Connection, root_id: int, before: datetime, now: datetime) -> int:
-    query = select(func.sum(e.size_bytes)).where(e.root_id == root_id, _READABLE)
-    early, late = _stale(before, now)
-    return int(db.scalar(query.where(e.scrubbed_at.is_(None) | early | late)) or 0)
+def bytes_due(db: Connection, root_id: int, schedule: Schedule) -> int:
+    query = select(func.sum(e.size_bytes)).where(e.root_id == root_id, READABLE)
+    return int(db.scalar(query.where(schedule.never_read() | schedule.stale())) or 0)
 
 
 def load(db: Connection, id: int, now: datetime) -> Copy | None:
     return Copies(db, now).get(id)
 
 
-def record(db: Connection, id: int, readings: Sequence[Reading], last: bool, context: Context) -> Copy | None:
-    """Store some files of a full read; `last` says that it has reached its end."""
+def record(
+    db: Connection,
+    id: int,
+    readings: Sequence[Reading],
+    last: bool,
+    context: Context,
+    began: datetime | None = None,
+) -> Copy | None:
+    """Store some files of a full read; `last` says that it has reached its end.
+
+    A job's readings may have waited, and so count as of when it `began`.
+    """
     store, now = Copies.for_deciding(db, context.now), context.now
     if (copy := store.get(id)) is None:
         return None
+    readings = checksums.not_overtaken(copy, readings, began) if began else readings
     early = [file.path for file in evidence.read_early(copy)] if copy.is_judged else []
     described = contents.descriptions(
         db, id, list({*early, *(item.stat.path for item in readings if item.sha256)})
     )
     others = twins.of(store, copy) if checksums.is_news(copy, readings) else None
-    after = checksums.read(copy, readings, described, others or (), now)
+    after = checksums.read(copy, readings, described, others or (), began or now)
     after = runs.read(after, now)
     if last:
         after = _with_acquisition(db, checksums.finished(after, now), now)
@@ -103,6 +131,13 @@ def record(db: Connection, id: int, readings: Sequence[Reading], last: bool, con
     store.put(*(group := verdicts.conclude(copy, after, others or (), context, looked=False)))
     store.flush()
     return group[0]
+
+
+def complete(db: Connection, id: int, before: datetime, context: Context) -> Copy | None:
+    """End a job's full read. None if some file is still to be read."""
+    copy = Copies.for_deciding(db, context.now).get(id)
+    is_read = copy and copy.is_judged and not checksums.to_read(copy, before, context.now)
+    return record(db, id, (), True, context) if is_read else None
 
 
 def _with_acquisition(db: Connection, copy: Copy, now: datetime) -> Copy:

@@ -127,7 +127,8 @@ def scrub(
             root for root in opened.read(roots.all_of) if root.state in (RootState.ONLINE, RootState.OFFLINE)
         ]
         wanted = [root_named(opened, name) for name in names] if names else watched
-        total = sum(opened.read(readings.bytes_due, root.id, before, now) for root in wanted)
+        schedule = readings.Schedule(now, before, now)
+        total = sum(opened.read(readings.bytes_due, root.id, schedule) for root in wanted)
 
         def consumed(size: int) -> None:
             nonlocal done
@@ -141,7 +142,7 @@ def scrub(
                 state = RootState.OFFLINE if root.state is RootState.ONLINE else root.state
                 failures.append(f"{root.name}: is {state}, and was left out")
                 continue
-            for read in at_full_speed(opened, chosen, root.id, now, before, consumed, worker):
+            for read in at_full_speed(opened, chosen, root.id, schedule, consumed, worker):
                 problem = complaint(read)
                 failures += [f"{root.name}/{read.copy.experiment.path}: {problem}"] if problem else []
                 whole |= {} if problem else {read.copy.id: f"{root.name}/{read.copy.experiment.path}"}

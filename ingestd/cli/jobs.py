@@ -30,6 +30,7 @@ def list_jobs(
 ) -> None:
     """List jobs, the newest first."""
     from ingestd.catalogue import queue
+    from ingestd.lifecycle.facts import SCRUB
 
     with catalogue(settings(config, db)) as opened:
         rows = opened.read(
@@ -41,7 +42,8 @@ def list_jobs(
     output.line(f"{'job':>6}  {'state':10}{'attempts':10}experiment")
     for row in rows:
         output.paragraph(f"{row.root}/{row.path}", f"{row.id:6}  {row.state:10}{row.attempts:<10}")
-        if result := row.waiting_for or row.error or row.output_path:
+        kind = "a full read" if row.kind == SCRUB else None
+        if result := ": ".join(filter(None, [kind, row.waiting_for or row.error or row.output_path])):
             output.paragraph(result, " " * 8)
     if len(rows) == _SHOWN and not limit:
         output.line(f"These are the newest {_SHOWN}; --limit shows more.")

@@ -95,8 +95,7 @@ def work(
     from ingestd.system import logs
 
     logs.configure()
-    if runner := daemon.work(lambda: settings(config, db, None, out), drain):
-        ended = runner.endings
+    if (ended := daemon.work(lambda: settings(config, db, None, out), drain)) is not None:
         output.line(
             f"{ended['done']:,} jobs done, {ended['failed']:,} failed, {ended['queued']:,} attempts put back"
         )

@@ -17,7 +17,7 @@ from ingestd.findings import Finding
 from ingestd.fixity.files import Changed, Files, Wanted
 from ingestd.lifecycle import checksums, flaws
 from ingestd.lifecycle.facts import Context, Copy
-from ingestd.model import FileStat, Listing, Reading
+from ingestd.model import FileStat, Reading
 from ingestd.system.service import check_stopping, pause
 from ingestd.system.workers import Lost, Worker
 from ingestd.watch import absence
@@ -144,9 +144,7 @@ class FullRead:
         return Read(copy, error=reason)
 
     def _outcomes(self, copy: Copy, wanted: Sequence[Wanted]) -> Iterator[Outcome]:
-        known = copy.experiment
-        listing = Listing(known.path, known.format, known.is_folder, tuple(file.stat for file in copy.files))
-        files, done = Files(Path(copy.root.path), listing), 0
+        files, done = Files(Path(copy.root.path), copy.listing), 0
         while done < len(wanted):
             for outcome in self._in_the_worker(files, wanted[done:]):
                 done += 1

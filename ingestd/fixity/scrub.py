@@ -14,9 +14,9 @@ from queue import SimpleQueue
 
 import structlog
 
-from ingestd.catalogue import readings, roots
+from ingestd.catalogue import readings, roots, scrub_jobs
 from ingestd.catalogue.database import Catalogue
-from ingestd.catalogue.readings import Lane
+from ingestd.catalogue.readings import Lane, Schedule
 from ingestd.config import Config
 from ingestd.findings import NOTE
 from ingestd.fixity.full_read import FullRead, Read
@@ -41,10 +41,14 @@ _WORDS = {
 log = structlog.get_logger()
 
 
-def lanes(root_id: int, configured: int, mb: float) -> list[Lane]:
+def reader_count(configured: int, mb: float) -> int:
     """As many as it takes to read `mb` in a second, if the config names no number and the cores allow."""
-    count = configured or min(len(os.sched_getaffinity(0)), _MOST_READERS, math.ceil(mb / _MB_A_READER) or 1)
-    return [Lane(root_id, number, count) for number in range(count)]
+    return configured or min(len(os.sched_getaffinity(0)), _MOST_READERS, math.ceil(mb / _MB_A_READER) or 1)
+
+
+def lanes(root_id: int, configured: int, mb: float, jobs_from: int | None = None) -> list[Lane]:
+    count = reader_count(configured, mb)
+    return [Lane(root_id, number, count, jobs_from) for number in range(count)]
 
 
 def complaint(read: Read) -> str | None:
@@ -63,14 +67,12 @@ class Scrubber:
         self._catalogue, self._lane, self._full_read = catalogue, lane, full_read
         self.skipped: set[int] = set()
 
-    def run(self, quiet_since: datetime, before: datetime) -> Iterator[Read]:
-        """Scrub what has not been since `before`."""
-
+    def run(self, schedule: Schedule) -> Iterator[Read]:
         def due() -> Sequence[int]:
-            now = datetime.now(UTC)
-            return self._catalogue.read(readings.due, self._lane, quiet_since, before, now, self.skipped)
+            by_now = schedule._replace(now=datetime.now(UTC))
+            return self._catalogue.read(readings.due, self._lane, by_now, self.skipped)
 
-        return self._all(due, before)
+        return self._all(due, schedule.before)
 
     def settle_questions(self) -> Iterator[Read]:
         return self._all(lambda: self._catalogue.read(readings.in_question, self._lane, self.skipped), None)
@@ -100,19 +102,18 @@ def at_full_speed(
     catalogue: Catalogue,
     config: Config,
     root_id: int,
-    now: datetime,
-    before: datetime,
+    schedule: Schedule,
     consumed: Callable[[int], None],
     worker: Worker,
 ) -> Iterator[Read]:
     """Scrub a root once. The first lane runs on this thread, in `worker`."""
-    mb = catalogue.read(readings.bytes_due, root_id, before, now) / 1e6
+    mb = catalogue.read(readings.bytes_due, root_id, schedule) / 1e6
     first, *others = lanes(root_id, config.scrub.readers, mb)
     found: SimpleQueue[Read] = SimpleQueue()
     stopping = threading.Event()
 
     def run(lane: Lane, worker: Worker) -> Iterator[Read]:
-        return Scrubber(catalogue, lane, FullRead(catalogue, config, worker, consumed)).run(now, before)
+        return Scrubber(catalogue, lane, FullRead(catalogue, config, worker, consumed)).run(schedule)
 
     def beside(lane: Lane) -> None:
         stop_with(stopping)
@@ -180,16 +181,21 @@ class Scrub(Service):
     def _round(self) -> bool:
         """False if it broke off, so that newer experiments come due."""
         settings, now, began = self._settings, datetime.now(UTC), time.monotonic()
-        quiet_since, before = (
-            now - timedelta(seconds=settings.after_seconds),
-            now - timedelta(settings.interval_days),
+        schedule = Schedule(
+            now - timedelta(seconds=settings.after_seconds), now - timedelta(settings.interval_days), now
         )
-        for read in self._scrubber.run(quiet_since, before):
+        self._queue_jobs(schedule)
+        for read in self._scrubber.run(schedule):
             self._log(read)
             if time.monotonic() > began + 60:
                 self._round_at = 0
                 return False
         return True
+
+    def _queue_jobs(self, schedule: Schedule) -> None:
+        root_id, number, _, jobs_from = self._lane
+        if number == 0 and (jobs_from is not None or self._catalogue.read(scrub_jobs.are_any_waiting)):
+            self._catalogue.write(scrub_jobs.keep_queued, root_id, jobs_from, schedule)
 
     def _log(self, read: Read) -> None:
         if not read.changed and (reason := complaint(read)):

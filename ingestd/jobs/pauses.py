@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Iterable
 
 from ingestd.catalogue.queue import Assignment, Scope
 from ingestd.lifecycle.facts import Holdup
@@ -29,10 +29,10 @@ class Pauses:
         else:
             self._all_until = until
 
-    def scope(self, root_ids: Collection[int] | None, all_roots: Callable[[], Iterable[int]]) -> Scope:
-        now, (most_bytes, room_until) = time.monotonic(), self._room
+    def narrowed(self, scope: Scope, all_roots: Callable[[], Iterable[int]]) -> Scope:
+        now, (most_bytes, room_until), root_ids = time.monotonic(), self._room, scope.root_ids
         if now < self._all_until:
-            return Scope(())
+            return scope._replace(root_ids=())
         if resting := {id for id, until in self._roots.copy().items() if now < until}:
             root_ids = set(all_roots() if root_ids is None else root_ids) - resting
-        return Scope(root_ids, most_bytes if now < room_until else None)
+        return scope._replace(root_ids=root_ids, most_bytes=most_bytes if now < room_until else None)

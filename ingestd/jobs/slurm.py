@@ -9,15 +9,17 @@ import shutil
 import subprocess
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ingestd.config import ConfigError, Slurm
 from ingestd.convert import NoRoom
-from ingestd.convert.request import Split
-from ingestd.jobs.tasks import Attempt, Result, Spec, run_on_node
+from ingestd.convert.request import Request, Split
+from ingestd.jobs.attempt import Attempt, Keep
+from ingestd.jobs.tasks import Portion, Result, Spec, run_on_node
 from ingestd.lifecycle.facts import Holdup
+from ingestd.model import Reading
 from ingestd.system.workers import Worker
 
 MAX_ARRAY = 1000  # Slurm's default MaxArraySize is 1001
@@ -98,22 +100,39 @@ def _call(*arguments: str) -> str | None:
 class Cluster:
     def __init__(self, queue: Queue, output: Path) -> None:
         self._queue, self._settings, self._output = queue, queue.settings, output
-        self.worker = Worker(nice=10)
+        self.worker, self.portion_bytes = Worker(nice=10), queue.settings.split_gb * 1e9
 
     def rest(self) -> None:
         self.worker.close()
 
-    def execute(self, attempt: Attempt) -> Result | None:
+    def convert(self, attempt: Attempt, request: Request) -> Result | None:
+        return self._in_a_folder(attempt, lambda folder: self._conversion(attempt, folder, request))
+
+    def read(self, attempt: Attempt, portions: Sequence[Portion], keep: Keep) -> Result | None:
+        def arrays(folder: Path) -> Result | None:
+            logs, found = [], list[Reading]()
+            for start in range(0, len(portions), MAX_ARRAY):
+                result = self._step(attempt, folder, f"read{start}", portions[start : start + MAX_ARRAY])
+                if result is None:
+                    return None  # with nothing kept, whoever takes it up makes the same portions
+                logs.append(result.log)
+                found += result.readings
+                if result.error:
+                    break
+            keep(found)
+            return result and result._replace(log="\n".join(logs))
+
+        return self._in_a_folder(attempt, arrays)
+
+    def _in_a_folder(self, attempt: Attempt, steps: Callable[[Path], Result | None]) -> Result | None:
+        """After a restart this runs again, and finds the steps that are done by their answers."""
         self.rest()  # there may be a hundred of us, each waiting for hours
-        folder = self._output / ".ingestd" / attempt.request.token
-        result = self._steps(attempt, folder)
-        if result is not None or attempt.is_cancelled():
+        result = steps(folder := self._output / ".ingestd" / attempt.token)
+        if result is not None or attempt.cancelled:
             shutil.rmtree(folder, ignore_errors=True)
         return result
 
-    def _steps(self, attempt: Attempt, folder: Path) -> Result | None:
-        """After a restart this runs again, and finds the steps that are done by their answers."""
-        request = attempt.request
+    def _conversion(self, attempt: Attempt, folder: Path, request: Request) -> Result | None:
         first = self._step(attempt, folder, "begin", [Spec(request, self._settings.split_gb * 1e9)])
         if first is None or first.split is None:
             return first
@@ -125,7 +144,9 @@ class Cluster:
             logs.append(result.log)
         return Result(error="the last task named no output")
 
-    def _step(self, attempt: Attempt, folder: Path, name: str, specs: Sequence[Spec]) -> Result | None:
+    def _step(
+        self, attempt: Attempt, folder: Path, name: str, specs: Sequence[Spec | Portion]
+    ) -> Result | None:
         answers = [folder / f"{name}-{index}.result" for index in range(len(specs))]
         submitted: dict[str, str] = json.loads(attempt.handle or "{}")
         while name not in submitted:
@@ -144,20 +165,25 @@ class Cluster:
                 attempt.save_handle(json.dumps(submitted))
         job = submitted[name]
         if (states := self._wait(attempt, job, answers)) is None:
-            if attempt.is_cancelled():
+            if attempt.cancelled:
                 self._cancel(list(submitted.values()))
             return None
         results: list[Result] = [pickle.loads(answer.read_bytes()) for answer in answers if answer.exists()]
         log = "\n".join([f"Slurm job {job}", *(result.log for result in results if result.log)])
+        readings = [reading for result in results for reading in result.readings]
         if len(results) < len(answers):
             if shutil.disk_usage(self._output).free < _LEAST_ROOM:
                 return Result(error=f"the disk of {self._output} is full", holdup=Holdup.ROOM)
             ending = ", ".join(sorted(states - {"COMPLETED"})) or "without a result"
             why = f"ended {ending}" if states else "vanished from the queue"
-            return Result(error=f"Slurm job {job} {why}", log=f"{log}\n{_output_of(folder, job)}")
-        return next((result for result in results if result.error), results[0])._replace(log=log)
+            return Result(
+                error=f"Slurm job {job} {why}", log=f"{log}\n{_output_of(folder, job)}", readings=readings
+            )
+        return next((result for result in results if result.error), results[0])._replace(
+            log=log, readings=readings
+        )
 
-    def _submit(self, folder: Path, specs: Sequence[Spec], answers: Sequence[Path]) -> str:
+    def _submit(self, folder: Path, specs: Sequence[Spec | Portion], answers: Sequence[Path]) -> str:
         import submitit
 
         settings = self._settings

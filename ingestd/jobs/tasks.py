@@ -7,15 +7,17 @@ import os
 import pickle
 import signal
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from ingestd.convert import ConvertError, DamagedSource, NoRoom, provenance
 from ingestd.convert.request import Request, Split
+from ingestd.fixity.files import Changed, Files, Wanted
+from ingestd.fixity.pace import Pace
 from ingestd.lifecycle.facts import Holdup
-from ingestd.model import OutputContents
-from ingestd.system.workers import Worker
+from ingestd.model import FileStat, Listing, OutputContents, Reading
+from ingestd.system.workers import Tick
 
 
 class Spec(NamedTuple):
@@ -35,36 +37,37 @@ class Result(NamedTuple):
     damaged: bool = False  # the fault lies in the source
     holdup: Holdup | None = None  # the fault lies in the world, so the job waits
     contents: OutputContents | None = None  # of the output
+    readings: Sequence[Reading] = ()
 
 
-class Attempt(Protocol):
-    """An executor's view of the job that it runs."""
+class Portion(NamedTuple):
+    """Some files of a full read."""
 
-    request: Request
-    handle: str | None
-
-    def wanted(self) -> bool: ...
-
-    def advanced(self) -> None: ...
-
-    def is_cancelled(self) -> bool: ...
-
-    def save_handle(self, handle: str) -> None: ...
-
-    def waits(self, holdup: Holdup | None, reason: str) -> None: ...
+    root: Path
+    listing: Listing
+    files: Sequence[FileStat]
+    mb_per_second: float
 
 
-class Executor(Protocol):
-    worker: Worker  # on this host, for reading the source
+def read(portion: Portion, tick: Tick = lambda size=0: None) -> Result:
+    files, pace = Files(portion.root, portion.listing), Pace(portion.mb_per_second, lambda: False)
+    done: list[Reading] = []
 
-    def execute(self, attempt: Attempt) -> Result | None:
-        """None if the attempt stopped being wanted."""
+    def paced(size: int = 0, /) -> None:
+        pace.consumed(size)
+        tick(size)
 
-    def rest(self) -> None:
-        """Let go of what an idle executor does not need."""
+    for stat in portion.files:
+        outcome = files.read(Wanted(stat, due=True, if_touched=False), paced)
+        if isinstance(outcome, Changed):
+            return Result(error=f"{stat.path} is not as the catalogue knows it", readings=done)
+        if isinstance(outcome, OSError):
+            return Result(error=f"{outcome.filename} cannot be read: {outcome.strerror}", readings=done)
+        done.append(outcome)
+    return Result(readings=done)
 
 
-def run(spec: Spec, tick: Callable[[int], None] = lambda size: None) -> Result:
+def convert(spec: Spec, tick: Callable[[int], None] = lambda size: None) -> Result:
     from ingestd.convert.conversion import Conversion
 
     # Only a tick with a size is passed on to the caller.
@@ -91,10 +94,10 @@ def run(spec: Spec, tick: Callable[[int], None] = lambda size: None) -> Result:
     return result._replace(log="\n".join(conversion.log))
 
 
-def run_on_node(spec: Spec, answer: Path) -> None:
+def run_on_node(spec: Spec | Portion, answer: Path) -> None:
     # submitit ignores SIGTERM and requeues on its own signal. Retries are ours, so just end.
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     signal.signal(signal.SIGUSR2, signal.SIG_IGN)
     partial = answer.with_suffix(".partial")
-    partial.write_bytes(pickle.dumps(run(spec)))
+    partial.write_bytes(pickle.dumps(read(spec) if isinstance(spec, Portion) else convert(spec)))
     os.replace(partial, answer)

@@ -39,6 +39,14 @@ def to_read(copy: Copy, before: datetime | None, now: datetime) -> list[File]:
     return list(filter(is_due, copy.files))
 
 
+def not_overtaken(copy: Copy, readings: Sequence[Reading], began: datetime) -> list[Reading]:
+    """Of a job, whose readings can be hours old: those of files that were neither touched nor read since."""
+    later = {item.path for item in copy.checksums if item.hashed_at > began}
+    later |= {file.path for file in copy.files if file.verified_at and file.verified_at > began}
+    stats = set() if copy.experiment.gone_at else {file.stat for file in copy.files}
+    return [item for item in readings if item.stat in stats and item.stat.path not in later]
+
+
 class _Case(NamedTuple):
     """A file with other bytes than it ought to have, and what may explain that."""
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from ingestd.config import Config
 from ingestd.findings import NOTE, Finding
-from ingestd.model import FileStat, OutputFormat, Role, State, Volume
+from ingestd.model import FileStat, Listing, OutputFormat, Role, State, Volume
 from ingestd.text import composed, storable
 
 WHOLE = (State.OK, State.SUSPECT)
@@ -193,6 +193,7 @@ class JobState(StrEnum):
 
 
 JOB_KINDS = {OutputFormat.ZARR: "convert", OutputFormat.TIFF: "convert-tiff"}
+SCRUB = "scrub"  # the one kind that makes nothing
 
 
 class Holdup(StrEnum):
@@ -321,7 +322,7 @@ class Copy(NamedTuple):
     images: tuple[Image, ...] = ()
     checksums: tuple[Checksum, ...] = ()  # the oldest first
     findings: tuple[Finding, ...] = ()  # the open ones
-    jobs: tuple[Job, ...] = ()
+    jobs: tuple[Job, ...] = ()  # the conversions
     run: Run | None = None
     history: tuple[Entry, ...] = ()  # only what a decision adds
     alerts: tuple[Alert, ...] = ()  # likewise
@@ -342,6 +343,11 @@ class Copy(NamedTuple):
     @property
     def content(self) -> list[File]:
         return [file for file in self.files if file.role is not Role.OTHER]
+
+    @property
+    def listing(self) -> Listing:
+        known = self.experiment
+        return Listing(known.path, known.format, known.is_folder, tuple(file.stat for file in self.files))
 
     @property
     def marks(self) -> set[int]:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from ingestd.config import Convert
 from ingestd.errors import Refusal
-from ingestd.lifecycle.facts import JOB_KINDS, WHOLE, Alert, Context, Copy, Holdup, Job, JobState
+from ingestd.lifecycle.facts import JOB_KINDS, SCRUB, WHOLE, Alert, Context, Copy, Holdup, Job, JobState
 from ingestd.text import storable
 
 LIVE = (JobState.QUEUED, JobState.RUNNING)
@@ -54,13 +54,17 @@ def planned(copy: Copy, context: Context) -> Copy:
 def cancelled_by_us(copy: Copy, which: Callable[[Job], bool], why: str, now: datetime) -> Copy:
     if not copy.jobs:
         return copy
-    jobs = (
-        _unhindered(job)._replace(state=JobState.CANCELLED, cancelled_by=US, error=why, finished_at=now)
-        if job.state in LIVE and which(job)
-        else job
-        for job in copy.jobs
-    )
+    jobs = (withdrawn(job, why, now) if job.state in LIVE and which(job) else job for job in copy.jobs)
     return copy._replace(jobs=tuple(jobs))
+
+
+def withdrawn(job: Job, why: str, now: datetime) -> Job:
+    return _unhindered(job)._replace(state=JobState.CANCELLED, cancelled_by=US, error=why, finished_at=now)
+
+
+def scrub_job(earlier: Job | None, version: int, now: datetime) -> Job:
+    """It takes the place of the earlier one, or a row would be added for each experiment every month."""
+    return Job(earlier and earlier.id, version, 0, now, now, SCRUB)
 
 
 def leased(job: Job, owner: str, lease_s: float, now: datetime) -> Job:
@@ -145,6 +149,8 @@ def ended(job: Job, ending: Ending, settings: Convert, now: datetime) -> Job:
 
 def reported(copy: Copy, job: Job, twin_failed: bool, now: datetime) -> Copy:
     """The experiment, with this job's end. `twin_failed` says that people have heard of this content."""
+    if job.kind == SCRUB:  # nobody need act, since the daemon then makes the read
+        return copy.noting(now, "scrub job failed", job.error) if job.state is JobState.FAILED else copy
     if job.state is JobState.DONE:
         return copy.noting(now, "converted", job.output_path)
     if job.state is not JobState.FAILED:
@@ -159,6 +165,10 @@ def reported(copy: Copy, job: Job, twin_failed: bool, now: datetime) -> Copy:
 
 def retried(job: Job, copy: Copy, priority: int | None, now: datetime) -> Job:
     known = copy.experiment
+    if job.kind == SCRUB:
+        if job.state is JobState.RUNNING:
+            raise Refusal(f"job {job.id} is already at work on that experiment")
+        return scrub_job(job, known.version, now)._replace(priority=priority or 0)
     if job.version != known.version or known.verdict not in WHOLE:
         why = "has changed since" if job.version != known.version else f"is {known.verdict}"
         raise Refusal(f"job {job.id} cannot run again: its experiment {why}")

@@ -89,9 +89,9 @@ def test_an_interrupted_scrub_resumes(site, monkeypatch):
         site.catalogue, scrub.Lane(1), full_read.FullRead(site.catalogue, settings, Worker(), consumed)
     )
     with pytest.raises(Stopped):
-        list(scrubber.run(now, now))
+        list(scrubber.run(scrub.Schedule(now, now, now)))
     with files_opened(site.root) as opened:
-        assert list(map(scrub.complaint, scrubber.run(now, now))) == [None]
+        assert list(map(scrub.complaint, scrubber.run(scrub.Schedule(now, now, now)))) == [None]
     assert (len(opened), site.value("SELECT count(sha256) FROM files")) == (4, 7)
 
 

@@ -1,5 +1,6 @@
 """Through a real Slurm of one node, which has no accounting and so no `sacct`."""
 
+import hashlib
 import os
 import re
 import socket
@@ -11,6 +12,7 @@ import pytest
 
 from ingestd.samples.luxendo import Run
 from tests.support import servers
+from tests.support.copies import files
 from tests.support.reading import pixels
 from tests.support.site import lsm
 from tests.support.stores import arrays, litter
@@ -156,3 +158,24 @@ def test_a_full_disk_alerts_once_however_often_the_job_goes_through_slurm(site, 
         assert site.start("work", "--drain", env=cluster).wait(120) == 0
     assert site.sql("SELECT state, attempts, holdup FROM jobs") == [("queued", 0, "room")]
     assert site.alerts() == ["output_full"]
+
+
+def test_a_full_read_is_an_array_of_portions_and_outlives_the_daemon(site, cluster):
+    hold_in_queue(site)
+    made = Run(site.root / "run").write([0])
+    slurm = site.settings["convert"]["slurm"] | {"split_gb": 1e-9}
+    site.configure(
+        convert={"slurm": slurm, "rules": [{"convert": False}]}, scrub={"jobs_from_gb": 0, "after_seconds": 0}
+    )
+    first = site.daemon(env=cluster)
+    site.until(lambda: any(site.column("SELECT handle FROM jobs")))
+    first.kill()
+    first.wait()
+    tasks = call(cluster, "squeue", "-h", "-r", "-tPD", "-o%F")
+    assert len(tasks) == len(files(made.folder)) == 3
+    call(cluster, "scontrol", "update", f"JobId={tasks[0]}", "StartTime=now")
+    site.daemon(env=cluster).says("taken up again")
+    site.until(lambda: site.sql("SELECT kind, state, attempts FROM jobs") == [("scrub", "done", 1)])
+    expected = {hashlib.sha256(file.read_bytes()).hexdigest() for file in files(made.folder)}
+    assert set(site.column("SELECT sha256 FROM files")) == expected
+    assert list((site.output / ".ingestd").iterdir()) == []

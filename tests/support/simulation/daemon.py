@@ -17,7 +17,7 @@ from ingestd.convert import sharing, staging
 from ingestd.convert.request import Request
 from ingestd.fixity import files, full_read, inventory, proof, scrub
 from ingestd.ingest import recorder
-from ingestd.jobs import preparation
+from ingestd.jobs import conversions
 from ingestd.jobs.tasks import Result
 from ingestd.lifecycle import jobs, settling, wiping
 from ingestd.lifecycle.departures import Patience
@@ -166,9 +166,8 @@ class Daemon(ExitStack):
             self.world.clock(),
             scrub.Scrubber(self.catalogue, scrub.Lane(self.recorders[root].id), self._full_read),
         )
-        for read in (
-            scrubber.run(now, now if everything else now - timedelta(30)) if self._is_online(root) else ()
-        ):
+        schedule = scrub.Schedule(now, now if everything else now - timedelta(30), now)
+        for read in scrubber.run(schedule) if self._is_online(root) else ():
             self._saved(not (read.changed or read.error))
 
     def work(self):
@@ -194,7 +193,7 @@ class Daemon(ExitStack):
             numbered=True,
         )
         read = self._full_read.of(known.id, before=None)
-        ready = preparation.prepare(self.catalogue, self.output, assigned, request, read)
+        ready = conversions.prepare(self.catalogue, self.output, assigned, request, read)
         self._saved(not (isinstance(ready, Result) and ready.error))
         if isinstance(ready, Request):
             ready = Result(self._convert(ready, root.name))

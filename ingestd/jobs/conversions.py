@@ -1,17 +1,88 @@
-"""What comes before any conversion: the content's checksum, and the store that may exist of it."""
+"""Conversions as jobs. Before each come the content's checksum, and the store that may exist of it."""
 
 from __future__ import annotations
 
+from contextlib import suppress
+from datetime import UTC, datetime
 from pathlib import Path
 
 from ingestd.catalogue import queue
 from ingestd.catalogue.database import Catalogue
+from ingestd.config import Config
 from ingestd.convert import NoRoom, provenance, sharing, staging
 from ingestd.convert.request import Judged, Request
-from ingestd.fixity.full_read import Read
+from ingestd.fixity.full_read import FullRead, Read
+from ingestd.jobs.attempt import Attempt, Executor
 from ingestd.jobs.tasks import Result
 from ingestd.lifecycle import checksums, flaws
 from ingestd.lifecycle.facts import Holdup, Output, OutputState
+from ingestd.model import OutputFormat
+from ingestd.watch.finder import Tree
+
+
+class _Unwanted(Exception):
+    pass
+
+
+class Conversions:
+    scrubs, writes = False, True
+
+    def __init__(self, catalogue: Catalogue, config: Config) -> None:
+        self._catalogue, self._config = catalogue, config
+        self.local_slots = max(config.convert.workers, 1)
+
+    def do(self, executor: Executor, attempt: Attempt) -> Result | None:
+        def go_on() -> None:
+            if not attempt.wanted():
+                raise _Unwanted
+
+        def consumed(size: int) -> None:
+            attempt.advanced()
+            go_on()
+
+        full_read = FullRead(self._catalogue, self._config, executor.worker, consumed, go_on)
+        id, request = attempt.assigned.experiment.id, self._request(attempt)
+        with suppress(_Unwanted):
+            if not attempt.handle:
+                read = full_read.of(id, before=None)  # first, since the disk may go in the hours it takes
+                ready = attempt.output_away(executor.worker) or prepare(
+                    self._catalogue, _output(attempt), attempt.assigned, request, read
+                )
+                if not isinstance(ready, Request):
+                    return ready
+                request = ready
+            began = datetime.now(UTC)
+            if (result := executor.convert(attempt, request)) and result.damaged:
+                full_read.of(id, before=began)  # which names the file, and makes the damage a finding
+            return result
+        return None
+
+    def _request(self, attempt: Attempt) -> Request:
+        (_, job, known, root), output, settings = attempt.assigned, _output(attempt), self._config.convert
+        return Request(
+            tree=Tree(Path(root.path), root.ignore_patterns, tiff=True, excluded=(str(output),)),
+            path=known.path,
+            format=known.format,
+            is_folder=known.is_folder,
+            signature=known.signature or 0,
+            destination=staging.destination(output, root.name, known.path, job.makes),
+            token=attempt.token,
+            timezone=root.timezone,
+            version=job.version,
+            verify=settings.verify,
+            numbered=True,
+            command=settings.rule_for(root.name, known.format).command * (job.makes is OutputFormat.ZARR),
+            content_key=job.content_key,
+        )
+
+    def tidy_up(self, attempt: Attempt) -> None:
+        with suppress(OSError):
+            staging.sweep(self._request(attempt).destination)
+
+
+def _output(attempt: Attempt) -> Path:
+    assert attempt.folder
+    return attempt.folder.path
 
 
 def prepare(

@@ -1,0 +1,135 @@
+"""Full reads as jobs. The daemon has no workers, so only `ingestd work` can have made them."""
+
+import hashlib
+import os
+from datetime import UTC, datetime
+
+import pytest
+
+from ingestd import config
+from ingestd.catalogue import readings
+from ingestd.jobs import tasks
+from ingestd.lifecycle.facts import Context
+from ingestd.samples.luxendo import Run
+from tests.support.copies import files, rot, shift_times
+from tests.support.site import lsm
+
+SCRUB_JOBS = "SELECT id, state FROM jobs WHERE kind = 'scrub'"
+
+
+def leave_to_jobs(site, from_gb=0):
+    site.configure(scrub={"jobs_from_gb": from_gb, "after_seconds": 0}, convert={"workers": 0})
+    daemon = site.daemon()
+    site.until(lambda: "queued" in dict(site.sql(SCRUB_JOBS)).values())
+    return daemon
+
+
+def a_month_passes(site):
+    site.sql("UPDATE experiments SET scrubbed_at = '2020-01-01 00:00:00'")
+    site.sql("UPDATE files SET verified_at = '2020-01-01 00:00:00'")
+
+
+def test_a_work_host_reads_what_is_large_and_the_daemon_the_rest(any_site):
+    site = any_site
+    large, small = Run(site.root / "run").write().folder, lsm(site.root / "a.lsm", (1, 1, 1, 8, 8))
+    daemon = leave_to_jobs(site, from_gb=2 * small.stat().st_size / 1e9)
+    read = "SELECT path FROM experiments WHERE scrubbed_at IS NOT NULL ORDER BY path"
+    site.until(lambda: site.column(read) == ["a.lsm"])
+    daemon.stop()
+    assert "a full read" in site.run("jobs", "list").out
+    before = site.sql("SELECT * FROM overview WHERE path = 'a.lsm'")
+    site.drain()
+    assert (site.column(read), [state for _, state in site.sql(SCRUB_JOBS)]) == (["a.lsm", "run"], ["done"])
+    expected = {hashlib.sha256(file.read_bytes()).hexdigest() for file in (small, *files(large))}
+    assert set(site.column("SELECT sha256 FROM files")) == expected
+    assert site.value("SELECT log FROM jobs WHERE kind = 'scrub'").endswith("7 files: intact.")
+    assert site.sql("SELECT * FROM overview WHERE path = 'a.lsm'") == before
+    assert site.column("SELECT job_state FROM overview") == ["queued", "queued"]  # of the conversions
+
+
+def test_the_next_read_takes_the_same_row_and_finds_rot(any_site):
+    site = any_site
+    path = lsm(site.root / "a.lsm")
+    leave_to_jobs(site).stop()
+    site.drain()
+    ((id, _),) = site.sql(SCRUB_JOBS)
+    rot(path)
+    site.scan()
+    site.sql("UPDATE experiments SET rehash = false")  # as after true rot, which moves no time
+    a_month_passes(site)
+    leave_to_jobs(site).stop()
+    assert site.states() == {"a.lsm": "ok"}
+    site.drain()
+    assert (site.sql(SCRUB_JOBS), site.alerts()) == ([(id, "done")], ["broken"])
+    assert site.problems() == [("scope/a.lsm", "checksum_mismatch")]
+
+
+def test_a_job_finds_holes(site):
+    path = lsm(site.root / "a.lsm", (1, 1, 8, 256, 256))
+    with path.open("r+b") as file:
+        os.pwrite(file.fileno(), bytes(128 << 10), 128 << 10)
+    leave_to_jobs(site).stop()
+    assert site.states() == {"a.lsm": "ok"}
+    site.drain()
+    assert (site.states(), site.alerts()) == ({"a.lsm": "broken"}, ["broken"])
+
+
+def test_what_a_job_cannot_read_is_no_damage_and_goes_back_to_the_daemon(site):
+    lsm(site.root / "stays.lsm", (1, 1, 1, 8, 8))
+    made = Run(site.root / "run").write()
+    site.configure(convert={"max_attempts": 1})
+    leave_to_jobs(site, from_gb=2e-5).stop()
+    made.path(1).rename(site.folder / "aside")  # as a host sees it whose mount is out of date
+    site.drain()
+    assert [state for _, state in site.sql(SCRUB_JOBS)] == ["failed"]
+    assert (site.states()["run"], site.alerts()) == ("ok", [])
+    assert "Nothing is wrong" in site.run("status", "--check").out
+    (site.folder / "aside").rename(made.path(1))
+    site.daemon()
+    site.until(lambda: site.value("SELECT count(sha256) FROM files") == 8)
+    assert site.alerts() == []
+
+
+def test_a_cancelled_job_goes_back_to_the_daemon(site):
+    lsm(site.root / "a.lsm")
+    site.configure(scrub={"interval_days": 1})
+    daemon = leave_to_jobs(site)
+    site.run("jobs", "cancel", site.sql(SCRUB_JOBS)[0][0])
+    site.until(lambda: site.value("SELECT count(sha256) FROM files") == 1)
+    daemon.stop()
+
+
+def test_waiting_jobs_are_withdrawn_when_the_setting_goes(site):
+    lsm(site.root / "a.lsm")
+    leave_to_jobs(site).stop()
+    del site.settings["scrub"]["jobs_from_gb"]
+    site.configure()
+    site.daemon()
+    site.until(lambda: site.value("SELECT count(sha256) FROM files") == 1)
+    assert [state for _, state in site.sql(SCRUB_JOBS)] == ["cancelled"]
+
+
+def test_a_daemon_with_workers_runs_them_itself(site):
+    lsm(site.root / "a.lsm")
+    site.configure(scrub={"jobs_from_gb": 0, "after_seconds": 0})
+    site.daemon()
+    site.until(lambda: [state for _, state in site.sql(SCRUB_JOBS)] == ["done"])
+    assert site.value("SELECT count(sha256) FROM files") == 1
+
+
+@pytest.mark.parametrize("since", ["read", "touched", "replaced"])
+def test_a_reading_that_was_overtaken_is_dropped(site, since):
+    path = lsm(site.root / "a.lsm")
+    site.settle()
+    began = datetime.now(UTC)
+    copy = site.catalogue.read(readings.load, 1, began)
+    (late,) = tasks.read(tasks.Portion(site.root, copy.listing, copy.listing.files, 1000)).readings
+    if since == "read":
+        a_month_passes(site)
+        site.run("scrub")
+    else:
+        (lsm if since == "replaced" else shift_times)(path)
+        site.scan()
+    context = Context(datetime.now(UTC), config.load(site.config))
+    site.catalogue.write(readings.record, 1, [late._replace(sha256="0" * 64)], False, context, began)
+    assert "0" * 64 not in site.column("SELECT sha256 FROM checksums")
