@@ -104,6 +104,12 @@ def folders_above(path: str) -> list[str]:
     return ["/".join(parts[:count]) or "." for count in reversed(range(len(parts)))]
 
 
+def folders_holding(paths: Iterable[str]) -> set[str]:
+    """All that lie above any of these paths."""
+    parents = {path.rpartition("/")[0] or "." for path in paths}
+    return parents.union(*map(folders_above, parents))
+
+
 def composed(path: str) -> str:
     """The name as all but a Mac spell it: a copy made by one has its accents decomposed."""
     return path if path.isascii() else unicodedata.normalize("NFC", path)

@@ -14,6 +14,7 @@ from ingestd.catalogue.copies import Copies
 from ingestd.lifecycle import departures
 from ingestd.model import Sighting, State
 from ingestd.text import storable, unescape_path
+from ingestd.watch.stamps import Stamps
 
 e = t.experiments.c
 
@@ -28,15 +29,14 @@ class Undecided(NamedTuple):
     changed_at: datetime
 
 
-def known(db: Connection, root_id: int) -> dict[str, int | None]:
+def known(db: Connection, root_id: int) -> Stamps:
     """The stamps of what should be under the root. None for what was last found absent."""
     # As plain text: converting each of very many paths would take longer than the query.
     query = select(type_coerce(e.path, Text), case((e.gone_at.is_(None), e.stamp)))
     query = query.where(e.root_id == root_id, e.state != State.MISSING, e.held_at.is_(None))
-    stamps: dict[str, int | None] = {}
+    stamps = Stamps()
     for rows in db.execute(query.execution_options(yield_per=5000)).partitions():
-        stamps.update(rows)
-    stamps |= {unescape_path(path): stamps.pop(path) for path in list(stamps) if "\\" in path}
+        stamps.update((unescape_path(path) if "\\" in path else path, stamp) for path, stamp in rows)
     foreign = t.passed_over.c
     stamps.update(db.execute(select(foreign.path, foreign.stamp).where(foreign.root_id == root_id)).all())
     return stamps

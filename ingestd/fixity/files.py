@@ -16,7 +16,6 @@ from ingestd.system.workers import Tick
 if TYPE_CHECKING:
     from ingestd.formats.sweep import FileReader, Swept
 
-PIECE = 1 << 20
 _MOST_TRIES = 3  # a hard link or a `chmod` in the middle moves the ctime, as a write would
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 
-from ingestd.fixity.files import PIECE
+from ingestd.formats.binary import PIECE
 from ingestd.system.service import pause
 
 _IDLE_SECONDS = 15

@@ -16,22 +16,17 @@ from ingestd.lifecycle import roots as root_rules
 from ingestd.lifecycle import wiping
 from ingestd.lifecycle.facts import Copy, Root, RootState
 from ingestd.lifecycle.wiping import Inventory
-from ingestd.model import RootSight
 from ingestd.system import mounts
-from ingestd.system.workers import Lost, Tick, Worker
+from ingestd.system.workers import Lost, Worker
 from ingestd.text import other_spelling
+from ingestd.watch.absence import sight_of
 from ingestd.watch.finder import Tree
-from ingestd.watch.health import glance
 
 
 class Proof(NamedTuple):
     copy: Copy
     kept: Copy | None  # the copy on storage that makes it safe
     reason: str | None = None  # or why there is none
-
-
-def _sight(path: Path, tick: Tick) -> RootSight:
-    return glance(path).sight
 
 
 class Prover:
@@ -58,7 +53,7 @@ class Prover:
     def _glanced_at(self, root: Root) -> Root:
         if root.state is not RootState.ONLINE:
             return root
-        (sight,) = self._worker.map(_sight, [Path(root.path)], self._config.watch.hang_seconds)
+        (sight,) = self._worker.map(sight_of, [Path(root.path)], self._config.watch.hang_seconds)
         now = datetime.now(UTC)
         if isinstance(sight, Lost):
             return root_rules.offline(root, root_rules.HANGS, now).root

@@ -12,6 +12,7 @@ from ingestd.findings import Damage
 
 MAX_BLOCK_BYTES = 64 << 20
 MAX_CHUNK_BYTES = 1 << 30  # of what must be decoded in one piece
+PIECE = 1 << 20  # of a file that is read from end to end
 BLOCK = 4096  # the unit in which file systems and copies lose data
 ZERO_RUN_BYTES = 64 << 10  # whole files end in up to 16 KiB of zeros
 
@@ -94,7 +95,7 @@ def sha256_of(path: str | os.PathLike[str], consumed: Callable[[int], None]) -> 
     digest = hashlib.sha256()
     with open(path, "rb", buffering=0) as stream:
         os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)  # the cache would vouch for the disk
-        while piece := stream.read(1 << 20):
+        while piece := stream.read(PIECE):
             digest.update(piece)
             consumed(len(piece))
     return digest.hexdigest()

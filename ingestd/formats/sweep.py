@@ -12,10 +12,9 @@ import numpy as np
 
 from ingestd.findings import Damage, Finding, condensed
 from ingestd.formats.base import Examiner, Format, Source
-from ingestd.formats.binary import BLOCK, ByteReader
+from ingestd.formats.binary import BLOCK, PIECE, ByteReader
 from ingestd.formats.holes import Run
 
-PIECE = 1 << 20
 _NOTHING = memoryview(b"")
 _MOST_RUNS = 100_000  # among more, not even a perfect fit to the blocks would mean anything
 

@@ -34,7 +34,7 @@ class _Pass:
             path: known.get(path) for path in again
         }  # of what is read whether or not it has changed
         self._is_first, recorder.has_memos = not known, bool(known) and not recheck
-        known |= dict.fromkeys(again)
+        known.doubt(again)
         self._scanner = recorder.scanner(known, self._take)
 
     def look(self) -> None:

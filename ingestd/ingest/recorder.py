@@ -23,6 +23,7 @@ from ingestd.lifecycle.looks import Look
 from ingestd.model import Inspection, Listing, RootSight, Sighting, State
 from ingestd.watch.finder import Tree
 from ingestd.watch.scanner import Report, RootScanner
+from ingestd.watch.stamps import Stamps
 
 Item = TypeVar("Item")
 
@@ -44,10 +45,10 @@ class RootRecorder:
     def _context(self) -> Context:
         return Context(datetime.now(UTC), self.config)
 
-    def scanner(self, known: dict[str, int | None], report: Callable[[Report], None]) -> RootScanner:
+    def scanner(self, known: Stamps, report: Callable[[Report], None]) -> RootScanner:
         return RootScanner(self.root, self.tree, self.config.watch, known, self, report)
 
-    def expected(self) -> dict[str, int | None]:
+    def expected(self) -> Stamps:
         return self.catalogue.read(presence.known, self.id)
 
     def undecided(self) -> list[presence.Undecided]:

@@ -12,7 +12,7 @@ from ingestd.lifecycle import evidence, flaws, twins
 from ingestd.lifecycle.facts import WHOLE, Basis, Copy, Experiment, File, Image, JobState, Summary
 from ingestd.lifecycle.settling import is_transient
 from ingestd.model import Disk, FileStat, Inspection, Listing, Pace, Role, Sighting, State, signature_of
-from ingestd.text import folders_above, storable
+from ingestd.text import folders_holding, storable
 
 MISSED_INTERVALS = 3  # after so many, a time lapse has stopped
 CLOCK_ERROR = timedelta(hours=26)  # of an instrument with the wrong zone, and more
@@ -195,8 +195,7 @@ def _with_files(copy: Copy, look: Look, others: Sequence[Copy]) -> Copy:
 
 def _with_folders(files: Iterable[File]) -> set[str]:
     paths = {file.path for file in files}
-    parents = {path.rpartition("/")[0] for path in paths}
-    return paths.union(parents, *map(folders_above, parents))
+    return paths | folders_holding(paths)
 
 
 def _removed_images(before: Copy, after: Copy) -> list[Finding]:

@@ -6,12 +6,11 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
+from ingestd.formats.binary import PIECE
 from ingestd.model import RootSight
 from ingestd.system.service import check_stopping
 from ingestd.system.workers import Lost, Tick, Worker
 from ingestd.watch.health import glance
-
-_PIECE = 1 << 20
 
 
 def holder(root: str, mounts: Iterable[str], path: str) -> Path:
@@ -21,7 +20,7 @@ def holder(root: str, mounts: Iterable[str], path: str) -> Path:
 
 def why_away(worker: Worker, folder: Path, timeout: float) -> str | None:
     """None if this folder, which ought to hold data, answers and holds some."""
-    (sight,) = worker.map(_sight, [folder], timeout, check_stopping)
+    (sight,) = worker.map(sight_of, [folder], timeout, check_stopping)
     if isinstance(sight, Lost):
         return f"{folder} does not answer" if sight.hung else None
     if sight.error:
@@ -34,7 +33,7 @@ def reads_now(worker: Worker, file: str, timeout: float) -> bool:
     return answer is True
 
 
-def _sight(folder: Path, tick: Tick) -> RootSight:
+def sight_of(folder: Path, tick: Tick) -> RootSight:
     return glance(folder).sight
 
 
@@ -42,7 +41,7 @@ def _reads(file: str, tick: Tick) -> bool:
     try:
         with open(file, "rb", buffering=0) as stream:
             os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)  # the cache would vouch for it
-            while stream.read(_PIECE):
+            while stream.read(PIECE):
                 tick()
     except OSError:
         return False

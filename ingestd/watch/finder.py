@@ -17,6 +17,7 @@ from ingestd.model import FileStat, Listing, stamps
 from ingestd.text import folders_above
 from ingestd.watch.ignore import Ignore, is_litter, is_temporary
 from ingestd.watch.probe import Stat
+from ingestd.watch.stamps import Stamps
 from ingestd.watch.survey import Survey
 from ingestd.watch.walk import Folder, Item, Result, Walker
 
@@ -41,8 +42,8 @@ class Tree(NamedTuple):
 class Coverage:
     """What a scan saw, besides the experiments that it yields."""
 
-    known: Mapping[str, int | None] = field(default_factory=dict)  # stamps that need not be yielded
-    seen: set[str] = field(default_factory=set)
+    known: Stamps = field(default_factory=Stamps)  # what need not be yielded
+    seen: Stamps = field(default_factory=Stamps)
     blind: dict[str, str] = field(default_factory=dict)  # unreadable paths, under which nothing is gone
     symlinks: list[str] = field(default_factory=list)  # not followed, and part of no experiment
     leftovers: set[str] = field(default_factory=set)  # those of `seen` that are lone leftovers
@@ -141,14 +142,14 @@ class ExperimentFinder:
         if finished or last in STAGING:  # hidden, but watched with what it stands for
             stands_for = filter(None, (folder, finished))
             return self._ignore.matches(path) or any(map(self.ignores, stands_for))
-        parts = [] if path == "." else path.split("/")
-        for count, name in enumerate(parts, start=1):
-            above = "/".join(parts[:count])
-            if is_litter(name) or name.lower().endswith(".ome.zarr") or self._ignore.matches(above):
-                return True
-            if self._absolute(above) in self.tree.excluded:
-                return True
-        return bool(parts) and is_temporary(parts[-1]) and self.format_of(path) is not None
+        if any(map(self._is_left_out, [path, *folders_above(path)][:-1])):
+            return True
+        return path != "." and is_temporary(last) and self.format_of(path) is not None
+
+    def _is_left_out(self, path: str) -> bool:
+        name = path.rpartition("/")[2]
+        is_ours = name.lower().endswith(".ome.zarr") or self._absolute(path) in self.tree.excluded
+        return is_ours or is_litter(name) or self._ignore.matches(path)
 
     def scope_of(self, path: str, is_folder: bool, is_experiment: Callable[[str], bool]) -> str | None:
         """What to scan after a change at `path`; None if no experiment can be concerned."""
@@ -172,10 +173,10 @@ class ExperimentFinder:
 
     def _changed(self, coverage: Coverage, listing: Listing | None) -> Iterator[Listing]:
         if listing:
-            coverage.seen.add(listing.path)
+            coverage.seen[listing.path] = stamp = listing.stamp
             if not (listing.is_folder or listing.files):
                 coverage.leftovers.add(listing.path)
-            if coverage.known.get(listing.path) != listing.stamp:
+            if coverage.known.get(listing.path) != stamp:
                 yield listing
 
     def _file(self, walker: Walker, coverage: Coverage, path: str, format: Format) -> Listing | None:
@@ -195,17 +196,17 @@ class ExperimentFinder:
 
     def _lone_files(self, walker: Walker, coverage: Coverage, folder: Folder) -> Iterator[Listing]:
         prefix = f"{folder.path}/"[len(self._root) + 1 :]
-        known, see = coverage.known.get, coverage.seen.add
+        # `Listing.stamp`, with none built for an unchanged file.
+        found = dict(zip(folder.files, stamps(folder.files.values()), strict=True))
         one_by_one = []
-        for name, stat in () if self._all_known(coverage, prefix, folder.files) else folder.files.items():
+        for name, stamp in () if self._all_known(coverage, prefix[:-1], found) else found.items():
             if (format := self.format_of(name)) is None:
                 continue
-            path = prefix + name
-            see(path)
+            coverage.seen[path := prefix + name] = stamp
             if format.companions(name):
                 one_by_one.append((path, format))
-            elif [known(path)] != stamps([stat]):  # `Listing.stamp`, with none built for an unchanged file
-                yield Listing(path, format.name, False, (FileStat(name, *stat),))
+            elif coverage.known.get(path) != stamp:
+                yield Listing(path, format.name, False, (FileStat(name, *folder.files[name]),))
         for name in (*folder.leftovers, *folder.temporary):
             if (format := self.lone_format(path := prefix + name)) and not self.ignores(path):
                 one_by_one.append((path, format))
@@ -215,15 +216,14 @@ class ExperimentFinder:
         for name, reason in folder.unreadable.items():
             coverage.blind[(prefix + name).rstrip("/") or "."] = reason
 
-    def _all_known(self, coverage: Coverage, prefix: str, files: Mapping[str, Stat]) -> bool:
+    def _all_known(self, coverage: Coverage, folder: str, found: Mapping[str, int]) -> bool:
         """The usual case in a rescan, decided for the whole folder at once."""
-        paths = list(map(prefix.__add__, files))
-        if list(map(coverage.known.get, paths)) != stamps(files.values()):
+        if not found.items() <= coverage.known.in_folder(folder).items():
             return False
-        names = "/".join(files).lower()
+        names = "/".join(found).lower()
         if any(suffix in names for suffix in self._accompanied):  # a sidecar may have come
             return False
-        coverage.seen.update(paths)
+        coverage.seen.in_folder(folder).update(found)
         return True
 
     def _held(self, walker: Walker, coverage: Coverage, tops: list[Folder]) -> Iterator[Listing]:

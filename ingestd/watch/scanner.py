@@ -6,7 +6,7 @@ import math
 import os
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import structlog
@@ -15,10 +15,11 @@ from ingestd.config import Root, Watch
 from ingestd.formats.leftovers import meant
 from ingestd.model import RootSight, Sighting
 from ingestd.system.service import Service, Stopped
-from ingestd.text import folders_above
+from ingestd.text import folders_above, folders_holding
 from ingestd.watch.close_watch import CloseWatch
 from ingestd.watch.finder import Coverage, ExperimentFinder, Tree, is_under
 from ingestd.watch.health import Glance, glance
+from ingestd.watch.stamps import Stamps
 
 if TYPE_CHECKING:
     from ingestd.watch.events import Events
@@ -56,7 +57,7 @@ class Records(Protocol):
     def problem(self, sight: RootSight, mode: str) -> str | None:
         """Why nothing under the root can be judged now."""
 
-    def expected(self) -> Mapping[str, int | None]:
+    def expected(self) -> Stamps:
         """What should be under the root."""
 
 
@@ -68,7 +69,7 @@ class RootScanner(Service):
         root: Root,
         tree: Tree,
         watch: Watch,
-        known: dict[str, int | None],
+        known: Stamps,
         records: Records,
         report: Callable[[Report], None],
     ) -> None:
@@ -150,7 +151,8 @@ class RootScanner(Service):
         if self.was_away and not self.problem:
             # What a person has called gone meanwhile is news when it is back. What was absent is open.
             expected = self._records.expected()
-            self._known |= {path: None for path in self._known.keys() | expected if not expected.get(path)}
+            self._known.doubt(self._known.lacking_in(expected))
+            self._known.doubt(path for path, stamp in expected.items() if not stamp)
             self._scan_at = 0
         self.was_away = bool(self.problem)
         return self.problem is None
@@ -208,7 +210,7 @@ class RootScanner(Service):
         if self._is_online():
             self.scan(["."])
 
-    def _scan_news(self) -> set[str]:
+    def _scan_news(self) -> Stamps:
         """In the middle of a long scan, so that new data does not wait for its end. Returns what was seen."""
         source = self._events or self._close_watch
         meanwhile, self._meanwhile = self._meanwhile, None
@@ -219,7 +221,7 @@ class RootScanner(Service):
                 self._again = True
             elif scopes:
                 return self.scan(scopes)
-            return set()
+            return Stamps()
         finally:
             self._meanwhile = meanwhile
 
@@ -239,7 +241,7 @@ class RootScanner(Service):
             if close_watch and survey and close_watch.is_due:
                 report()
                 close_watch.watch_top(survey)
-                coverage.seen |= self._scan_news()
+                coverage.seen.update(self._scan_news().items())
 
         # A rescan of a big share takes minutes, in which it may find nothing to report.
         self._meanwhile = probe_if_due if whole else None
@@ -253,7 +255,7 @@ class RootScanner(Service):
                 if len(batch) >= _REPORT_EVERY:
                     report()
                     if whole:
-                        coverage.seen |= self._scan_news()
+                        coverage.seen.update(self._scan_news().items())
         finally:
             self._meanwhile = None
         report()
@@ -261,7 +263,7 @@ class RootScanner(Service):
             close_watch.learn(survey, whole)
         return coverage
 
-    def scan(self, scopes: Sequence[str], fresh: bool = True) -> set[str]:
+    def scan(self, scopes: Sequence[str], fresh: bool = True) -> Stamps:
         coverage, whole = self._walk(scopes, fresh), "." in scopes
         self._leftovers |= coverage.leftovers
         if whole:
@@ -270,9 +272,9 @@ class RootScanner(Service):
                 self._log.warning(
                     "symbolic links out of the root are not followed", paths=coverage.symlinks[:5]
                 )
-        unseen = self._known.keys() - coverage.seen if whole else self._known_under(scopes) - coverage.seen
+        unseen = self._unseen(scopes, coverage.seen)
         # A folder that cannot be listed can also hide what makes its parent an experiment.
-        above_blind = {parent for path in coverage.blind for parent in folders_above(path)}
+        above_blind = folders_holding(coverage.blind.keys() - {"."})
         gone = [path for path in unseen if path not in above_blind and not is_under(path, coverage.blind)]
         for path in unseen.difference(gone):
             self._absent.pop(path, None)
@@ -284,22 +286,18 @@ class RootScanner(Service):
                 self._report(Scanned(tuple(f"{path}: {reason}" for path, reason in blind)))
         return coverage.seen
 
-    def _known_under(self, scopes: Sequence[str]) -> set[str]:
-        found = {scope for scope in scopes if scope in self._known}
-        if folders := {scope for scope in scopes if not (scope in found and self.finder.lone_format(scope))}:
-            if len(folders) <= 20:
-                prefixes = tuple(f"{folder}/" for folder in folders)
-                found.update(path for path in self._known if path.startswith(prefixes))
-            else:
-                found.update(path for path in self._known if not folders.isdisjoint(folders_above(path)))
-        return found
+    def _unseen(self, scopes: Sequence[str], seen: Stamps) -> set[str]:
+        own = {scope for scope in scopes if scope in self._known}
+        folders = [scope for scope in scopes if not (scope in own and self.finder.lone_format(scope))]
+        below = self._known.lacking_in(seen, folders) if folders else ()
+        return {path for path in own if path not in seen}.union(below)
 
     def _note_absent(self, gone: list[str]) -> None:
         now = time.monotonic()
         due = [path for path in gone if now >= self._absent.get(path, now) + self.confirm_seconds]
         if new := [path for path in gone if path not in self._absent]:
             self._absent |= dict.fromkeys(new, now)
-            self._known |= dict.fromkeys(new)  # so that a return is a change
+            self._known.doubt(new)  # so that a return is a change
             self._report(Absent(new, confirmed=False))
         self.confirm(due)
 

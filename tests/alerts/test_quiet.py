@@ -11,6 +11,7 @@ from ingestd.samples import visor
 from ingestd.samples.luxendo import Run
 from ingestd.samples.pictures import noise
 from ingestd.watch.health import glance
+from ingestd.watch.stamps import Stamps
 from tests.support.site import lsm
 
 
@@ -77,7 +78,7 @@ def test_nor_between_two_slices_of_a_sample(site, days, alerts):
 
 def test_an_absent_root_is_probed_ever_less_often(site):
     lsm(site.root / "a.lsm")
-    scanner = Pc(site, mode="poll").recorder.scanner({}, lambda report: None)
+    scanner = Pc(site, mode="poll").recorder.scanner(Stamps(), lambda report: None)
     away = site.root.rename(site.folder / "away")
     assert [scanner.step() for _ in range(7)] == [2, 4, 8, 16, 32, 60, 60]
     away.rename(site.root)

@@ -14,6 +14,7 @@ from ingestd.samples.visor import write_image, write_sample
 from ingestd.watch import close_watch, probe, survey, walk
 from ingestd.watch.finder import Tree
 from ingestd.watch.scanner import Absent, Changed, RootScanner, Scanned
+from ingestd.watch.stamps import Stamps
 from tests.support.servers import Share
 from tests.support.site import lsm
 from tests.support.waiting import until
@@ -25,14 +26,14 @@ class Polled:
     def __init__(self, root):
         self.reports = []
         settings, watch = Root(path=root, mode="poll"), Watch(rescan_seconds=3600)
-        self.scanner = RootScanner(settings, Tree(root), watch, {}, self, self.reports.append)
+        self.scanner = RootScanner(settings, Tree(root), watch, Stamps(), self, self.reports.append)
         self.rest()
 
     def problem(self, sight, mode):
         return sight.error
 
     def expected(self):
-        return {}
+        return Stamps()
 
     def news(self):
         self.reports.clear()

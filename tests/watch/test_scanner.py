@@ -12,6 +12,7 @@ from ingestd.config import Root, Watch
 from ingestd.watch import scanner
 from ingestd.watch.finder import Tree
 from ingestd.watch.scanner import Changed, RootScanner
+from ingestd.watch.stamps import Stamps
 from tests.support.waiting import until
 
 
@@ -21,14 +22,14 @@ class Watched:
     def __init__(self, root):
         self.root, self.reports = root, []
         watch = Watch(rescan_seconds=3600)
-        self.scanner = RootScanner(Root(path=root), Tree(root), watch, {}, self, self.reports.append)
+        self.scanner = RootScanner(Root(path=root), Tree(root), watch, Stamps(), self, self.reports.append)
 
     def problem(self, sight, mode):
         self.mode = mode
         return sight.error
 
     def expected(self):
-        return {}
+        return Stamps()
 
     def sees(self, name):
         self.scanner.step()

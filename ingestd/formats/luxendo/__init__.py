@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from datetime import datetime
 from typing import Any
 
 from ingestd.formats.base import Format, Source
 from ingestd.formats.values import integer, label, positive, table, tables
 from ingestd.model import Recording, Role, digest
+from ingestd.text import folders_above
 
 SUFFIX = ".lux.h5"
 _STAGES = ("raw", "processed")
@@ -149,8 +150,7 @@ def holds_images(path: str) -> bool:
     return path.lower().startswith("raw/") and path.lower().endswith(".h5")
 
 
-def _upwards(folder: str, top: str) -> Iterator[tuple[str, str]]:
+def _upwards(folder: str, top: str) -> list[tuple[str, str]]:
     """(parent, name) of `folder` and of each folder above it, short of `top`."""
-    while len(folder) > len(top):
-        folder, _, name = folder.rpartition("/")
-        yield folder, name
+    below = (path for path in (folder, *folders_above(folder)) if len(path) > len(top) and path != ".")
+    return [path.rpartition("/")[::2] for path in below]

@@ -10,7 +10,7 @@ from ingestd.findings import NOTE, WARNING, Damage, Finding, Severity
 from ingestd.formats.base import Source, recalled_findings, unreadable
 from ingestd.formats.values import items, label, parse_json, positive, table, tables
 from ingestd.formats.visor.arrays import Array, parse_array
-from ingestd.text import natural
+from ingestd.text import folders_holding, natural
 
 RAW = "visor_raw_images"
 SELECTED = f"{RAW}/selected.json"
@@ -56,11 +56,7 @@ class Sample:
     @cached_property
     def folders(self) -> set[str]:
         """Those with a file somewhere in them. An empty one holds nothing that a reference could mean."""
-        found: set[str] = set()
-        for path in self.source.files:
-            while (path := path.rpartition("/")[0]) and path not in found:
-                found.add(path)
-        return found
+        return folders_holding(self.source.files) - {"."}
 
     def report(self, code: str, path: str, message: str, severity: Severity | None = None) -> None:
         self.findings.append(Finding.of(code, path, message, severity))
