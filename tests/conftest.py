@@ -1,5 +1,6 @@
 import os
 import time
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -7,8 +8,9 @@ from hypothesis import HealthCheck, settings
 
 pytest.register_assert_rewrite("tests.support")
 
+from ingestd.catalogue.database import Catalogue  # noqa: E402
 from ingestd.system import memory  # noqa: E402
-from tests.support import forking, servers  # noqa: E402
+from tests.support import forking, quick, servers  # noqa: E402
 from tests.support.site import Site  # noqa: E402
 
 settings.register_profile(
@@ -22,8 +24,10 @@ memory.collect_seldom()  # as the command does; most tests run it in this proces
 
 
 @pytest.fixture(scope="session", autouse=True)
-def quick_processes():
+def quick_starts():
     forking.start_template()
+    quick.build_commands_once()
+    quick.compile_statements_once()
 
 
 @pytest.fixture(scope="session")
@@ -39,15 +43,24 @@ def postgres():
         yield server
 
 
+@pytest.fixture(scope="session")
+def empty_postgres_catalogue(postgres):
+    with closing(Catalogue(url := postgres.new_database()).open()):
+        return url
+
+
 @pytest.fixture
-def site(tmp_path):
+def site(request, tmp_path):
+    if not request.node.get_closest_marker("no_catalogue"):
+        (tmp_path / "catalogue.db").write_bytes(quick.empty_catalogue())
     with Site(tmp_path) as made:
         yield made
 
 
 @pytest.fixture
-def postgres_site(tmp_path, postgres):
-    with Site(tmp_path, postgres.new_database()) as made:
+def postgres_site(request, tmp_path, postgres, empty_postgres_catalogue):
+    like = () if request.node.get_closest_marker("no_catalogue") else [empty_postgres_catalogue]
+    with Site(tmp_path, postgres.new_database(*like)) as made:
         yield made
 
 

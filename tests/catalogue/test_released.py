@@ -16,6 +16,8 @@ from tests.support.reading import cut, zero_from
 from tests.support.servers import need
 from tests.support.site import files_opened, lsm
 
+pytestmark = pytest.mark.no_catalogue
+
 RELEASED = "94d9196"
 KEPT = [
     "SELECT id, root_id, path, state, version, content_sha256 FROM experiments",

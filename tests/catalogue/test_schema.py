@@ -12,6 +12,8 @@ from ingestd.catalogue import schema, tables
 from ingestd.catalogue.database import Rejected
 from tests.support.site import lsm
 
+pytestmark = pytest.mark.no_catalogue
+
 DOCS = Path(__file__).parents[2] / "docs"
 
 

@@ -68,6 +68,7 @@ def test_a_wrong_call_gives_one_line(site, arguments, words):
     assert (words in err, err.count("\n")) == (True, 1), err
 
 
+@pytest.mark.no_catalogue
 def test_asking_does_not_create_a_catalogue(site):
     assert "there is no catalogue" in site.run("status", code=2).err
     assert not site.catalogue.file.exists()

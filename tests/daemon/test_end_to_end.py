@@ -10,6 +10,7 @@ from tests.support.reading import cut
 from tests.support.site import lsm
 
 
+@pytest.mark.no_catalogue
 def test_the_real_samples(any_site, samples):
     site = any_site
     site.configure(
@@ -18,7 +19,7 @@ def test_the_real_samples(any_site, samples):
     )
     template = json.loads((samples / "luxendo/muvi-sidecar.json").read_text())
     made = Run(site.folder / "2026-03-02_144435", template=template, sidecars=True).write()
-    daemon = site.daemon()
+    daemon = site.daemon(afresh=True)
     for folder in (samples / "lsm", samples / "visor", made.folder):
         shutil.copytree(folder, site.root / folder.name, copy_function=shutil.copyfile)
     expected = json.loads((samples / "lsm/expected.json").read_text())

@@ -47,7 +47,7 @@ def listening():
 
 def test_ready_watchdog_reload_and_stop(site):
     with listening() as (env, hears):
-        daemon = site.start("run", env=env)
+        daemon = site.start("run", env=env, afresh=True)
         assert hears("READY=1")
         assert hears("WATCHDOG=1")
         lsm(site.add_root("new") / "a.lsm")
@@ -70,7 +70,7 @@ def test_a_database_that_is_down_holds_up_neither_the_boot_nor_the_watchdog(tmp_
     with Postgres() as server, Site(tmp_path, server.new_database()) as site, listening() as (env, hears):
         site.configure(alerts={"urls": [webhook.url], "catalogue_seconds": 1})
         server.stop()
-        daemon = site.start("run", env=env)
+        daemon = site.start("run", env=env, afresh=True)
         assert hears("READY=1\nSTATUS=waiting for the catalogue")
         site.until(lambda: "catalogue unavailable" in webhook.text)
         server.start()

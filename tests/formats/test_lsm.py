@@ -2,6 +2,8 @@
 
 import json
 import struct
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from ingestd.samples import lsm_blocks as blocks
 from ingestd.samples.lsm import Lsm
 from ingestd.samples.pictures import noise
 from tests.support.lsm_kinds import SCAN_TYPES, entry_of
+from tests.support.quick import memory_or_disk
 from tests.support.reading import expect, inspect, patch, pixels, recording
 
 SMALL = noise((1, 2, 1, 16, 24), "uint8")
@@ -110,21 +113,31 @@ def test_data_type_3_is_16_bit_and_0_defers_to_the_channels(write, code, bits):
     assert recording(path).channels[1].bits == bits
 
 
+@pytest.fixture
+def sparse_file():
+    """Read from a disk, its gigabytes of holes would fill the page cache."""
+    with tempfile.TemporaryDirectory(dir=memory_or_disk()) as folder:
+        yield Path(folder, "a.lsm")
+
+
 @pytest.mark.parametrize("by_time", [False, True])
-def test_offsets_wrap_past_4_gb_in_either_order(write, by_time):
+def test_offsets_wrap_past_4_gb_in_either_order(sparse_file, by_time):
     data = noise((3, 4, 2, 2, 16, 16), "uint8")
-    path = write(data, gap=450_000_000, by_time=by_time)
+    path = Lsm(data, gap=450_000_000, by_time=by_time).write(sparse_file)
     assert path.stat().st_size > 2 * 2**32
-    assert recording(path, deep=True).size_p == 3
+    assert recording(path).size_p == 3
     np.testing.assert_array_equal(pixels(path), data)
     with path.open("r+b") as file:
         file.truncate(path.stat().st_size - 2**32)
     assert inspect(path).state == "broken"
 
 
-def test_tifffile_unwraps_our_large_file_alike(write):
+def test_the_full_read_and_tifffile_unwrap_a_large_file_alike(sparse_file):
     data = noise((1, 1, 12, 16, 16), "uint8")
-    np.testing.assert_array_equal(tifffile.imread(write(data, gap=450_000_000)).ravel(), data.ravel())
+    path = Lsm(data, gap=400_000_000).write(sparse_file)
+    assert path.stat().st_size > 2**32
+    assert recording(path, deep=True).size_z == 12
+    np.testing.assert_array_equal(tifffile.imread(path).ravel(), data.ravel())
 
 
 def test_the_second_recording_is_read_and_checked(write):

@@ -12,17 +12,12 @@ from ingestd.samples import lsm_tiff, visor
 from ingestd.samples.luxendo import Run, write_image, write_links
 from ingestd.samples.pictures import noise
 from tests.support.reading import cut, zero_from
-from tests.support.site import Site, files_opened, lsm, run
+from tests.support.site import files_opened, lsm, run
 
 
 @pytest.fixture
-def site(tmp_path, request):
-    url = request.getfixturevalue("postgres").new_database() if request.param == "postgresql" else None
-    with Site(tmp_path, url) as made:
-        yield made
-
-
-pytestmark = pytest.mark.parametrize("site", ["sqlite", "postgresql"], indirect=True)
+def site(any_site):
+    return any_site
 
 
 def row_counts(site):

@@ -22,6 +22,7 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 
 from ingestd.system import workers
+from tests.support import quick
 
 _NAME = b"template"  # as /proc shows it
 _PR_SET_NAME, _PR_SET_CHILD_SUBREAPER = 15, 36
@@ -125,10 +126,11 @@ def as_command(log, *arguments):
 def _serve(descriptor):
     for module in _IMPORTED:
         import_module(module)
+    quick.build_commands_once()
     gc.freeze()  # or each fork's first collection would copy all its pages
     _prctl(_PR_SET_NAME, _NAME)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    with socket.socket(fileno=descriptor) as asker:
+    with socket.socket(fileno=descriptor) as asker, suppress(ConnectionError):  # the asker may be killed
         while (message := socket.recv_fds(asker, 1 << 20, 1))[0]:
             request, (given,), *_ = message
             told, tell = os.pipe()

@@ -17,6 +17,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.quick import memory_or_disk
 from tests.support.waiting import until
 
 
@@ -37,7 +38,8 @@ class Postgres:
         found = shutil.which("initdb") or max(Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=None)
         need(found, "PostgreSQL's server is not installed")
         self._programs, self._numbers, self._durable = Path(found).resolve().parent, count(), durable
-        self._folder, self.port = tempfile.mkdtemp(prefix="ingestd-pg-"), free_port()
+        self._folder = tempfile.mkdtemp(prefix="ingestd-pg-", dir=None if durable else memory_or_disk())
+        self.port = free_port()
         self._as = {"user": "postgres", "cwd": "/"} if os.geteuid() == 0 else {}  # it refuses to run as root
 
     def _call(self, program, *arguments):
@@ -67,12 +69,12 @@ class Postgres:
     def url(self, database, user="postgres"):
         return f"postgresql://{user}@127.0.0.1:{self.port}/{database}"
 
-    def new_database(self):
+    def new_database(self, like="template1"):
         import psycopg
 
         name = f"catalogue_{next(self._numbers)}"
         with psycopg.connect(self.url("postgres"), autocommit=True) as connection:
-            connection.execute(f"CREATE DATABASE {name}")
+            connection.execute(f"CREATE DATABASE {name} TEMPLATE {like.rpartition('/')[2]}")
         return self.url(name).replace("://", "+psycopg://")
 
 

@@ -1,18 +1,15 @@
 """What must hold after every step of the simulation, against its own record of the truth."""
 
 import json
-import os
 import shutil
 import tempfile
 from collections import Counter
-from contextlib import closing
-from functools import cache
 from pathlib import Path
 
 from hypothesis.stateful import RuleBasedStateMachine, invariant
 
-from ingestd.catalogue.database import Catalogue
 from ingestd.model import digest
+from tests.support import quick
 from tests.support.simulation.daemon import Daemon
 from tests.support.simulation.world import (
     BACKUP,
@@ -29,21 +26,13 @@ TALLY = Counter()  # over all runs
 BAD_NEWS = "('broken', 'suspect', 'missing', 'held', 'job_failed', 'scrub_failed')"
 
 
-@cache
-def _empty_catalogue():
-    with tempfile.TemporaryDirectory() as folder:
-        with closing(Catalogue(f"sqlite:///{folder}/catalogue.db").open()) as catalogue:
-            pass
-        return catalogue.file.read_bytes()
-
-
 class Promises(RuleBasedStateMachine):
     """A world and its daemon, in which nothing happens yet."""
 
     def __init__(self):
         super().__init__()
-        self.folder = Path(tempfile.mkdtemp(dir="/dev/shm" if os.access("/dev/shm", os.W_OK) else None))
-        (self.folder / "catalogue.db").write_bytes(_empty_catalogue())
+        self.folder = Path(tempfile.mkdtemp(dir=quick.memory_or_disk()))
+        (self.folder / "catalogue.db").write_bytes(quick.empty_catalogue())
         self.world = World()
         self.daemon = Daemon(self.world, self.folder)
         self.harms = Counter()  # by acquisition: the alerts that it may have had
