@@ -86,8 +86,9 @@ def write_small_files(folder, count, start=0, twins=False):
         os.utime(path, (number, number))
 
 
-def write_real_copies(folder, count):
-    originals = list(map(with_start, sorted(SAMPLES.glob("lsm/*.lsm"))))
+def write_real_copies(folder, count, line_scans=True):
+    real = sorted(SAMPLES.glob("lsm/*.lsm"))
+    originals = [with_start(path) for path in real if line_scans or "line" not in path.name]
     assert originals, f"the real samples are not at {SAMPLES}; set INGESTD_SAMPLES"
     for number in range(count):
         path = folder / f"{number // 20}/{number}.lsm"

@@ -2,8 +2,10 @@
 
 import logging
 import os
+import signal
 import subprocess
 from collections import Counter
+from contextlib import contextmanager
 from pathlib import Path
 
 import tifffile
@@ -28,15 +30,16 @@ from ingestd.samples.lsm import Lsm
 from ingestd.samples.pictures import noise
 from tests.support.reading import inspect
 from tests.support.site import files_opened
+from tests.support.waiting import until
 
 
 def lsm_files(bench):
-    root = bench.input("real", write_real_copies, 3000)
-    ours, theirs = side_by_side(
-        lambda: bench.first_scan(root), lambda: process(*PEERS, "tifffile_loop", root).seconds, runs=1
-    )
-    measured = f"{ours:.1f} s against {theirs:.1f} s: {theirs / ours:.1f}×"
-    yield Row("Scan of 3,000 real LSM files", "5× a tifffile loop", measured, theirs / ours >= 5)
+    for name, line_scans, target in (("real", True, 5), ("real-frames", False, 10)):
+        root = bench.input(name, write_real_copies, 3000, line_scans)
+        ours, theirs = bench.first_scan(root), process(*PEERS, "tifffile_loop", root).seconds
+        work = "Scan of 3,000 real LSM files" + ", with no line scan" * (not line_scans)
+        measured = f"{ours:.1f} s against {theirs:.1f} s: {theirs / ours:.1f}×"
+        yield Row(work, f"{target}× a tifffile loop", measured, theirs / ours >= target)
 
 
 def _write_planes(folder, count):
@@ -67,7 +70,7 @@ def _write_long_run(folder, times):
 
 
 def luxendo(bench):
-    root = bench.input("long-run", _write_long_run, 1000)
+    root = bench.input("long-run-1000", _write_long_run, 1000)
     run = long_run(root / "run")
     ours, theirs = side_by_side(
         lambda: bench.first_scan(root), lambda: process(*PEERS, "h5py_loop", run.folder).seconds
@@ -80,22 +83,62 @@ def luxendo(bench):
         measured = f"{ours:.1f} s against {theirs:.1f} s: {ours / theirs:.1f}×"
         yield Row(work, "1.5× an h5py loop's time", measured, ours <= 1.5 * theirs)
         before = set(site.sql("SELECT id, digest FROM recordings"))
-        run.write([1000])
-        try:
+        with _growing(run, 1000):
+            run.write([1000])
             with files_opened(root) as opened:
                 took = scan(site)
-        finally:
-            for path in root.glob("run/raw/*/*_01000.lux.h5"):
-                path.unlink()
-            run.write_main()
         rewritten = len(before - set(site.sql("SELECT id, digest FROM recordings")))
         measured = f"{len(opened)} opens, {rewritten} rewritten, {took:.1f} s"
         yield Row(
-            "One more time point in it",
+            "One more time point in it, by `ingestd scan`",
             "4 new files and the main file opened; no recording rewritten",
             measured,
             (len(opened), rewritten) == (5, 0),
         )
+
+
+@contextmanager
+def _growing(run, times):
+    """What is added to a kept input goes again."""
+    try:
+        yield
+    finally:
+        for path in run.folder.glob("raw/*/*.lux.h5"):
+            if int(path.name.removesuffix(".lux.h5").rpartition("_")[2]) >= times:
+                path.unlink()
+        run.write_main()
+
+
+def _time_point_in_the_daemon(bench, times, runs):
+    """From its last byte to the verdict, less the settling."""
+    root, settle = bench.input(f"long-run-{times}", _write_long_run, times), 0.2
+    run = long_run(root / "run")
+    with bench.site(root) as site, _growing(run, times):
+        site.configure(watch={"settle_seconds": settle}, scrub={"enabled": False})
+        scan(site)
+        daemon = site.daemon()
+        site.until_rescans(1)
+
+        def one_more():
+            version = site.value("SELECT version FROM experiments")
+            judged = f"SELECT id FROM experiments WHERE state = 'ok' AND version > {version}"
+            daemon.send_signal(signal.SIGSTOP)  # our own writing takes seconds
+            run.write([times + version - 1])
+            daemon.send_signal(signal.SIGCONT)
+            return seconds(lambda: until(lambda: site.column(judged), 600)) - settle
+
+        (took,) = side_by_side(one_more, runs=runs)
+        daemon.stop()
+    return took
+
+
+def time_point(bench):
+    short = _time_point_in_the_daemon(bench, 1000, runs=3)
+    yield Row("One more time point in the daemon, at 4,000 files", "0.5 s", f"{short:.1f} s", short <= 0.5)
+    long = _time_point_in_the_daemon(bench, 10_000, runs=1)
+    yield Row(
+        "The same at 40,000 files", "twice that", f"{long:.1f} s: {long / short:.1f}×", long <= 2 * short
+    )
 
 
 def slow_share(bench):
@@ -113,7 +156,7 @@ def slow_share(bench):
     yield Row(
         "10 ms a call: first scan of 600 real LSM files", "8× a serial one", measured, theirs / ours >= 8
     )
-    root = bench.input("slow-share-run", _write_long_run, 1000)
+    root = bench.input("long-run-1000", _write_long_run, 1000)
     part = bench.input("slow-share-short-run", _write_long_run, 50)  # the whole would take half an hour
     ours, theirs = (
         bench.first_scan(root, env=delayed),
@@ -199,4 +242,4 @@ def start_up(_bench):
         yield Row(work, f"{target} s", f"{took:.2f} s", took <= target)
 
 
-BENCHMARKS = [lsm_files, directories, luxendo, slow_share, bytes_read, scaling, twins, start_up]
+BENCHMARKS = [lsm_files, directories, luxendo, time_point, slow_share, bytes_read, scaling, twins, start_up]

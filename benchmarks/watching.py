@@ -3,14 +3,18 @@
 import os
 import shutil
 import time
+from datetime import UTC, datetime
 from pathlib import Path
 
 from benchmarks import peers
 from benchmarks.bench import PEERS, Row, process, scan, seconds, side_by_side, write_small_files
 from ingestd import config
-from ingestd.catalogue.roots import Claimed
+from ingestd.catalogue import bulk, roots, tables
 from ingestd.ingest.recorder import RootRecorder
+from ingestd.lifecycle import looks
+from ingestd.model import Sighting, State
 from ingestd.samples.luxendo import Run
+from ingestd.watch.finder import Coverage, ExperimentFinder, Tree
 from tests.support.servers import Share, free_port
 from tests.support.site import files_opened, lsm
 from tests.support.waiting import until
@@ -52,7 +56,7 @@ def archive(bench):
 
 def _rescan(site, root):
     settings = config.load(site.config)
-    recorder = RootRecorder(site.catalogue, Claimed(1, settings.roots[0]), settings)
+    recorder = RootRecorder(site.catalogue, roots.Claimed(1, settings.roots[0]), settings)
     scanner = recorder.scanner(recorder.expected(), lambda report: None)
     with files_opened(root) as opened:
         scan(site)
@@ -98,6 +102,47 @@ def _at_rest(site, root):
     shutil.rmtree(root / "new")
     measured = f"{sizes[0]:.0f} MB after 2,000, {sizes[4]:.0f} MB after 10,000, {sizes[-1]:.0f} MB at the end"
     yield Row("20,000 more arrive", "memory flat (within 10%)", measured, sizes[-1] < 1.1 * sizes[0])
+
+
+def _write_links(folder, count):
+    """Names as long as people's, 50 to a folder. Only listings are asked of them, so most share an inode."""
+    for number in range(count):
+        day = folder / f"user {number // 20_000}/2026-03-{number // 50} zebrafish"
+        path = day / f"embryo {number} 63x DAPI.lsm"
+        if number % 50 == 0:
+            day.mkdir(parents=True)
+            first = path
+            path.touch()
+        else:
+            os.link(first, path)
+
+
+def _catalogue_as_whole(db, root):
+    """Judging a million would take most of an hour, and a resting daemon reads only these rows."""
+    now, rows = datetime.now(UTC), bulk.Inserts(tables.experiments)
+    for id, listing in enumerate(ExperimentFinder(Tree(root)).scan(Coverage()), start=1):
+        row = looks.newcomer(id, 1, Sighting.of(listing), now)
+        rows.add(row._replace(state=State.OK, verdict=State.OK, version=1, checked_at=now))
+        if id % 10_000 == 0:
+            rows.write(db)
+    columns = "experiment_id, words, size_z, size_c, size_t, size_p, is_tiled"
+    db.exec_driver_sql(f"INSERT INTO profiles ({columns}) SELECT id, '', 1, 1, 1, 1, 0 FROM experiments")
+
+
+def million(bench):
+    root = bench.input("links-1000000", _write_links, 1_000_000)
+    with bench.site(root) as site:
+        site.configure(web={"listen": f"127.0.0.1:{free_port()}"}, scrub={"enabled": False})
+        site.catalogue.open().write(roots.claim, config.load(site.config).roots)
+        site.catalogue.write(_catalogue_as_whole, root)
+        site.catalogue.write(roots.release)
+        daemon = site.daemon()
+        until(lambda: site.value("SELECT scanned_at FROM roots"), 600)
+        time.sleep(10)
+        memory, peak = _megabytes(daemon.pid), _megabytes(daemon.pid, "VmHWM")
+        assert site.sql("SELECT state, count(*) FROM experiments GROUP BY state") == [("ok", 1_000_000)]
+    measured = f"{memory:.0f} MB; {peak:.0f} MB at the peak"
+    yield Row("Daemon watching 1,000,000 files", "under 300 MB", measured, memory < 300)
 
 
 def new_data_first(bench):
@@ -151,4 +196,4 @@ def news_from_a_share(bench):
     )
 
 
-BENCHMARKS = [archive, new_data_first, news_from_a_share]
+BENCHMARKS = [archive, million, new_data_first, news_from_a_share]
