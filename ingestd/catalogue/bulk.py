@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from itertools import count
+from itertools import chain, count
 from typing import Any, NamedTuple, TypeVar
 
 from sqlalchemy import Column, Connection, Table, func, select
@@ -13,6 +13,7 @@ from ingestd.catalogue.types import Moment, sqlite_moment
 Item = TypeVar("Item")
 Values = Sequence[Any]
 
+_MOST_PARAMETERS = 999  # which every build of SQLite takes
 _WELL_KNOWN = 10_000  # rows, from which on the plans no longer change
 
 
@@ -79,13 +80,22 @@ class Inserts:
             del columns["id"]
         listed, values = ", ".join(f'"{name}"' for name in columns), _converted(db, table, columns)
         if db.dialect.name == "sqlite":
-            marks = ", ".join("?" * len(columns))
-            db.exec_driver_sql(f"INSERT INTO {table.name} ({listed}) VALUES ({marks})", values)
+            _insert_in_groups(db, f"INSERT INTO {table.name} ({listed}) VALUES ", values)
             return
         driver: Any = db.connection.driver_connection
         with driver.cursor() as cursor, cursor.copy(f"COPY {table.name} ({listed}) FROM STDIN") as copy:
             for row in values:
                 copy.write_row(row)
+
+
+def _insert_in_groups(db: Connection, start: str, rows: list[tuple[Any, ...]]) -> None:
+    """SQLite's driver lets go of the GIL for each statement, and the readers' threads then keep it."""
+    marks, size = f"({', '.join('?' * len(rows[0]))})", _MOST_PARAMETERS // len(rows[0])
+    whole = len(rows) - len(rows) % size
+    if groups := [tuple(chain.from_iterable(group)) for group in slices(rows[:whole], size)]:
+        db.exec_driver_sql(start + ", ".join([marks] * size), groups)
+    if rest := rows[whole:]:
+        db.exec_driver_sql(start + marks, rest)
 
 
 class Updates:

@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
-from sqlalchemy import Connection, Text, case, delete, select, type_coerce
+from sqlalchemy import Connection, Text, case, delete, select, type_coerce, union
 
 from ingestd.catalogue import bulk
 from ingestd.catalogue import tables as t
@@ -46,8 +46,10 @@ def undecided(db: Connection, root_id: int, codes: Collection[str]) -> list[Unde
     """What is still arriving, or has one of these findings."""
     f = t.findings.c
     unread = select(f.experiment_id).where(f.code.in_(codes), f.resolved_at.is_(None))
-    query = select(*bulk.fields_of(t.experiments, Undecided)).where(e.root_id == root_id, e.gone_at.is_(None))
-    query = query.where((e.state == State.ARRIVING) | e.id.in_(unread))
+    arriving = select(e.id).where(e.root_id == root_id, e.state == State.ARRIVING).correlate(None)
+    # With `+ 0`, no planner goes through all of the root's rows.
+    query = select(*bulk.fields_of(t.experiments, Undecided)).where(e.root_id + 0 == root_id)
+    query = query.where(e.id.in_(union(arriving, unread)), e.gone_at.is_(None))
     return list(map(Undecided._make, db.execute(query.execution_options(yield_per=5000))))
 
 

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, Protocol, cast
 
 from ingestd.findings import Finding
 from ingestd.formats.opener import Opener
-from ingestd.formats.values import MAX_JSON_BYTES
+from ingestd.formats.values import MAX_JSON_BYTES, from_json
 from ingestd.model import FileStat, Inspection, Listing, Recording, Role
 
 if TYPE_CHECKING:
@@ -147,7 +147,7 @@ class Source:
         """What `remember` was told, unless the file or one that it depends on has changed."""
         if (text := self.new_memos.get(path) or self.memos.get(path)) is None:
             return None
-        memo = json.loads(text)
+        memo = from_json(text)
         if memo["stamps"] != self._stamps(path, [*depends_on, *memo["facts"].get("reads", ())]):
             return None
         return cast("Facts", memo["facts"])

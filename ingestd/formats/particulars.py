@@ -5,7 +5,6 @@ So a catalogue's old rows get it too, with no file opened, also where the data h
 
 from __future__ import annotations
 
-import json
 import re
 from array import array
 from functools import lru_cache
@@ -15,6 +14,7 @@ from typing import Any, TypeVar
 
 from ingestd.formats.base import Format
 from ingestd.formats.lens import Lens
+from ingestd.formats.values import from_json
 from ingestd.model import Channel, Recording
 
 Part = TypeVar("Part", bound=tuple[Any, ...])
@@ -37,7 +37,7 @@ def completed(format: Format, recording: Recording) -> Recording:
         numerical_aperture=lens.numerical_aperture,
         immersion=lens.immersion and lens.immersion.lower(),
     )
-    return tidied(format.particulars(recording, json.loads(recording.metadata)))
+    return tidied(format.particulars(recording, from_json(recording.metadata)))
 
 
 def digest_of(recording: Recording) -> int:

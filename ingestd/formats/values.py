@@ -87,6 +87,13 @@ def to_json(value: Any) -> str:
     return json.dumps(_cleaned(value), separators=(",", ":"))
 
 
+def from_json(text: str) -> Any:
+    """Of our own writing, which the quick parser takes unless it has a NaN or a lone surrogate."""
+    with suppress(orjson.JSONDecodeError):
+        return orjson.loads(text)
+    return json.loads(text)
+
+
 def _cleaned(value: Any) -> Any:
     if isinstance(value, dict):
         return {storable(str(key)): _cleaned(item) for key, item in value.items()}

@@ -150,7 +150,8 @@ def _join(tracks: list[Settings], names: list[str], channels: int) -> list[_Slot
     joined: list[_Slot | None] = [None] * channels
     for index, name in enumerate(names[: min(channels, 256)]):
         base, ordinal = _TRACK_SUFFIX.fullmatch(name).groups()  # type: ignore[union-attr]
-        matches = [slot for slot in free if slot.name == _SHOWN_AS.get(base, base)]
+        base = _SHOWN_AS.get(base, base)
+        matches = [slot for slot in free if slot.name == base]
         if len(matches) > 1 and ordinal:
             matches = [slot for slot in matches if numbered.index(slot.track) + 1 == int(ordinal)]
         if len(matches) == 1:
