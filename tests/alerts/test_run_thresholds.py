@@ -1,0 +1,48 @@
+"""The figures that the docs give for a growing run, from either side."""
+
+import pytest
+
+from ingestd.catalogue import runs
+from ingestd.model import Disk
+from tests.alerts.test_runs import HOUR, Follower
+
+GB = 10**9
+
+
+@pytest.fixture
+def follower(site, monkeypatch):
+    return Follower(site, monkeypatch)
+
+
+def shown(follower):
+    return [run["path"] for run in follower.site.catalogue.read(runs.live, follower.now)]
+
+
+def test_a_stalled_run_stays_on_the_page_for_a_day(follower):
+    follower.follow(follower.lapse(), range(4))
+    assert follower.wait(2.1 * HOUR) == ["stalled"]
+    follower.wait(23.5 * HOUR)
+    assert shown(follower) == ["run"]
+    follower.wait(HOUR)
+    assert shown(follower) == []
+
+
+def test_a_run_leaves_the_page_when_its_plan_is_fulfilled(follower):
+    follower.follow(made := follower.lapse(planned=4), range(3))
+    assert shown(follower) == ["run"]
+    follower.follow(made, [3])
+    assert shown(follower) == []
+
+
+@pytest.mark.parametrize(
+    ("free", "total", "alerts"),
+    [(49, 1000, ["disk"]), (51, 1000, []), (99, 10_000, ["disk"]), (101, 10_000, [])],
+)
+def test_a_disk_is_nearly_full_under_both_5_percent_and_100_gb(follower, free, total, alerts):
+    assert follower.follow(follower.lapse(), range(2), disk=Disk(free * GB, total * GB)) == alerts
+
+
+@pytest.mark.parametrize(("behind", "alerts"), [(17, ["stalled"]), (19, [])])
+def test_stamps_may_lag_by_15_hours_and_three_intervals(follower, behind, alerts):
+    follower.follow(follower.lapse(age=behind * HOUR), range(4))
+    assert follower.wait(4 * HOUR) == alerts

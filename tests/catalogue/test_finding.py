@@ -1,0 +1,64 @@
+"""The words of a search, its order, and what two views count."""
+
+import os
+import shutil
+from datetime import timedelta
+
+from starlette.requests import Request
+
+from ingestd.catalogue import search
+from ingestd.samples.lsm import Lsm
+from ingestd.web import asking
+from tests.support.site import lsm
+
+WORDS = ["alpha", "bravo", "charlie", "delta", "echo", "foxtrot", "golf", "hotel"]
+
+
+def found(site, *arguments):
+    return [row["path"] for row in site.run("find", "--json", *arguments).json()]
+
+
+def test_each_of_eight_words_must_be_found_and_a_ninth_is_ignored(any_site):
+    lsm(any_site.root / "eight.lsm", notes=" ".join(WORDS))
+    lsm(any_site.root / "seven.lsm", notes=" ".join(WORDS[:7]))
+    any_site.scan()
+    assert sorted(found(any_site, *WORDS[:7])) == ["eight.lsm", "seven.lsm"]
+    assert found(any_site, *WORDS) == found(any_site, *WORDS, "india") == ["eight.lsm"]
+
+
+def test_find_lists_the_newest_acquisition_first(site):
+    for name, day in (("a", 2), ("b", 3), ("c", 1)):
+        lsm(site.root / f"{name}.lsm", started=Lsm.started + timedelta(day))
+    site.scan()
+    assert found(site) == ["b.lsm", "a.lsm", "c.lsm"]
+
+
+def test_the_api_lists_each_copy_the_last_catalogued_first_unless_asked_as_the_page_does(site):
+    def listed(path, query=b""):
+        request = Request({"type": "http", "path": path, "query_string": query, "headers": []})
+        answer = site.catalogue.read(search.search, search.Filter(), 1, asking.arrangement(request))
+        return [row["path"] for row in answer["experiments"]]
+
+    lsm(site.root / "new.lsm", started=Lsm.started + timedelta(1))
+    site.scan()
+    old = lsm(site.root / "old.lsm", started=Lsm.started)
+    site.scan()
+    shutil.copy2(old, site.root / "old copy.lsm")
+    site.scan()
+    assert listed("/api/experiments") == ["old copy.lsm", "old.lsm", "new.lsm"]
+    page = listed("/experiments")
+    assert [name[:3] for name in page] == ["new", "old"]
+    assert listed("/api/experiments", b"twins=one&sort=-acquired") == page
+
+
+def test_duplicates_and_storage_count_what_is_there_now(site):
+    copied, linked = lsm(site.root / "copied.lsm"), lsm(site.root / "linked.lsm")
+    copy = shutil.copy2(copied, site.root / "copy.lsm")
+    os.link(linked, site.root / "link.lsm")
+    site.settle()
+    assert site.column("SELECT path FROM duplicates ORDER BY path") == ["copied.lsm", "copy.lsm"]
+    copy.unlink()
+    site.scan()
+    assert site.column("SELECT path FROM duplicates") == []
+    size = sum(path.stat().st_size for path in site.root.iterdir())
+    assert site.sql("SELECT experiments, size_bytes FROM storage_by_root") == [(3, size)]

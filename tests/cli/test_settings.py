@@ -1,0 +1,17 @@
+"""Where a command takes its settings from."""
+
+from tests.support.site import Site, lsm, run
+
+
+def test_the_option_wins_over_the_environment_and_db_over_both(site, monkeypatch):
+    def paths(*options):
+        return [row["path"] for row in run("find", "--json", *options).json()]
+
+    with Site(site.folder / "other") as other:
+        for one, name in ((site, "ours.lsm"), (other, "theirs.lsm")):
+            lsm(one.root / name)
+            one.scan()
+        monkeypatch.setenv("INGESTD_CONFIG", str(site.config))
+        assert paths() == ["ours.lsm"]
+        assert paths("--config", other.config) == ["theirs.lsm"]
+        assert paths("--config", other.config, "--db", site.url) == ["ours.lsm"]
