@@ -179,7 +179,7 @@ class Scrub(Section):
 
     @property
     def jobs_from_bytes(self) -> int | None:
-        return None if self.jobs_from_gb is None else round(self.jobs_from_gb * 1e9)
+        return None if self.jobs_from_gb is None or not self.enabled else round(self.jobs_from_gb * 1e9)
 
 
 class Web(Section):

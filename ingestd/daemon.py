@@ -231,7 +231,7 @@ class Daemon:
             if config.convert.output:
                 conversions = partial(Runner, Conversions(catalogue, config), catalogue, config, ids)
                 parts["jobs"] = Part((ids, decisive), conversions)
-            if config.scrub.enabled and config.scrub.jobs_from_gb is not None:
+            if config.scrub.jobs_from_bytes is not None:
                 scrubs = partial(Runner, Scrubs(catalogue, config), catalogue, config, ids)
                 parts["scrub jobs"] = Part((ids, config.scrub, decisive), scrubs)
         if config.convert.output and config.scrub.enabled:

@@ -61,7 +61,7 @@ KINDS = {
     "slurm_down": Kind("warning", "Slurm is down", "Have it started. The queue then goes on by itself."),
     "job_stuck": Kind(
         "warning",
-        "a conversion can never start",
+        "a job can never start",
         "Ask for less in convert.slurm, and reload. Then run, also for any like it in `ingestd jobs list`: "
         "ingestd jobs cancel {job}; ingestd jobs retry {job}",
     ),

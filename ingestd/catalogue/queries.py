@@ -15,6 +15,7 @@ from sqlalchemy import Connection, exists, func, select
 from ingestd.catalogue import bulk, kept, outbox, outputs, queue, roots
 from ingestd.catalogue import tables as t
 from ingestd.catalogue.database import clock
+from ingestd.catalogue.readings import SCRUB_JOB
 from ingestd.catalogue.types import Record
 from ingestd.findings import NO_RESCUE, Rescue, Severity, advice_for
 from ingestd.lifecycle import twins, wiping
@@ -80,7 +81,7 @@ def health(db: Connection) -> Data:
         .group_by(e.state)
     )
     jobs: dict[str, int] = dict(
-        db.execute(select(t.jobs.c.state, func.count()).group_by(t.jobs.c.state)).all()
+        db.execute(select(t.jobs.c.state, func.count()).where(~SCRUB_JOB).group_by(t.jobs.c.state)).all()
     )
     waiting = select(func.count(), func.count(t.alerts.c.error)).select_from(t.alerts).where(outbox.WAITING)
     alerts_waiting, alerts_failing = db.execute(waiting).one()

@@ -129,8 +129,9 @@ def _runnable(column: Any, scope: Scope) -> Select[*tuple[Any, ...]]:
 def _due(scope: Scope, now: datetime) -> Select[*tuple[Any, ...]]:
     # Only a retry waits, and not if its attempt began in the future: that was under a wrong clock.
     ripe = (j.attempts == 0) | (j.not_before <= now) | (j.started_at > now)
-    # Among equals the newest goes first: somebody is waiting for today's data.
-    return _runnable(j.id, scope).where(ripe).order_by(j.priority.desc(), j.id.desc()).limit(1)
+    # Among equals the newest goes first, for somebody is waiting for it. Scrubs recur, and so take turns.
+    order = j.priority.desc(), *([j.created_at] if scope.scrubs else []), j.id.desc()
+    return _runnable(j.id, scope).where(ripe).order_by(*order).limit(1)
 
 
 def has_work(db: Connection, scope: Scope) -> bool:

@@ -23,14 +23,6 @@ READABLE = e.gone_at.is_(None) & (
     e.state.in_(WHOLE) | ((e.state == State.BROKEN) & exists().where(t.checksums.c.experiment_id == e.id))
 )
 SCRUB_JOB = j.kind == literal_column(f"'{SCRUB}'")  # spelt out, so that a planner sees its index
-# Its job has failed, or a person has cancelled that, since it was last read.
-GIVEN_BACK = exists().where(
-    j.experiment_id == e.id,
-    j.kind == SCRUB,
-    j.state.in_((JobState.FAILED, JobState.CANCELLED)),
-    j.cancelled_by.is_distinct_from(US),
-    e.scrubbed_at.is_(None) | (j.finished_at > e.scrubbed_at),
-)
 
 
 class Lane(NamedTuple):
@@ -62,12 +54,22 @@ class Schedule(NamedTuple):
     def stale(self) -> ColumnElement[bool]:
         return or_(*self.ranges())
 
+    def given_back(self) -> ColumnElement[bool]:
+        """Its job has failed, or a person has cancelled that, and the read is still to be made."""
+        return exists().where(
+            j.experiment_id == e.id,
+            j.kind == SCRUB,
+            j.state.in_((JobState.FAILED, JobState.CANCELLED)),
+            j.cancelled_by.is_distinct_from(US),
+            e.scrubbed_at.is_(None) | ~e.scrubbed_at.between(j.created_at, self.now),
+        )
+
 
 def due(db: Connection, lane: Lane, schedule: Schedule, skip: Collection[int]) -> Sequence[int]:
     """The next few: those that were touched, then those never read, then those read longest ago."""
     query = lane.ids().where(READABLE, e.id.not_in(skip))
     if lane.jobs_from is not None:
-        query = query.where((e.size_bytes < lane.jobs_from) | GIVEN_BACK)
+        query = query.where((e.size_bytes < lane.jobs_from) | schedule.given_back())
     never = query.where(schedule.never_read())
     again = (query.where(stale).order_by(e.scrubbed_at) for stale in schedule.ranges())
     return urgent(db, lane, skip) or next(filter(None, (db.scalars(q).all() for q in (never, *again))), [])
@@ -116,7 +118,7 @@ def record(
     store, now = Copies.for_deciding(db, context.now), context.now
     if (copy := store.get(id)) is None:
         return None
-    readings = checksums.not_overtaken(copy, readings, began) if began else readings
+    readings = checksums.not_overtaken(copy, readings, began, now) if began else readings
     early = [file.path for file in evidence.read_early(copy)] if copy.is_judged else []
     described = contents.descriptions(
         db, id, list({*early, *(item.stat.path for item in readings if item.sha256)})
@@ -133,7 +135,7 @@ def record(
     return group[0]
 
 
-def complete(db: Connection, id: int, before: datetime, context: Context) -> Copy | None:
+def complete(db: Connection, id: int, before: datetime | None, context: Context) -> Copy | None:
     """End a job's full read. None if some file is still to be read."""
     copy = Copies.for_deciding(db, context.now).get(id)
     is_read = copy and copy.is_judged and not checksums.to_read(copy, before, context.now)

@@ -34,6 +34,10 @@ class Level(NamedTuple):
     def grid(self) -> Size:
         return tuple(-(-size // step) for size, step in zip(self.shape, self.shard, strict=True))
 
+    @property
+    def chunks_in_a_shard(self) -> Size:
+        return tuple(outer // inner for outer, inner in zip(self.shard, self.chunk, strict=True))
+
     def box(self, index: Size) -> Box:
         bounds = zip(index, self.shard, self.shape, strict=True)
         return tuple(slice(at * step, min((at + 1) * step, size)) for at, step, size in bounds)

@@ -90,6 +90,7 @@ class Pyramid:
         self.levels = plan(image, self.dtype.itemsize, flat)
         self.checksums: dict[tuple[int, Size], int] = {}
         self._by_chunk = image.grain() is Grain.CUBES and not flat
+        self._has_ranges = not flat  # a TIFF has no place for them
         self._lock = threading.Lock()
         self._gathering: dict[tuple[int, Size], _Gathering] = {}
         self._samples: list[list[Pixels]] = [[] for _ in range(image.shape[C])]
@@ -139,7 +140,7 @@ class Pyramid:
             for place, inner in chunks(level, sizes(box)):
                 block = np.ascontiguousarray(block_at(inner))
                 shard.add(place, block)
-                if number == 0:
+                if number == 0 and self._has_ranges:
                     self._sample(index, place, block)
                 if self.effort.verify:
                     so_far = checksum([block], so_far)

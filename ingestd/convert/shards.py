@@ -53,8 +53,7 @@ class ShardWriter:
         path = array.joinpath("c", *map(str, index))
         _make_folders(array, path.parent)
         self._chunk, self._file, self._at = level.chunk, path.open("xb"), 0
-        grid = [outer // inner for outer, inner in zip(level.shard, level.chunk, strict=True)]
-        self._index = np.full((*grid, 2), 2**64 - 1, "<u8")
+        self._index = np.full((*level.chunks_in_a_shard, 2), 2**64 - 1, "<u8")
 
     def add(self, place: Size, block: NDArray[Any]) -> None:
         if block.shape != self._chunk:
@@ -92,7 +91,7 @@ def read_back(
 ) -> Iterator[tuple[Box, NDArray[Any]]]:
     """Each chunk of a shard, as the file and its own index give it."""
     data = array.joinpath("c", *map(str, index)).read_bytes()
-    grid = [outer // inner for outer, inner in zip(level.shard, level.chunk, strict=True)]
+    grid = level.chunks_in_a_shard
     table = data[-4 - 16 * prod(grid) : -4]
     if google_crc32c.value(table).to_bytes(4, "little") != data[-4:]:
         raise ValueError("the checksum of its index is wrong")

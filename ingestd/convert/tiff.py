@@ -25,7 +25,7 @@ from imagecodecs import deflate_encode
 from ingestd import __version__
 from ingestd.convert import ConvertError, staging
 from ingestd.convert.omexml import ome_xml
-from ingestd.convert.plan import Level, Size, Y
+from ingestd.convert.plan import Level, Size, X, Y
 from ingestd.convert.provenance import Provenance
 from ingestd.convert.pyramid import Effort, Pixels, Pyramid, Shard
 from ingestd.formats.image import Image
@@ -82,7 +82,6 @@ def write(path: Path, images: Sequence[Image], provenance: Provenance, effort: E
                 for number in range(len(pyramid.levels)):
                     _write_level(file, pyramid, number, tiles.in_order(number), description)
                     description = None
-            pyramid.display_ranges()  # a TIFF has no place for them, but this lets go of their samples
             written.append((pyramid, [entries["checksum"].copy() for entries in tiles.entries]))
     provenance.append_to(path)
     staging.sync(path)
@@ -101,7 +100,7 @@ def _write_level(
     level, recording = pyramid.levels[number], pyramid.image.recording
     steps = [
         (step or 0) * level.factors[axis]
-        for axis, step in ((4, recording.voxel_x_um), (3, recording.voxel_y_um))
+        for axis, step in ((X, recording.voxel_x_um), (Y, recording.voxel_y_um))
     ]
     is_scaled = all(1e-4 < step < 1e4 for step in steps)
     file.write(

@@ -99,13 +99,13 @@ class FullRead:
         unsaved: list[Reading] = []
         stats, save_at = [], time.monotonic() + _SAVE_SECONDS
         try:
-            for outcome in self._outcomes(copy, wanted):
+            for one, outcome in zip(wanted, self._outcomes(copy, wanted), strict=True):
                 if isinstance(outcome, Changed) and not last:
                     continue  # it has not settled after all
                 if not isinstance(outcome, Reading):
                     self._worker.close()
                     saved = self._save(copy, unsaved, last=False) if unsaved else None
-                    return self._broken_off(saved or copy, outcome)
+                    return self._broken_off(saved or copy, one.stat.path, outcome)
                 unsaved.append(outcome)
                 stats.append(outcome.stat)
                 if (began := time.monotonic()) > save_at:
@@ -119,7 +119,7 @@ class FullRead:
         after = self._save(copy, unsaved, last)
         return after and Read(after, tuple(stats))
 
-    def _broken_off(self, copy: Copy, cause: Changed | OSError | Lost) -> Read:
+    def _broken_off(self, copy: Copy, path: str, cause: Changed | OSError | Lost) -> Read:
         """An absence comes back as `changed` with an `error`: it is the watcher's matter, and no damage."""
         root, watch = copy.root, self._config.watch
         holder = absence.holder(root.path, root.mounts, copy.experiment.path)
@@ -140,7 +140,7 @@ class FullRead:
             return Read(copy, error=f"{copy.place}: the reader {cause.reason}")
         reason = f"{cause.filename}: {cause.strerror}"
         if cause.errno in _OF_THE_DISK:
-            self._change(copy.id, lambda copy: checksums.failed(copy, reason, datetime.now(UTC)))
+            self._change(copy.id, lambda copy: checksums.failed(copy, path, reason, datetime.now(UTC)))
         return Read(copy, error=reason)
 
     def _outcomes(self, copy: Copy, wanted: Sequence[Wanted]) -> Iterator[Outcome]:

@@ -157,9 +157,13 @@ class Scrub(Service):
             catalogue, lane, FullRead(catalogue, config, self._worker, self._pace.consumed)
         )
         self._retried_at = self._round_at = 0.0
+        self._withdraws_jobs = lane.number == 0 and lane.jobs_from is None
 
     def step(self) -> float:
         settings, scrubber = self._settings, self._scrubber
+        if self._withdraws_jobs:
+            self._catalogue.write(scrub_jobs.withdraw_all, self._lane.root_id)
+            self._withdraws_jobs = False
         rest = min(settings.after_seconds, settings.interval_days * 86_400)
         if time.monotonic() > self._retried_at + min(_RETRY_SECONDS, rest):
             scrubber.skipped, self._retried_at = set(), time.monotonic()
@@ -184,18 +188,15 @@ class Scrub(Service):
         schedule = Schedule(
             now - timedelta(seconds=settings.after_seconds), now - timedelta(settings.interval_days), now
         )
-        self._queue_jobs(schedule)
+        root_id, number, _, jobs_from = self._lane
+        if number == 0 and jobs_from is not None:
+            self._catalogue.write(scrub_jobs.keep_queued, root_id, jobs_from, schedule)
         for read in self._scrubber.run(schedule):
             self._log(read)
             if time.monotonic() > began + 60:
                 self._round_at = 0
                 return False
         return True
-
-    def _queue_jobs(self, schedule: Schedule) -> None:
-        root_id, number, _, jobs_from = self._lane
-        if number == 0 and (jobs_from is not None or self._catalogue.read(scrub_jobs.are_any_waiting)):
-            self._catalogue.write(scrub_jobs.keep_queued, root_id, jobs_from, schedule)
 
     def _log(self, read: Read) -> None:
         if not read.changed and (reason := complaint(read)):

@@ -1,13 +1,13 @@
 """Full reads as jobs. One stores what it has read, and nothing else.
 
-Another host may lack a mount or a right, so what stops a job is no evidence against the data. It fails, and
-the root's own daemon then makes the read.
+Another host may lack a mount or a right, so what stops a job is no evidence against the data. Once it has
+failed, or waited a day in vain, the root's own daemon makes the read.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from pathlib import Path
 
 from ingestd.catalogue import readings
@@ -17,7 +17,7 @@ from ingestd.fixity import scrub
 from ingestd.fixity.full_read import Read
 from ingestd.jobs.attempt import Attempt, Executor
 from ingestd.jobs.tasks import Portion, Result
-from ingestd.lifecycle import checksums
+from ingestd.lifecycle import checksums, jobs
 from ingestd.lifecycle.facts import Context, Copy, File
 from ingestd.model import FileStat, Reading
 from ingestd.text import human_size
@@ -35,7 +35,9 @@ class Scrubs:
     def do(self, executor: Executor, attempt: Attempt) -> Result | None:
         _, job, known, _ = attempt.assigned
         began = min(job.started_at or job.created_at, now := datetime.now(UTC))
-        before = began - timedelta(self._config.scrub.interval_days)
+        before = jobs.reads_again_before(job, known, began)
+        if not attempt.handle and (away := attempt.output_away(executor.worker)):
+            return away  # Slurm's files lie there
         if (copy := self._catalogue.read(readings.load, known.id, now)) is None:
             return Result(error="its experiment is no longer in the catalogue", permanent=True)
 
@@ -44,7 +46,7 @@ class Scrubs:
 
         due = checksums.to_read(copy, before, now)
         portions = list(self._portions(copy, due, executor.portion_bytes))
-        result = executor.read(attempt, portions, keep) if portions else Result()
+        result = executor.read(attempt, portions, keep)
         if result is None or result.error:
             return result
         if (after := self._catalogue.write(readings.complete, known.id, before, self._context())) is None:

@@ -19,7 +19,6 @@ from ingestd.convert.request import Request, Split
 from ingestd.jobs.attempt import Attempt, Keep
 from ingestd.jobs.tasks import Portion, Result, Spec, run_on_node
 from ingestd.lifecycle.facts import Holdup
-from ingestd.model import Reading
 from ingestd.system.workers import Worker
 
 MAX_ARRAY = 1000  # Slurm's default MaxArraySize is 1001
@@ -56,7 +55,7 @@ class Sighting(NamedTuple):
 
 
 class Queue:
-    """What `squeue` said last. All jobs share it, so the controller is asked once a poll."""
+    """What `squeue` said last. A runner's jobs share it, so it asks the controller once a poll."""
 
     def __init__(self, settings: Slurm) -> None:
         try:
@@ -110,17 +109,18 @@ class Cluster:
 
     def read(self, attempt: Attempt, portions: Sequence[Portion], keep: Keep) -> Result | None:
         def arrays(folder: Path) -> Result | None:
-            logs, found = [], list[Reading]()
+            adopted, results = json.loads(attempt.handle or "{}"), list[Result]()
             for start in range(0, len(portions), MAX_ARRAY):
                 result = self._step(attempt, folder, f"read{start}", portions[start : start + MAX_ARRAY])
                 if result is None:
                     return None  # with nothing kept, whoever takes it up makes the same portions
-                logs.append(result.log)
-                found += result.readings
+                results.append(result)
                 if result.error:
                     break
-            keep(found)
-            return result and result._replace(log="\n".join(logs))
+            if adopted:  # what another read has done meanwhile may have left tasks over
+                self._cancel(list(adopted.values()))
+            keep([reading for result in results for reading in result.readings])
+            return (results or [Result()])[-1]._replace(log="\n".join(result.log for result in results))
 
         return self._in_a_folder(attempt, arrays)
 

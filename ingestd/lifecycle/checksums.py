@@ -39,10 +39,10 @@ def to_read(copy: Copy, before: datetime | None, now: datetime) -> list[File]:
     return list(filter(is_due, copy.files))
 
 
-def not_overtaken(copy: Copy, readings: Sequence[Reading], began: datetime) -> list[Reading]:
+def not_overtaken(copy: Copy, readings: Sequence[Reading], began: datetime, now: datetime) -> list[Reading]:
     """Of a job, whose readings can be hours old: those of files that were neither touched nor read since."""
-    later = {item.path for item in copy.checksums if item.hashed_at > began}
-    later |= {file.path for file in copy.files if file.verified_at and file.verified_at > began}
+    later = {item.path for item in copy.checksums if began < item.hashed_at <= now}
+    later |= {file.path for file in copy.files if file.verified_at and began < file.verified_at <= now}
     stats = set() if copy.experiment.gone_at else {file.stat for file in copy.files}
     return [item for item in readings if item.stat in stats and item.stat.path not in later]
 
@@ -315,8 +315,10 @@ def doubted(copy: Copy, path: str | None) -> Copy:
     return copy._replace(files=files).with_(**UNREAD)
 
 
-def failed(copy: Copy, reason: str, now: datetime) -> Copy:
-    """A copy that cannot be read back is no safe copy."""
+def failed(copy: Copy, path: str, reason: str, now: datetime) -> Copy:
+    """A copy that cannot be read back is no safe copy, until that very file has been read."""
+    files = tuple(file._replace(verified_at=None) if file.path == path else file for file in copy.files)
+    copy = copy._replace(files=files)
     if copy.experiment.scrub_error is None:
         copy = copy.alerting(now, "scrub_failed", reason=storable(reason))
     return copy.with_(content_sha256=None, scrub_error=reason)

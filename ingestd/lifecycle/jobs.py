@@ -13,9 +13,21 @@ from typing import NamedTuple
 
 from ingestd.config import Convert
 from ingestd.errors import Refusal
-from ingestd.lifecycle.facts import JOB_KINDS, SCRUB, WHOLE, Alert, Context, Copy, Holdup, Job, JobState
+from ingestd.lifecycle.facts import (
+    JOB_KINDS,
+    SCRUB,
+    WHOLE,
+    Alert,
+    Context,
+    Copy,
+    Experiment,
+    Holdup,
+    Job,
+    JobState,
+)
 from ingestd.text import storable
 
+SCRUB_PATIENCE = timedelta(days=1)
 LIVE = (JobState.QUEUED, JobState.RUNNING)
 US = "ingestd"  # who cancels a job that has become pointless
 _ALERTS = {
@@ -62,9 +74,26 @@ def withdrawn(job: Job, why: str, now: datetime) -> Job:
     return _unhindered(job)._replace(state=JobState.CANCELLED, cancelled_by=US, error=why, finished_at=now)
 
 
-def scrub_job(earlier: Job | None, version: int, now: datetime) -> Job:
-    """It takes the place of the earlier one, or a row would be added for each experiment every month."""
-    return Job(earlier and earlier.id, version, 0, now, now, SCRUB)
+def scrub_job(earlier: Job | None, known: Experiment, now: datetime) -> Job:
+    """It takes the place of the earlier one, or a row would be added for each experiment every month.
+
+    A first read goes first, since a PC cannot be wiped without it.
+    """
+    return Job(earlier and earlier.id, known.version, int(known.scrubbed_at is None), now, now, SCRUB)
+
+
+def unattended(job: Job, now: datetime) -> Job:
+    """A waiting scrub job, of a root on whose jobs nobody has worked for as long. Its daemon takes over."""
+    if abs(now - job.created_at) < SCRUB_PATIENCE:
+        return job
+    return _unhindered(job)._replace(
+        state=JobState.FAILED, error="no host has run it for a day", finished_at=now
+    )
+
+
+def reads_again_before(job: Job, known: Experiment, began: datetime) -> datetime | None:
+    """It goes by the job and not by an interval, since the host that runs it may have another."""
+    return min(job.created_at, began) if known.scrubbed_at else None
 
 
 def leased(job: Job, owner: str, lease_s: float, now: datetime) -> Job:
@@ -168,7 +197,7 @@ def retried(job: Job, copy: Copy, priority: int | None, now: datetime) -> Job:
     if job.kind == SCRUB:
         if job.state is JobState.RUNNING:
             raise Refusal(f"job {job.id} is already at work on that experiment")
-        return scrub_job(job, known.version, now)._replace(priority=priority or 0)
+        return scrub_job(job, known, now)._replace(priority=priority or 0)
     if job.version != known.version or known.verdict not in WHOLE:
         why = "has changed since" if job.version != known.version else f"is {known.verdict}"
         raise Refusal(f"job {job.id} cannot run again: its experiment {why}")

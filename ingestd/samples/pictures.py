@@ -1,4 +1,4 @@
-"""Made-up specimens. Each function gives values from 0 to 1, on the axes c, z, y, x."""
+"""Made-up specimens. A specimen has values from 0 to 1, on the axes c, z, y, x."""
 
 from __future__ import annotations
 

@@ -4,7 +4,7 @@ import pytest
 
 from ingestd.catalogue import runs
 from ingestd.model import Disk
-from tests.alerts.test_runs import HOUR, Follower
+from tests.support.lapses import HOUR, Follower
 
 GB = 10**9
 

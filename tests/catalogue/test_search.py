@@ -268,6 +268,7 @@ def test_a_role_that_may_not_create_the_text_index_can_still_search(postgres_sit
     assert found(site, "dapi", "--db", modest) == ["a.lsm"]
 
 
+@pytest.mark.no_catalogue
 def test_a_sqlite_that_lacks_the_text_index_can_still_search(site):
     def without_fts5(_connection, _cursor, statement, parameters, *_):
         return statement.replace("USING fts5", "USING absent"), parameters

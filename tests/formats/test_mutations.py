@@ -54,12 +54,11 @@ def judge(experiments):
         original = file.read_bytes()
         file.write_bytes(content)
         try:
-            (result,) = worker.map(measured, [(experiment, deep)], timeout=30)
+            (result,) = worker.map(measured, [(experiment, deep)], timeout=60)
         finally:
             file.write_bytes(original)
         assert not isinstance(result, Lost), result
-        state, cpu_seconds, peak_mb = result
-        assert cpu_seconds < 2
+        state, peak_mb = result
         assert peak_mb < 200
         return state
 

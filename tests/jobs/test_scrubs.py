@@ -1,17 +1,25 @@
 """Full reads as jobs. The daemon has no workers, so only `ingestd work` can have made them."""
 
+import errno
 import hashlib
 import os
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
+from types import SimpleNamespace
 
 import pytest
 
 from ingestd import config
-from ingestd.catalogue import readings
+from ingestd.catalogue import queue, readings, scrub_jobs
+from ingestd.fixity.files import Files
+from ingestd.fixity.full_read import FullRead
+from ingestd.formats.base import Source
 from ingestd.jobs import tasks
 from ingestd.lifecycle.facts import Context
+from ingestd.lifecycle.jobs import Ending
+from ingestd.samples import visor
 from ingestd.samples.luxendo import Run
-from tests.support.copies import files, rot, shift_times
+from ingestd.samples.pictures import noise
+from tests.support.copies import files, mirror, rot, shift_times
 from tests.support.site import lsm
 
 SCRUB_JOBS = "SELECT id, state FROM jobs WHERE kind = 'scrub'"
@@ -97,6 +105,93 @@ def test_a_cancelled_job_goes_back_to_the_daemon(site):
     site.run("jobs", "cancel", site.sql(SCRUB_JOBS)[0][0])
     site.until(lambda: site.value("SELECT count(sha256) FROM files") == 1)
     daemon.stop()
+
+
+def queue_due(site, root_id=1, days=30):
+    now = datetime.now(UTC)
+    schedule = readings.Schedule(now, now - timedelta(days), now)
+    site.configure(scrub={"jobs_from_gb": 0}, convert={"max_attempts": 1})
+    site.catalogue.write(scrub_jobs.keep_queued, root_id, 0, schedule)
+    return site.catalogue.read(readings.due, readings.Lane(root_id, jobs_from=0), schedule, ())
+
+
+def take_one(site):
+    assigned = site.catalogue.write(queue.claim, queue.Scope(scrubs=True), 60)
+    site.catalogue.write(queue.finish, assigned.id, Ending(), "", config.load(site.config).convert)
+    return assigned.experiment.id
+
+
+@pytest.mark.parametrize("attended", [False, True])
+def test_a_job_that_no_host_runs_goes_back_to_the_daemon_after_a_day(any_site, attended):
+    site = any_site
+    lsm(site.root / "a.lsm")
+    lsm(site.root / "b.lsm")
+    site.scan()
+    assert queue_due(site) == queue_due(site) == []
+    site.sql("UPDATE jobs SET created_at = '2020-01-01 00:00:00'")
+    if attended:
+        take_one(site)
+    assert sorted(queue_due(site)) == ([] if attended else [1, 2])
+    assert site.run("status", "--check", "--json").json()["jobs"]["failed"] == 0
+
+
+def test_under_a_backlog_all_take_turns(site, monkeypatch):
+    monkeypatch.setattr(scrub_jobs, "_MOST_LIVE", 3)
+    for number in range(6):
+        lsm(site.root / f"{number}.lsm", (1, 1, 1, 8, 8))
+    site.settle()
+    a_month_passes(site)
+    ran = []
+    for day in range(1, 13):
+        queue_due(site)
+        ran.append(take_one(site))
+        site.sql(f"UPDATE experiments SET scrubbed_at = '2021-01-{day:02} 00:00:00' WHERE id = {ran[-1]}")
+    assert sorted(ran) == sorted([*range(1, 7)] * 2)
+
+
+def test_neither_the_hosts_interval_nor_a_wrong_clock_spoils_a_job(site):
+    lsm(site.root / "a.lsm")
+    site.settle()
+    site.sql("UPDATE checksums SET hashed_at = '2096-01-01 00:00:00'")
+    queue_due(site, days=0)
+    site.drain()
+    assert site.value("SELECT log FROM jobs WHERE kind = 'scrub'").endswith("in 1 files: intact.")
+
+
+def test_a_job_reads_the_file_that_has_failed_before_it_calls_a_copy_safe(site, monkeypatch):
+    mirror(lsm(site.root / "a.lsm"), site.add_root("nas", storage=True))
+    site.scan()
+    queue_due(site, root_id=2)
+    site.run("scrub")
+    id, now = site.value("SELECT id FROM experiments WHERE root_id = 2"), datetime.now(UTC)
+    monkeypatch.setattr(Files, "read", lambda *_: OSError(errno.EIO, "Input/output error", "a.lsm"))
+    here = SimpleNamespace(close=lambda: None)
+    here.map = lambda function, items, *_: [function(item, None) for item in items]
+    assert FullRead(site.catalogue, config.load(site.config), here).of(id, now).error
+    monkeypatch.undo()
+    assert site.safe() == []
+    site.drain()
+    assert site.value("SELECT log FROM jobs WHERE kind = 'scrub'").endswith("in 1 files: intact.")
+    assert site.safe() == ["a.lsm"]
+
+
+def test_shards_whose_description_cannot_be_read_do_not_pass_as_whole(site, monkeypatch):
+    visor.write_sample(site.root / "a.vsr", [noise((1, 1, 4, 64, 64))])
+    site.scan()
+    copy, opens = site.catalogue.read(readings.load, 1, datetime.now(UTC)), Source.open
+
+    def denied(source, path):
+        if path.endswith(".zarr/zarr.json"):
+            raise PermissionError(errno.EACCES, "Permission denied", path)
+        return opens(source, path)
+
+    monkeypatch.setattr(Source, "open", denied)
+    shards = [file for file in copy.listing.files if "/c/" in file.path]
+    result = tasks.read(tasks.Portion(site.root, copy.listing, shards, 1000))
+    assert (result.readings, result.error.endswith("zarr.json cannot be read: Permission denied")) == (
+        [],
+        True,
+    )
 
 
 def test_waiting_jobs_are_withdrawn_when_the_setting_goes(site):

@@ -179,3 +179,16 @@ def test_a_full_read_is_an_array_of_portions_and_outlives_the_daemon(site, clust
     expected = {hashlib.sha256(file.read_bytes()).hexdigest() for file in files(made.folder)}
     assert set(site.column("SELECT sha256 FROM files")) == expected
     assert list((site.output / ".ingestd").iterdir()) == []
+
+
+def test_a_full_read_that_was_made_meanwhile_ends_its_array(site, cluster):
+    hold_in_queue(site)
+    lsm(site.root / "a.lsm")
+    site.configure(convert={"rules": [{"convert": False}]}, scrub={"jobs_from_gb": 0, "after_seconds": 0})
+    first = site.daemon(env=cluster)
+    site.until(lambda: any(site.column("SELECT handle FROM jobs")))
+    first.stop()
+    site.run("scrub")
+    assert site.start("work", "--drain", env=cluster).wait(60) == 0
+    assert site.sql("SELECT kind, state FROM jobs") == [("scrub", "done")]
+    assert (call(cluster, "squeue", "-h", "-tPD"), list((site.output / ".ingestd").iterdir())) == ([], [])

@@ -79,7 +79,10 @@ def test_a_hosts_readers_share_the_rate_and_a_slurm_task_has_it_all(
         keep(result.readings)
         return result
 
-    here, attempt = SimpleNamespace(portion_bytes=1e9, read=read), SimpleNamespace(assigned=claim(site))
+    here, attempt = (
+        SimpleNamespace(portion_bytes=1e9, read=read),
+        SimpleNamespace(assigned=claim(site), handle="held"),
+    )
     assert Scrubs(site.catalogue, config.load(site.config)).do(here, attempt).error is None
     assert 1 <= sum(paused) / (size / 1e6 / mb_per_second) < 1.5
 

@@ -64,7 +64,7 @@ class Array(NamedTuple):
         return f"{self.folder}/{self.key_prefix}{self.separator.join(map(str, place))}"
 
     def sequel(self, place: Place) -> list[str]:
-        """The file with the next frames of this one's stack. None where a file holds several stacks."""
+        """The file with the next frames of this one's stack, unless a file holds several stacks."""
         if len(place) < 3 or prod(self.file_shape[:-3]) > 1:
             return []
         return [self.path((*place[:-3], place[-3] + 1, *place[-2:]))]

@@ -89,6 +89,8 @@ def examiner(source: Source) -> Examiner:
     standing = Standing(sample, found)
 
     def examine(path: str, file: Sweep) -> Iterator[Finding]:
+        if sample.unread and image_of(path):
+            raise sample.unread  # or pixels that were never decoded would pass as whole
         image = found.get(image_of(path) or "")
         if image and image.levels and path in image.levels[0].documents:
             try:

@@ -27,6 +27,10 @@ def image_of(path: str) -> str | None:
     return match[0] if match else None
 
 
+def is_raw(path: str) -> bool:
+    return path.lower().startswith(f"{RAW}/")
+
+
 def multiscale_of(attributes: Settings) -> Settings:
     return next(iter(tables((table(attributes, "ome") or attributes).get("multiscales"))), {})
 
@@ -42,7 +46,7 @@ class ZarrImage(NamedTuple):
 
     @property
     def raw(self) -> bool:
-        return self.path.lower().startswith(f"{RAW}/")
+        return is_raw(self.path)
 
     def size(self, axis: str) -> int:
         return self.levels[0].shape[self.axes.index(axis)] if axis in self.axes else 1
@@ -52,6 +56,7 @@ class Sample:
     def __init__(self, source: Source) -> None:
         self.source = source
         self.findings: list[Finding] = []
+        self.unread: OSError | None = None  # why some document is unknown
 
     @cached_property
     def folders(self) -> set[str]:
@@ -75,6 +80,7 @@ class Sample:
                 facts = {"value": None, "findings": [damage.at(path)]}
             except OSError as error:
                 self.findings.append(unreadable(path, error))
+                self.unread = error
                 return None
             self.source.remember(path, facts)
         self.findings += recalled_findings(facts)
@@ -96,6 +102,7 @@ class Sample:
         if (value := self.document(document)) is None:
             return None
         attributes = table(value, "attributes") if document.endswith("json") else table(value)
+        visor = table(attributes, "visor") or attributes
         multiscale = multiscale_of(attributes)
         datasets = tables(multiscale.get("datasets"))
         if not datasets:
@@ -106,14 +113,12 @@ class Sample:
         levels += [self._level(path, document, name) for name in coarser]
         self.findings[told:] = [finding.at_most(WARNING) for finding in self.findings[told:]]
         if levels[0] is None:
-            return ZarrImage(path, document, attributes, table(attributes, "visor") or attributes, "", {}, [])
+            return ZarrImage(path, document, attributes, visor, "", {}, [])
         listed = tables(multiscale.get("axes"))
         axes = self._axes(document, listed, len(levels[0].shape))
         voxel = self._voxel(document, listed, axes, [datasets[0], multiscale])
         arrays = [level for level in levels if level]
-        return ZarrImage(
-            path, document, attributes, table(attributes, "visor") or attributes, axes, voxel, arrays
-        )
+        return ZarrImage(path, document, attributes, visor, axes, voxel, arrays)
 
     def _level(self, image: str, owner: str, name: str | None) -> Array | None:
         if name is not None and (name.startswith("/") or ".." in name.split("/")):

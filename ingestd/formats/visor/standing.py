@@ -9,7 +9,7 @@ from functools import cached_property
 from ingestd.findings import NOTE, WARNING, Finding, Severity
 from ingestd.formats.values import items, label, tables
 from ingestd.formats.visor import Visor
-from ingestd.formats.visor.sample import RAW, SELECTED, Sample, Settings, ZarrImage, image_of
+from ingestd.formats.visor.sample import RAW, SELECTED, Sample, Settings, ZarrImage, image_of, is_raw
 from ingestd.model import Role
 from ingestd.text import folded
 
@@ -32,7 +32,7 @@ def _named(entry: Settings) -> str:
 class Standing:
     def __init__(self, sample: Sample, images: Mapping[str, ZarrImage | None]) -> None:
         self._sample, self._images = sample, images
-        self._raw = {_key(path) for path in images if path.lower().startswith(f"{RAW}/")}
+        self._raw = {_key(path) for path in images if is_raw(path)}
         self._chosen = {
             _key(f"{RAW}/{name}") for name in map(_named, tables(sample.document(SELECTED))) if name
         }
@@ -54,7 +54,7 @@ class Standing:
         if _key(path) in self._raw:
             emptied = _key(path) not in self._with_pixels and self.absence(path, set()) is not None
             return emptied or (bool(self._chosen) and _key(path) not in self._chosen)
-        raw_sources = {source for source in self._sources(path) if source.startswith(f"{RAW}/")}
+        raw_sources = {source for source in self._sources(path) if is_raw(source)}
         return bool(self._raw) and raw_sources <= self._raw & self._with_pixels
 
     def is_sole(self, path: str) -> bool:
