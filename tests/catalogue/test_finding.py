@@ -4,6 +4,7 @@ import os
 import shutil
 from datetime import timedelta
 
+import pytest
 from starlette.requests import Request
 
 from ingestd.catalogue import search
@@ -62,3 +63,14 @@ def test_duplicates_and_storage_count_what_is_there_now(site):
     assert site.column("SELECT path FROM duplicates") == []
     size = sum(path.stat().st_size for path in site.root.iterdir())
     assert site.sql("SELECT experiments, size_bytes FROM storage_by_root") == [(3, size)]
+
+
+@pytest.mark.parametrize("column", ["id", "path", "acquired", "dimensions", "lines", "size", "operator"])
+def test_results_sort_by_a_column_either_way(site, column):
+    for number, name in enumerate("abc", 1):
+        options = {"lines_nm": (400 + number,), "operator": name, "started": Lsm.started + timedelta(number)}
+        lsm(site.root / f"{name}.lsm", (1, 1, number, 64, 64), **options)
+        site.scan()
+    assert (
+        found(site, "--sort", column) == found(site, f"--sort=-{column}")[::-1] == ["a.lsm", "b.lsm", "c.lsm"]
+    )

@@ -15,3 +15,9 @@ def test_the_option_wins_over_the_environment_and_db_over_both(site, monkeypatch
         assert paths() == ["ours.lsm"]
         assert paths("--config", other.config) == ["theirs.lsm"]
         assert paths("--config", other.config, "--db", site.url) == ["ours.lsm"]
+
+
+def test_with_no_option_the_systems_config_counts(site, monkeypatch):
+    monkeypatch.setattr("ingestd.config.SYSTEM_CONFIG", site.config)
+    lsm(site.root / "a.lsm")
+    assert (run("scan").code, site.states()) == (0, {"a.lsm": "ok"})

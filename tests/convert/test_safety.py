@@ -9,7 +9,7 @@ import pytest
 from ingestd.convert import pyramid, shards, tiff
 from ingestd.convert import store as zarr_store
 from ingestd.samples.luxendo import Run
-from tests.support.reading import cut, flip_bit
+from tests.support.reading import cut, flip_bit, pixels
 from tests.support.site import lsm, run
 
 
@@ -102,6 +102,13 @@ def test_free_space_is_checked_first(source, store, monkeypatch):
     usage = shutil.disk_usage(store.parent)._replace(free=1000)
     monkeypatch.setattr(shutil, "disk_usage", lambda path: usage)
     fails(source, store, "has 1000 B free")
+
+
+def test_a_tiff_needs_room_for_its_largest_image_once_more(source, store, monkeypatch):
+    usage = shutil.disk_usage(store.parent)._replace(free=pixels(source)[0].nbytes * 3 // 2)
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: usage)
+    fails(source, store.with_name("a.ome.tif"), "free, and the store may need")
+    assert run("convert", source, store).code == 0
 
 
 def test_no_tiff_is_ever_overwritten(source, store):

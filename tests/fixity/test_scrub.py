@@ -125,6 +125,8 @@ def test_a_reader_that_fails_ends_the_command_with_its_error(site):
 def test_a_second_reader_starts_only_where_one_would_not_keep_up(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(4))
     assert [len(scrub.lanes(1, 0, mb)) for mb in (0, 50, 700, 10**9)] == [1, 1, 2, 4]
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64))
+    assert len(scrub.lanes(1, 0, 10**9)) == 8
 
 
 def test_the_scheduled_scrub_keeps_its_rate_and_yields_to_new_data(monkeypatch):

@@ -50,6 +50,12 @@ def test_a_chunk_too_large_to_decode_fails_the_quick_check(tmp_path):
     expect(tmp_path / "a.lux.h5", "broken", "limit_exceeded", "2,147,483,648 bytes")
 
 
+def test_a_compressed_plane_too_large_to_decode(tmp_path, monkeypatch):
+    monkeypatch.setattr("ingestd.formats.lsm.pixels.MAX_CHUNK_BYTES", 63)
+    path = Lsm(noise((1, 1, 1, 8, 8), "uint8"), lzw=True).write(tmp_path / "a.lsm")
+    expect(path, "broken", "limit_exceeded", "a compressed plane has 64 bytes")
+
+
 @pytest.mark.parametrize("thumbnails", ["after", None])
 def test_too_many_strips_show_before_their_planes_are_parsed(tmp_path, monkeypatch, thumbnails):
     path = Lsm(noise((1, 6, 600, 2, 2), "uint8"), thumbnails=thumbnails).write(tmp_path / "a.lsm")

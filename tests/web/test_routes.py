@@ -8,6 +8,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from ingestd.samples import visor
 from ingestd.samples.luxendo import Run
 from ingestd.samples.pictures import noise
+from ingestd.web import previews
 from tests.support.reading import cut
 from tests.support.site import lsm
 
@@ -137,6 +138,24 @@ def test_the_page_shows_twins_and_how_old_its_word_on_deleting_is(any_site, serv
     assert re.search(r"the oldest was at .* UTC, \d+ min ago", client.get("/safe-to-delete").text)
     (row,) = client.get("/api/safe-to-delete").json()["experiments"]
     assert (row["path"], bool(row["scanned_at"])) == ("kept.lsm", True)
+
+
+def test_a_long_runs_page_shows_its_first_50_recordings_and_200_files(site, serve):
+    Run(site.root / "run", shape=(1, 8, 8), sidecars=True).write(range(51))
+    shown = serve(site).get("/api/experiments/1").json()
+    assert [len(shown[name]) for name in ("recordings", "files", "links")] == [50, 200, 200]
+
+
+def test_only_the_newest_get_a_picture_unasked(site, monkeypatch):
+    monkeypatch.setattr(previews, "NEWEST", 2)
+    for name in "abc":
+        lsm(site.root / f"{name}.lsm")
+        site.scan()
+    maker = previews.Previews(site.catalogue, [1], lambda: False)
+    while maker.step() == 0:
+        pass
+    maker.close()
+    assert site.column("SELECT experiment_id FROM previews ORDER BY 1") == [2, 3]
 
 
 def test_a_long_runs_page_shows_each_channel(site, serve):
