@@ -146,7 +146,7 @@ def slow_share(bench):
     subprocess.run(
         ["cc", "-shared", "-fPIC", "-o", shim, Path(__file__).with_name("slow_share.c")], check=True
     )
-    delayed = {"LD_PRELOAD": str(shim)}
+    delayed = {"LD_PRELOAD": str(shim)}  # for paths that hold "slow-share"
     root = bench.input("slow-share-real", write_real_copies, 600)
     ours, theirs = (
         bench.first_scan(root, env=delayed),
@@ -156,7 +156,7 @@ def slow_share(bench):
     yield Row(
         "10 ms a call: first scan of 600 real LSM files", "8× a serial one", measured, theirs / ours >= 8
     )
-    root = bench.input("long-run-1000", _write_long_run, 1000)
+    root = bench.input("slow-share-run", _write_long_run, 1000)
     part = bench.input("slow-share-short-run", _write_long_run, 50)  # the whole would take half an hour
     ours, theirs = (
         bench.first_scan(root, env=delayed),
