@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, date, datetime, time
 from typing import Any, NamedTuple
 
@@ -26,6 +27,7 @@ from sqlalchemy import (
 
 from ingestd.catalogue import profiles, roots
 from ingestd.catalogue import tables as t
+from ingestd.catalogue.database import Catalogue
 from ingestd.catalogue.queries import ACKNOWLEDGED, PAGE, SUMMARY, TWINS, Data, plain
 from ingestd.model import State, dimensions
 
@@ -36,6 +38,7 @@ _MOST_VALUES = 5000
 _MOST_WORDS = 8
 _FEW = 3000  # with more matches, one pass over all rows is quicker than looking each up
 _COPIES_SHOWN = 8
+_ALL = 2**62
 
 ORDERS: dict[str, ColumnElement[Any]] = {
     "id": e.id,
@@ -151,17 +154,22 @@ def _among(wanted: ColumnElement[Any], *clauses: ColumnElement[Any]) -> Select[*
     )
 
 
-def search(db: Connection, wanted: Filter, page: int, arrangement: Arrangement) -> Data:
+def search(catalogue: Catalogue, wanted: Filter, page: int, arrangement: Arrangement) -> Data:
+    """The count and the page can each pass over all rows, so they are made side by side."""
+    conditions, (_, as_one, size) = catalogue.read(_conditions, wanted), arrangement
+    count = _among(func.count(distinct(TWINS)) if as_one else func.count(), *conditions).where(*conditions)
+    with ThreadPoolExecutor(1, "count") as beside:
+        counting = beside.submit(catalogue.read, lambda db: db.scalar(count) or 0)
+        rows, total = catalogue.read(_page, conditions, page, arrangement), counting.result()
+    return {"total": total, "page": page, "pages": max(1, -(-total // size)), "experiments": rows}
+
+
+def _page(
+    db: Connection, conditions: Sequence[ColumnElement[bool]], page: int, arrangement: Arrangement
+) -> list[Data]:
     sort, as_one, size = arrangement
-    conditions, key = _conditions(db, wanted), TWINS if as_one else e.id
     keys = _keys(db, conditions, sort, as_one, (page - 1) * size, size)
-    if page == 1 and len(keys) < size:
-        total = len(keys)
-    else:
-        count = func.count(distinct(key)) if as_one else func.count()
-        total = db.scalar(_among(count, *conditions).where(*conditions)) or 0
-    ids = _speakers(db, keys, conditions) if as_one else keys
-    return {"total": total, "page": page, "pages": max(1, -(-total // size)), "experiments": _rows(db, ids)}
+    return _rows(db, _speakers(db, keys, conditions) if as_one else keys)
 
 
 def _keys(
@@ -180,6 +188,10 @@ def _keys(
         leading = db.scalars(ordered(by).limit(enough)).all()
         if len(keys := list(dict.fromkeys(leading))) >= skip + size or len(leading) < enough:
             return keys[skip : skip + size]
+    if db.dialect.name == "sqlite" and by is e.acquired_at:
+        # It goes along its index, keeps the first of each, and stops. The limit keeps the inner order.
+        in_order = ordered(by).limit(_ALL).subquery()
+        return db.scalars(select(in_order).distinct().limit(size).offset(skip)).all()
     grouped = ordered(func.max(by) if down else func.min(by)).group_by(key)
     return db.scalars(grouped.limit(size).offset(skip)).all()
 

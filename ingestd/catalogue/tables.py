@@ -146,7 +146,7 @@ experiments = Table(
     Index(
         "ix_experiments_state", "state", "root_id", "size_bytes", "format", "wavelengths_nm", "acquired_at"
     ),
-    Index(None, "acquired_at", "size_bytes"),
+    Index("ix_experiments_acquired", "acquired_at", "size_bytes", "acquisition_id"),
     # A search for a common word passes over all rows, and this is a tenth of the table.
     Index(
         "ix_experiments_listed",

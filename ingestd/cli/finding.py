@@ -66,7 +66,7 @@ def find(
             time_series=time_series,
             tiles=tiles,
         )
-        found = opened.read(search.search, wanted, 1, search.Arrangement(sort, not every_copy, limit))
+        found = search.search(opened, wanted, 1, search.Arrangement(sort, not every_copy, limit))
     if json:
         return output.as_json_list(found["experiments"])
     for row in found["experiments"]:

@@ -48,7 +48,7 @@ class Pages:
     ) -> None:
         self._viewable, self._public_url = viewable, public_url
         self._read, self._previews, self._stalled = catalogue.read, previews, stalled
-        self._outage = catalogue.outage
+        self._catalogue = catalogue
         self._safe = CachedAnswer(lambda: catalogue.read(queries.safe_by_root))
         self._usage = CachedAnswer(lambda: usage.by_year(catalogue.read(queries.usage)))
         for answer in (self._safe, self._usage):
@@ -66,7 +66,7 @@ class Pages:
 
     def search(self, request: Request) -> Response:
         wanted, arrangement = asking.filter_of(request), asking.arrangement(request)
-        found = self._read(search.search, wanted, asking.number(request, "page", 1), arrangement)
+        found = search.search(self._catalogue, wanted, asking.number(request, "page", 1), arrangement)
         if asking.wants_json(request):
             return as_json(found)
         choices = self._read(search.choices) | {"state": list(State), "format": list(FORMATS)}
@@ -179,7 +179,7 @@ class Pages:
     def healthz(self, _request: Request) -> Response:
         """Whether the daemon works. A broken experiment is no fault of the daemon's."""
         self._read(queries.ping)
-        if outage := self._outage():
+        if outage := self._catalogue.outage():
             raise CatalogueError(f"the catalogue cannot be written: {outage.reason}")
         stalled = self._stalled()
         return as_json(

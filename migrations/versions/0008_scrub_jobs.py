@@ -1,4 +1,4 @@
-"""Full reads as jobs, a root's serial number, and a wider index for searches."""
+"""Full reads as jobs, a root's serial number, and wider indexes for searches."""
 
 import sqlalchemy as sa
 from alembic import op
@@ -74,6 +74,8 @@ def upgrade() -> None:
     op.drop_index("ix_experiments_listed")
     listed = ["id", "acquisition_id", "acquired_at", "size_bytes", "state", "format", "wavelengths_nm"]
     op.create_index("ix_experiments_listed", "experiments", listed)
+    op.drop_index("ix_experiments_acquired_at_size_bytes")
+    op.create_index("ix_experiments_acquired", "experiments", ["acquired_at", "size_bytes", "acquisition_id"])
     scrubs = sa.text("kind = 'scrub'")
     op.create_index(
         "ix_jobs_scrubs", "jobs", ["state", "priority", "id"], sqlite_where=scrubs, postgresql_where=scrubs

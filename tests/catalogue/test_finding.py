@@ -37,7 +37,7 @@ def test_find_lists_the_newest_acquisition_first(site):
 def test_the_api_lists_each_copy_the_last_catalogued_first_unless_asked_as_the_page_does(site):
     def listed(path, query=b""):
         request = Request({"type": "http", "path": path, "query_string": query, "headers": []})
-        answer = site.catalogue.read(search.search, search.Filter(), 1, asking.arrangement(request))
+        answer = search.search(site.catalogue, search.Filter(), 1, asking.arrangement(request))
         return [row["path"] for row in answer["experiments"]]
 
     lsm(site.root / "new.lsm", started=Lsm.started + timedelta(1))

@@ -189,11 +189,14 @@ def test_pages_show_each_acquisition_once_where_its_first_copy_stands(any_site, 
             shutil.copy2(source, any_site.root / f"{name}{number}.lsm")
     shutil.copy2(any_site.root / "b.lsm", any_site.root / "z.lsm")
     any_site.scan()
-    for sort, wanted in {"path": "abcde", "-path": "bedca"}.items():
+    for sort, wanted in {
+        "path": "abcde",
+        "-path": "bedca",
+        "acquired": "abcde",
+        "-acquired": "edcba",
+    }.items():
         arrangement = search.Arrangement(sort, twins_as_one=True, page_size=2)
-        pages = [
-            any_site.catalogue.read(search.search, search.Filter(), n, arrangement) for n in (1, 2, 3, 4)
-        ]
+        pages = [search.search(any_site.catalogue, search.Filter(), n, arrangement) for n in (1, 2, 3, 4)]
         assert {page["total"] for page in pages} == {5}
         shown = "".join(row["path"][0] for page in pages for row in page["experiments"])
         assert shown.replace("z", "b") == wanted
