@@ -56,6 +56,8 @@ SUMMARY = select(
 def plain(rows: Iterable[Record]) -> list[Data]:
     rows = list(rows)
     names = rows[0]._fields if rows else ()
+    rows = list(rows)
+    names = rows[0]._fields if rows else ()  # once, since each row would work them out again
     return [dict(zip(names, row, strict=True)) for row in rows]
 
 

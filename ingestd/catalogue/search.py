@@ -98,13 +98,10 @@ def _having_words(db: Connection, typed: str) -> ColumnElement[bool]:
     """Each may be a part of a word. What has no profile yet is known by its path alone."""
     words = profiles.searchable(typed).split()[:_MOST_WORDS]
     is_sqlite = db.dialect.name == "sqlite"
-    match = and_(
-        *(
-            func.instr(p.words, word) > 0 if is_sqlite else p.words.contains(word, autoescape=True)
-            for word in words
-        )
-    )
-    probe = select(p.experiment_id).where(match)
+    match = and_(*((func.instr if is_sqlite else func.strpos)(p.words, word) > 0 for word in words))
+    # Slower row by row, but the form that PostgreSQL's index serves.
+    like = (p.words.contains(word, autoescape=True) for word in words)
+    probe = select(p.experiment_id).where(match if is_sqlite else and_(*like))
     threes = dict.fromkeys(
         word[at : at + 3].replace('"', '""') for word in words for at in range(len(word) - 2)
     )
