@@ -97,8 +97,8 @@ class Copies:
     def _parts(self, kind: type[Part], ids: Sequence[int]) -> dict[int, list[Part]]:
         found = defaultdict(list)
         for part in bulk.slices(ids):
-            for row in self.db.execute(_PARTS[kind], {"ids": part}):
-                found[row[0]].append(kind._make(row[1:]))
+            for owner, *fields in self.db.execute(_PARTS[kind], {"ids": part}).all():
+                found[owner].append(kind._make(fields))
         for own in found.values():
             own.sort(key=lambda item: item[0] or 0)  # by id, or by path
         return found

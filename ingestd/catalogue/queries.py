@@ -56,8 +56,6 @@ SUMMARY = select(
 def plain(rows: Iterable[Record]) -> list[Data]:
     rows = list(rows)
     names = rows[0]._fields if rows else ()
-    rows = list(rows)
-    names = rows[0]._fields if rows else ()  # once, since each row would work them out again
     return [dict(zip(names, row, strict=True)) for row in rows]
 
 
@@ -309,10 +307,9 @@ def layout(db: Connection, id: int) -> Data:
         .join_from(t.recordings, t.stage_positions)
         .distinct()
     )
+    cells = cells.where(c.experiment_id == id, c.kind == "raw", c.time_point.is_not(None))
     return {
-        "cells": plain(
-            db.execute(cells.where(c.experiment_id == id, c.kind == "raw", c.time_point.is_not(None)))
-        ),
+        "cells": plain(db.execute(cells).all()),
         "places": plain(
             db.execute(
                 places.where(c.experiment_id == id, p.x_um.is_not(None), p.y_um.is_not(None)).limit(2000)

@@ -104,7 +104,7 @@ def rewrite(db: Connection, changes: Sequence[tuple[int, Recording, Recording]])
 
 def of_experiment(db: Connection, experiment_id: int, limit: int | None = None) -> list[Recording]:
     # Sorted here: for ORDER BY with LIMIT, PostgreSQL would walk all recordings in id order.
-    chosen = sorted(db.scalars(select(r.id).where(r.experiment_id == experiment_id)))[:limit]
+    chosen = sorted(db.scalars(select(r.id).where(r.experiment_id == experiment_id)).all())[:limit]
     return [recording for ids in bulk.slices(chosen) for recording in load(db, ids).values()]
 
 
@@ -113,7 +113,9 @@ def load(db: Connection, ids: Sequence[int], every_stamp: bool = True) -> dict[i
 
     def parts(table: Table) -> dict[int, list[Record]]:
         found = defaultdict(list)
-        for part in db.execute(select(table).where(table.c.recording_id.in_(ids)).order_by(table.c.position)):
+        for part in db.execute(
+            select(table).where(table.c.recording_id.in_(ids)).order_by(table.c.position)
+        ).all():
             found[part.recording_id].append(part)
         return found
 
@@ -122,7 +124,7 @@ def load(db: Connection, ids: Sequence[int], every_stamp: bool = True) -> dict[i
     every = select(s.recording_id, s.elapsed_s).order_by(s.recording_id, s.position)
     ends = select(s.recording_id, func.min(s.elapsed_s), func.max(s.elapsed_s)).group_by(s.recording_id)
     known = s.recording_id.in_(ids), s.elapsed_s.is_not(None)
-    for id, *seconds in db.execute((every if every_stamp else ends).where(*known)):
+    for id, *seconds in db.execute((every if every_stamp else ends).where(*known)).all():
         stamps[id] += seconds
     others = {name: (parts(table), kind) for name, (table, kind) in _PARTS.items()}
     positions = {track.id: track.position for own in tracks.values() for track in own}
@@ -134,7 +136,8 @@ def load(db: Connection, ids: Sequence[int], every_stamp: bool = True) -> dict[i
         )
 
     def recording(row: Record) -> Recording:
-        fields: dict[str, Any] = {name: row._mapping[name] for name in _COLUMNS}
+        stored = row._mapping
+        fields: dict[str, Any] = {name: stored[name] for name in _COLUMNS}
         fields["metadata"], fields["time_stamps"] = json.dumps(row.metadata), stamps[row.id]
         fields["tracks"] = [rebuilt(Track, track) for track in tracks[row.id]]
         for name, (found, kind) in others.items():

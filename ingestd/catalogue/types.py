@@ -130,7 +130,9 @@ class Moment(TypeDecorator[datetime]):
         return value and value.astimezone(UTC)
 
     def process_result_value(self, value: datetime | None, dialect: Dialect) -> datetime | None:
-        return value and (value.astimezone(UTC) if value.tzinfo else value.replace(tzinfo=UTC))
+        if value is None or value.tzinfo:
+            return value and value.astimezone(UTC)
+        return datetime.combine(value, value.time(), UTC)  # several times as quick as `replace`
 
 
 def sqlite_moment(value: datetime) -> str:
