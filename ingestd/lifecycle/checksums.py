@@ -124,7 +124,7 @@ class _Circumstances:
 
     def __init__(self, copy: Copy, others: Sequence[Copy]) -> None:
         self._copy, self._faulted = copy, {item.path for item in evidence.damage(copy)}
-        self._faulted |= {item.path for item in flaws.of(copy.files)}
+        self._faulted |= {item.path for file in copy.files for item in flaws.faults(file)}
         self._disputed = evidence.paths_with(copy, evidence.DIFFER)
         self._incomplete = any(problem.code not in evidence.FROM_MEMORY for problem in copy.problems)
         self._accepted = {
@@ -141,7 +141,7 @@ class _Circumstances:
             return first
         if new.sha256 == right.sha256:
             # Bytes that were taken for right before anything had examined them can turn out flawed.
-            open_to_doubt = right.reason in (Reason.DOUBTED, Reason.UNCHECKED) or file.flaws
+            open_to_doubt = right.reason in (Reason.DOUBTED, Reason.UNCHECKED) or flaws.faults(file)
             return first if judged and open_to_doubt and right.reason is not Reason.ACCEPTED else right.reason
         accepted, settles = (
             new.sha256 in self._accepted,
@@ -162,7 +162,7 @@ def read(
     readings = [item for item in readings if item.stat[:3] in seen]  # the rest was looked at again since
     described = describe(copy, descriptions)
     copy = _adopted(copy, described) if copy.is_judged else copy
-    copy = flaws.found(copy, {item.stat.path: item.flaws for item in readings if item.sha256})
+    copy = flaws.found(copy, readings)
     files, histories, added = {file.path: file for file in copy.files}, evidence.histories(copy), []
     circumstances = _Circumstances(copy, others)
     for stat, inode, found, _ in readings:

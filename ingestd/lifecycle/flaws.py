@@ -5,16 +5,22 @@ Neither a touch nor a quick check clears them: the next full read decides, and i
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable
 
 from ingestd.findings import ERROR, Finding, beyond, condensed, usual_severity
 from ingestd.lifecycle.facts import Basis, Copy, File
-from ingestd.model import Role
+from ingestd.model import Reading, Role
 from ingestd.text import storable
+
+_UNDECODED = "codec_unavailable"  # which is about the host that read the file, and not about its bytes
 
 
 def of(files: Iterable[File]) -> tuple[Finding, ...]:
     return condensed(flaw for file in files for flaw in file.flaws or ())
+
+
+def faults(file: File) -> list[Finding]:
+    return [flaw for flaw in file.flaws or () if flaw.code != _UNDECODED]
 
 
 def as_stored(finding: Finding) -> Finding:
@@ -27,15 +33,18 @@ def others(copy: Copy) -> list[Finding]:
     return [item for item in copy.findings if item not in flaws]
 
 
-def found(copy: Copy, by_path: Mapping[str, Collection[Finding]]) -> Copy:
+def found(copy: Copy, readings: Iterable[Reading]) -> Copy:
     """These files have been examined. Till the next verdict, the findings are about other bytes, and stay."""
     rest = others(copy) if copy.is_judged else []
+    by_path = {item.stat.path: item for item in readings if item.sha256}
 
-    def examined(file: File) -> File:
-        told = map(as_stored, by_path[file.path])
-        return file._replace(flaws=beyond(rest, told) if by_path[file.path] else ())
+    def examined(file: File, reading: Reading) -> File:
+        is_known = file.flaws is not None and reading.sha256 == (file.found_sha256 or file.sha256)
+        if is_known and any(item.code == _UNDECODED for item in reading.flaws):
+            return file  # a host that lacks the codec cannot overrule one that has it
+        return file._replace(flaws=beyond(rest, map(as_stored, reading.flaws)) if reading.flaws else ())
 
-    files = tuple(examined(file) if file.path in by_path else file for file in copy.files)
+    files = tuple(examined(file, by_path[file.path]) if file.path in by_path else file for file in copy.files)
     return copy._replace(files=files, findings=(*rest, *of(files)) if copy.is_judged else copy.findings)
 
 
@@ -53,7 +62,7 @@ def undecodable(copy: Copy) -> frozenset[str]:
 
 def basis(copy: Copy) -> Basis:
     read = all(file.verified_at and file.flaws is not None for file in copy.content)
-    decoded = all(item.code != "codec_unavailable" for item in copy.findings)
+    decoded = all(item.code != _UNDECODED for item in copy.findings)
     return Basis.EVERY_BYTE if copy.content and read and decoded else Basis.STRUCTURE
 
 

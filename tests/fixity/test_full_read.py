@@ -220,3 +220,33 @@ def test_a_file_that_is_only_touched_meanwhile_is_read_again(tmp_path):
     files = Touched(tmp_path, Listing(path.name, "lsm", False, (stat,)))
     reading = files.read(Wanted(stat, True, False), lambda size=0: None)
     assert (reading.stat, reading.sha256, len(sweeps)) == (stat_of(path.name, path.stat()), sweeps[1][0], 2)
+
+
+def _gzipped(folder, format):
+    if format == "luxendo":
+        return write_image(
+            folder / "a.lux.h5",
+            noise((8, 128, 128)),
+            Run(folder, shape=(8, 128, 128)).document(0),
+            compression="gzip",
+        )
+    return visor.write_sample(folder / "a.vsr", [noise((1, 1, 16, 64, 64))], compressors=GzipCodec())
+
+
+@pytest.mark.parametrize("format", ["luxendo", "visor"])
+def test_a_host_that_lacks_the_codec_vouches_for_nothing_and_clears_nothing(site, format, monkeypatch):
+    def scrub_without_it(code):
+        with monkeypatch.context() as host:
+            host.setattr("h5py.h5z.filter_avail", lambda filter: False)
+            host.setattr("ingestd.formats.visor.reader._BUILT_IN_CODECS", set())
+            host.setattr("ingestd.formats.visor.pixels.unavailable_codecs", lambda array: ["gzip"])
+            site.run("scrub", code=code)
+        return verdicts(site)
+
+    image = image_in(_gzipped(site.root, format))
+    patch(image, image.stat().st_size // 3, b"not deflated" * 8)
+    site.scan()
+    assert scrub_without_it(0) == [("ok", "structure")]
+    site.run("scrub", code=1)
+    assert verdicts(site) == scrub_without_it(1) == [("broken", "every_byte")]
+    assert site.alerts() == ["broken"]

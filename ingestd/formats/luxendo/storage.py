@@ -217,7 +217,12 @@ def check(storage: Storage, path: str, name: str, raw: bool) -> Iterator[Finding
         yield Finding.of("file_truncated", path, message)
     elif not storage.fits:
         yield Finding.of("hdf5_invalid", path, f"{name}: the index of chunks does not fit the array")
-    elif not storage.decodable:
+    else:
+        yield from check_filters(storage, path, name)
+
+
+def check_filters(storage: Storage, path: str, name: str) -> Iterator[Finding]:
+    if not storage.decodable:
         yield Finding.of("codec_unavailable", path, f"{name} needs the HDF5 filters {some(storage.filters)}")
 
 

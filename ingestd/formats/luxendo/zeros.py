@@ -15,7 +15,7 @@ from ingestd.formats import holes
 from ingestd.formats.binary import BLOCK
 from ingestd.formats.camera import Floor, Frames
 from ingestd.formats.holes import Run
-from ingestd.formats.luxendo.storage import Place, Storage
+from ingestd.formats.luxendo.storage import Place, Storage, check_filters
 
 if TYPE_CHECKING:
     from ingestd.formats.sweep import Sweep
@@ -123,6 +123,7 @@ class Dataset:
 
     def findings(self, runs: Sequence[Run]) -> Iterator[Finding]:
         path, name = self._path, self._name
+        yield from check_filters(self.storage, path, name)  # the quick check may have run on another host
         if damages := self._undecodable:
             more = f", nor do {len(damages) - 1:,} more" * (len(damages) > 1)
             yield Finding.of(damages[0].code, path, f"{name}: {damages[0]}{more}")

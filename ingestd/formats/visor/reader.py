@@ -11,6 +11,7 @@ from ingestd.formats.image import Image
 from ingestd.formats.sweep import Sweep
 from ingestd.formats.values import label, table, tables
 from ingestd.formats.visor import shards, signal
+from ingestd.formats.visor.arrays import Array
 from ingestd.formats.visor.outline import outlines
 from ingestd.formats.visor.recording import describe
 from ingestd.formats.visor.references import References
@@ -73,11 +74,15 @@ def _check_pixels(source: Source, image: ZarrImage, standing: Standing) -> Itera
     owed, sole = standing.is_owed(image), standing.is_sole(image.path)
     for array in image.levels:
         yield from shards.check_files(source, array, image.raw, owed, sole)
-        if set(array.codecs) - _BUILT_IN_CODECS:
-            from ingestd.formats.visor import pixels
+        yield from _check_codecs(array)
 
-            if absent := pixels.unavailable_codecs(array):
-                yield Finding.of("codec_unavailable", array.folder, f"needs the codec {', '.join(absent)}")
+
+def _check_codecs(array: Array) -> Iterator[Finding]:
+    if set(array.codecs) - _BUILT_IN_CODECS:
+        from ingestd.formats.visor import pixels
+
+        if absent := pixels.unavailable_codecs(array):
+            yield Finding.of("codec_unavailable", array.folder, f"needs the codec {', '.join(absent)}")
 
 
 def examiner(source: Source) -> Examiner:
@@ -107,6 +112,7 @@ def examiner(source: Source) -> Examiner:
                         )
                     camera = image.raw and array is image.levels[0]
                     decode, goes_on = decoders[array.folder], shards.goes_on(source, array, place)
+                    yield from () if decode else _check_codecs(array)
                     findings = zeros.examine(file, array, place, path, decode, camera, goes_on)
                     yield from map(standing.weighed, findings)
                 except Damage as damage:

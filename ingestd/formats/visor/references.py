@@ -8,7 +8,7 @@ from functools import cached_property
 
 from ingestd.findings import NOTE, WARNING, Severity
 from ingestd.formats.values import items, label, table, tables
-from ingestd.formats.visor.sample import RAW, SELECTED, Sample, Settings, ZarrImage
+from ingestd.formats.visor.sample import RAW, SELECTED, Sample, Settings, ZarrImage, is_raw
 from ingestd.formats.visor.standing import Standing
 from ingestd.model import Link
 from ingestd.text import composed, folded
@@ -43,7 +43,7 @@ class References:
     def _selection(self) -> None:
         sample = self._sample
         if SELECTED not in sample.source.files:
-            if any(path.startswith(RAW) for path in self._images):
+            if any(map(is_raw, self._images)):
                 sample.report("metadata_missing", SELECTED, "is absent, so nothing says which images count")
             return
         document = sample.document(SELECTED)
