@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 
 from ingestd.findings import ERROR, WARNING, Finding
 
+SPECTRUM_BANDS = 8  # with so many detector bands, the channels are the steps of one spectrum
+
 
 class State(StrEnum):
     ARRIVING = "arriving"
@@ -267,6 +269,11 @@ class Recording(NamedTuple):
         data = self._asdict() | {"metadata": json.loads(self.metadata)}
         del data["mark"], data["digest"]
         return data
+
+    @property
+    def voxel_um(self) -> tuple[float | None, float | None, float | None]:
+        """Along z, y and x."""
+        return self.voxel_z_um, self.voxel_y_um, self.voxel_x_um
 
     @property
     def dimensions(self) -> str:

@@ -58,7 +58,7 @@ class Schedule(NamedTuple):
         """Its job has failed, or a person has cancelled that, and the read is still to be made."""
         return exists().where(
             j.experiment_id == e.id,
-            j.kind == SCRUB,
+            SCRUB_JOB,
             j.state.in_((JobState.FAILED, JobState.CANCELLED)),
             j.cancelled_by.is_distinct_from(US),
             e.scrubbed_at.is_(None) | ~e.scrubbed_at.between(j.created_at, self.now),
@@ -115,13 +115,24 @@ def record(
 
     A job's readings may have waited, and so count as of when it `began`.
     """
-    store, now = Copies.for_deciding(db, context.now), context.now
-    if (copy := store.get(id)) is None:
-        return None
+    store = Copies.for_deciding(db, context.now)
+    copy = store.get(id)
+    return copy and _record(store, copy, readings, last, context, began)
+
+
+def _record(
+    store: Copies,
+    copy: Copy,
+    readings: Sequence[Reading],
+    last: bool,
+    context: Context,
+    began: datetime | None,
+) -> Copy:
+    db, now = store.db, context.now
     readings = checksums.not_overtaken(copy, readings, began, now) if began else readings
     early = [file.path for file in evidence.read_early(copy)] if copy.is_judged else []
     described = contents.descriptions(
-        db, id, list({*early, *(item.stat.path for item in readings if item.sha256)})
+        db, copy.id, list({*early, *(item.stat.path for item in readings if item.sha256)})
     )
     others = twins.of(store, copy) if checksums.is_news(copy, readings) else None
     after = checksums.read(copy, readings, described, others or (), began or now)
@@ -137,9 +148,10 @@ def record(
 
 def complete(db: Connection, id: int, before: datetime | None, context: Context) -> Copy | None:
     """End a job's full read. None if some file is still to be read."""
-    copy = Copies.for_deciding(db, context.now).get(id)
-    is_read = copy and copy.is_judged and not checksums.to_read(copy, before, context.now)
-    return record(db, id, (), True, context) if is_read else None
+    store = Copies.for_deciding(db, context.now)
+    if (copy := store.get(id)) and copy.is_judged and not checksums.to_read(copy, before, context.now):
+        return _record(store, copy, (), True, context, None)
+    return None
 
 
 def _with_acquisition(db: Connection, copy: Copy, now: datetime) -> Copy:

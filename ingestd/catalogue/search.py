@@ -38,6 +38,8 @@ _MOST_VALUES = 5000
 _MOST_WORDS = 8
 _FEW = 3000  # with more matches, one pass over all rows is quicker than looking each up
 _COPIES_SHOWN = 8
+_USUAL_COPIES = 8  # few acquisitions have more
+_MOST_LEADING = 3000  # rows; to sort out more takes as long as to group them all
 _ALL = 2**62
 
 ORDERS: dict[str, ColumnElement[Any]] = {
@@ -181,7 +183,9 @@ def _keys(
 
     if not as_one:
         return db.scalars(ordered(by).limit(size).offset(skip)).all()
-    if (enough := _COPIES_SHOWN * (skip + size)) <= _FEW:  # the first pages need not wait for all groups
+    if (
+        enough := _USUAL_COPIES * (skip + size)
+    ) <= _MOST_LEADING:  # the first pages need not wait for all groups
         leading = db.scalars(ordered(by).limit(enough)).all()
         if len(keys := list(dict.fromkeys(leading))) >= skip + size or len(leading) < enough:
             return keys[skip : skip + size]

@@ -7,7 +7,7 @@ from colorsys import hsv_to_rgb
 
 import numpy as np
 
-from ingestd.model import Channel, Illumination, Recording
+from ingestd.model import SPECTRUM_BANDS, Channel, Illumination, Recording
 
 _WHITE = "#ffffff"
 _BY_ORDER = ("#00ff00", "#ff00ff", "#00ffff", "#ffff00", "#ff0000", "#0060ff")
@@ -17,7 +17,7 @@ _TRANSMITTED = re.compile(
     r"(?<![a-z0-9])(?:t[ -]?pmt|chd|esid|bf|dic|bright[ _-]?field|transmi(?:tted|ssion))(?![a-z])",
     re.IGNORECASE,
 )
-_LEAST_BANDS, _BANDS_SHOWN = 8, 3
+_BANDS_SHOWN = 3
 
 
 def channels_of(recording: Recording, count: int) -> list[Channel]:
@@ -73,7 +73,7 @@ def _bands(channels: list[Channel]) -> list[int]:
         for index, channel in enumerate(channels)
         if middle(channel) and (channel.emission_max_nm or 0) - (channel.emission_min_nm or 0) < 45
     ]
-    return narrow if len({middle(channels[index]) for index in narrow}) >= _LEAST_BANDS else []
+    return narrow if len({middle(channels[index]) for index in narrow}) >= SPECTRUM_BANDS else []
 
 
 def _of_light(nanometres: float) -> str:

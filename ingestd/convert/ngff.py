@@ -18,7 +18,7 @@ def image_attributes(
     image: Image, levels: Sequence[Level], ranges: Sequence[tuple[float, float]]
 ) -> dict[str, Any]:
     recording, interval = image.recording, image.interval_s
-    voxel = (recording.voxel_z_um, recording.voxel_y_um, recording.voxel_x_um)
+    voxel = recording.voxel_um
     # An axis whose step is unknown gets no unit, and so no place on the stage either.
     placed = [bool(step) or size == 1 for step, size in zip(voxel, image.shape[2:], strict=True)]
     axes = [

@@ -132,7 +132,6 @@ class _Document:
 
     def _pixels(self, parent: Element, image: Image, number: int, instrument: _Instrument) -> None:
         recording = image.recording
-        voxel = (recording.voxel_z_um, recording.voxel_y_um, recording.voxel_x_um)
         pixels = _add(
             parent,
             "Pixels",
@@ -140,7 +139,10 @@ class _Document:
             DimensionOrder="XYZCT",
             Type=_TYPES.get(image.dtype, image.dtype),
             **{f"Size{axis}": size for axis, size in zip("TCZYX", image.shape, strict=True)},
-            **{f"PhysicalSize{axis}": _positive(step) for axis, step in zip("ZYX", voxel, strict=True)},
+            **{
+                f"PhysicalSize{axis}": _positive(step)
+                for axis, step in zip("ZYX", recording.voxel_um, strict=True)
+            },
             TimeIncrement=_positive(image.interval_s),
         )
         for line in filter(lambda line: line.in_use, recording.illuminations):

@@ -10,10 +10,9 @@ from statistics import mean, median
 
 from ingestd.catalogue import queries, recordings
 from ingestd.catalogue.database import Catalogue
-from ingestd.model import Channel, Illumination, Recording
+from ingestd.model import SPECTRUM_BANDS, Channel, Illumination, Recording
 from ingestd.text import human_duration, rounded
 
-_LEAST_BANDS = 8
 _MEDIA = {"oil", "water", "glycerol"}
 
 
@@ -76,7 +75,7 @@ def _channels(item: Recording) -> Iterator[str]:
         own = [channel for channel in item.channels if channel.track == track]
         lit = _listed(_line(line) for line in item.illuminations if line.in_use and line.track == track)
         bands = [channel for channel in own if channel.emission_min_nm and channel.emission_max_nm]
-        if len(bands) >= _LEAST_BANDS:
+        if len(bands) >= SPECTRUM_BANDS:
             low, high = min(c.emission_min_nm or 0 for c in bands), max(c.emission_max_nm or 0 for c in bands)
             spectrum = bands[0]._replace(emission_min_nm=low, emission_max_nm=high)
             yield from _channel(f"A spectrum of {len(bands)} bands", spectrum, lit)

@@ -15,11 +15,11 @@ from ingestd.formats.base import Format
 from ingestd.formats.leftovers import STAGING, meant
 from ingestd.model import FileStat, Listing, stamps
 from ingestd.text import folders_above
-from ingestd.watch.ignore import Ignore, is_litter, is_temporary
+from ingestd.watch.ignore import Ignore, is_temporary
 from ingestd.watch.probe import Stat
 from ingestd.watch.stamps import Stamps
 from ingestd.watch.survey import Survey
-from ingestd.watch.walk import Folder, Item, Result, Walker
+from ingestd.watch.walk import Folder, Item, Result, Walker, is_passed_by
 
 if TYPE_CHECKING:
     from ingestd.config import Root
@@ -147,9 +147,7 @@ class ExperimentFinder:
         return path != "." and is_temporary(last) and self.format_of(path) is not None
 
     def _is_left_out(self, path: str) -> bool:
-        name = path.rpartition("/")[2]
-        is_ours = name.lower().endswith(".ome.zarr") or self._absolute(path) in self.tree.excluded
-        return is_ours or is_litter(name) or self._ignore.matches(path)
+        return is_passed_by(self._absolute(path), self.tree.excluded) or self._ignore.matches(path)
 
     def scope_of(self, path: str, is_folder: bool, is_experiment: Callable[[str], bool]) -> str | None:
         """What to scan after a change at `path`; None if no experiment can be concerned."""

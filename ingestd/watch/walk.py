@@ -48,6 +48,12 @@ class Folder:
     wanted: list[Entry] = field(default_factory=list)
 
 
+def is_passed_by(path: str, excluded: Collection[str]) -> bool:
+    """Whether an absolute path is litter or our own output, whatever a root's patterns say."""
+    name = path.rpartition("/")[2]
+    return is_litter(name) or name.lower().endswith(".ome.zarr") or path in excluded
+
+
 class Walker:
     def __init__(
         self,
@@ -177,9 +183,7 @@ class Walker:
         return self._ignore.matches(meant(path) or path)
 
     def enters(self, path: str) -> bool:
-        name = path.rpartition("/")[2]
-        hidden = is_litter(name) and name not in STAGING
-        return not (hidden or name.lower().endswith(".ome.zarr") or path in self._excluded)
+        return path.rpartition("/")[2] in STAGING or not is_passed_by(path, self._excluded)
 
     @staticmethod
     def _stat(entry: Entry) -> Stat | OSError | bool:

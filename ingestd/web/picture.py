@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from pathlib import Path
 
 from ingestd.findings import Damage
@@ -13,6 +14,11 @@ from ingestd.system.workers import Tick
 SIDE = 384
 _WIDEST = 2048  # a larger plane is shown by its centre
 _MOST_CHANNELS = 32
+
+
+def upright_axis(sizes: Mapping[str, int]) -> str:
+    """A line scan has no height, so depth or time takes its place."""
+    return next((name for name in "yzt" if sizes[name] > 1), "y")
 
 
 def _centre(size: int) -> slice:
@@ -38,8 +44,7 @@ def _jpeg(source: Source) -> bytes:
     with FORMATS[source.listing.format].reader.images(source) as images:
         image = images[0]
         t, c, z, y, x = image.shape
-        # A line scan has no height, so depth or time takes its place.
-        rows = "y" if y > 1 else "z" if z > 1 else "t"
+        rows = upright_axis({"y": y, "z": z, "t": t})
         times, depths = (
             _centre(t) if rows == "t" else slice(0, 1),
             _centre(z) if rows == "z" else slice(z // 2, z // 2 + 1),

@@ -18,6 +18,7 @@ from starlette.routing import BaseRoute, Mount, Route
 from starlette.staticfiles import StaticFiles
 
 from ingestd.formats.values import label, number, table, tables
+from ingestd.web.picture import upright_axis
 
 PAGE = "/ng/v/x/"
 
@@ -76,8 +77,7 @@ def link(source: str, group: Any, array: Any) -> str:
     steps = {one["type"]: one[one["type"]] for one in multiscale["datasets"][0]["coordinateTransformations"]}
     axes = {axis["name"]: (index, axis.get("unit")) for index, axis in enumerate(multiscale["axes"])}
     sizes = {name: array["shape"][index] for name, (index, _) in axes.items()}
-    # A line scan has no height, so depth or time takes its place.
-    rows = next((name for name in "yzt" if sizes[name] > 1), "y")
+    rows = upright_axis(sizes)
     dimensions: dict[str, tuple[float, str]] = {}
     position = []
     for name in dict.fromkeys(f"x{rows}yzt"):

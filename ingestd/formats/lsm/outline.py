@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import math
 import re
 from collections import Counter
@@ -11,7 +10,7 @@ from typing import Any
 
 from ingestd.formats.image import MOST_IMAGES, Axes, Image, Place
 from ingestd.formats.lsm.recording import image_name
-from ingestd.formats.values import number, positive, table
+from ingestd.formats.values import from_json, number, positive, table
 from ingestd.model import Channel, Recording, StagePosition
 
 _INSTRUMENTS_NAME = re.compile(r"(?:Ch(?:[A-Z]?\d*)|NDD ?\w*|BiG ?\w*|Airyscan ?\w*)(?:[-_]T\d+)?")
@@ -19,7 +18,7 @@ _INSTRUMENTS_NAME = re.compile(r"(?:Ch(?:[A-Z]?\d*)|NDD ?\w*|BiG ?\w*|Airyscan ?
 
 def outlines(recording: Recording, count: int | None = None) -> list[Image]:
     """One for each position and tile, unless the file is known to hold another `count`."""
-    metadata, stamps = json.loads(recording.metadata), recording.time_stamps[: recording.size_t]
+    metadata, stamps = from_json(recording.metadata), recording.time_stamps[: recording.size_t]
     is_timed = len(stamps) == recording.size_t and all(number(stamp) is not None for stamp in stamps)
     common = Image.outline(recording._replace(channels=_shown(recording.channels)))._replace(
         times_s=stamps if is_timed else (),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,12 @@ from ingestd.formats.image import Axes, Image, Place
 from ingestd.formats.lens import Lens
 from ingestd.formats.luxendo import Luxendo
 from ingestd.formats.luxendo.recording import optics_of
-from ingestd.formats.values import positive, table, tables
+from ingestd.formats.values import from_json, positive, table, tables
 from ingestd.model import Recording
 
 
 def outlines(recording: Recording) -> list[Image]:
-    metadata = json.loads(recording.metadata)
+    metadata = from_json(recording.metadata)
     info, affine = table(metadata, "processingInformation"), metadata.get("affine")
     first = next(iter(tables(info.get("acquisition"))), {})
     recording = Luxendo.particulars(recording, metadata)

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import json
 from typing import Any
 
 from ingestd.formats.image import MOST_IMAGES, Axes, Image, Place
-from ingestd.formats.values import items, number, table, tables
+from ingestd.formats.values import from_json, items, number, table, tables
 from ingestd.formats.visor.sample import MICROMETRES, multiscale_of
 from ingestd.model import Recording, StagePosition
 
 
 def outlines(recording: Recording) -> list[Image]:
     """One for each stack, since ordinary viewers do not know that axis."""
-    multiscale = multiscale_of(table(json.loads(recording.metadata), "attributes"))
+    multiscale = multiscale_of(table(from_json(recording.metadata), "attributes"))
     common = Image.outline(recording)._replace(place=_stated(multiscale))
     stages = common.recording.stage_positions
     if recording.size_p == 1 and not stages:
