@@ -13,10 +13,11 @@ from ingestd.catalogue import CatalogueError
 Value = TypeVar("Value")
 
 _QUICK_SECONDS = 0.05
+_OLDEST_SECONDS = 600
 
 
 class CachedAnswer(Generic[Value]):
-    """Fresh while that is quick. Otherwise a visitor gets the last answer, and sets off the next."""
+    """Fresh while that is quick. Otherwise a visitor gets a recent answer, and sets off the next."""
 
     def __init__(self, work: Callable[[], Value]) -> None:
         self._work, self._lock = work, threading.Lock()
@@ -26,7 +27,9 @@ class CachedAnswer(Generic[Value]):
         if self._last is None or self._last[2] < _QUICK_SECONDS:
             return self._refresh()
         value, done_at, took = self._last
-        if time.monotonic() > done_at + 10 * took:
+        if (age := time.monotonic() - done_at) > _OLDEST_SECONDS:
+            return self._refresh()  # last month's totals would pass for today's
+        if age > 10 * took:
             self.refresh_in_background()
         return value
 

@@ -1,9 +1,11 @@
 """The demo's page, in a real browser."""
 
+import json
 import os
 import re
 import shutil
 from pathlib import Path
+from urllib.request import urlopen
 
 import imagecodecs
 import pytest
@@ -26,12 +28,21 @@ QUIET = [
 SIZES = {"desktop": {"width": 1200, "height": 900}, "phone": {"width": 390, "height": 800}}
 
 
+def _text(url):
+    with urlopen(url) as answer:
+        return answer.read().decode()
+
+
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
     folder = tmp_path_factory.mktemp("demo")
     with Process(["demo", folder / "facility", "--serve"], folder / "out") as process:
         try:
             until(lambda: "The page: " in process.log or process.poll() is not None, timeout=240)
+            # On a busy machine, these two can still have the totals of the daemon's start.
+            address = process.log.split()[-1]
+            until(lambda: all(word in _text(f"{address}/api/usage") for word in ("MuVi-SPIM", "Organoids")))
+            until(lambda: json.loads(_text(f"{address}/api/safe-to-delete"))["total"] == 3)
             yield process.log
         finally:
             process.stop()
