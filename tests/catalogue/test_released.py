@@ -16,9 +16,21 @@ from tests.support.reading import cut, zero_from
 from tests.support.servers import need
 from tests.support.site import files_opened, lsm
 
-pytestmark = pytest.mark.no_catalogue
+pytestmark = [pytest.mark.no_catalogue, pytest.mark.xdist_group(__name__)]  # they share a costly fixture
 
 RELEASED = "94d9196"
+# A process for each line of arguments, with the imports done once.
+EACH_COMMAND = """
+import json, os, sys
+import alembic.command, psycopg, ingestd.cli, ingestd.daemon
+assert ingestd.__file__.startswith(os.getcwd())
+for line in sys.stdin:
+    if not os.fork():
+        os.dup2(2, 1)
+        sys.argv[1:] = json.loads(line)
+        ingestd.cli.main()
+    print(os.waitstatus_to_exitcode(os.wait()[1]), flush=True)
+"""
 KEPT = [
     "SELECT id, root_id, path, state, version, content_sha256 FROM experiments",
     "SELECT id, acknowledged_at, acknowledgement FROM experiments",
@@ -41,14 +53,23 @@ def released(tmp_path_factory):
 
     def run(site, *arguments):
         site.settings.pop("alerts", None)  # the tests' usual key there is newer
-        site.configure()
-        command = [sys.executable, "-m", "ingestd", *arguments, "--config", site.config]
-        done = subprocess.run(
-            command, cwd=folder, capture_output=True, env=os.environ | {"PYTHONPATH": str(folder)}
-        )
-        assert done.returncode in (0, 1), done
+        site.configure(watch={"workers": 1})
+        print(json.dumps([*arguments, "--config", str(site.config)]), file=commands.stdin, flush=True)
+        assert commands.stdout.readline() in ("0\n", "1\n"), log.read_text()[-3000:]
 
-    return run
+    with (
+        (log := folder / "log").open("w") as stream,
+        subprocess.Popen(
+            [sys.executable, "-c", EACH_COMMAND],
+            cwd=folder,
+            env=os.environ | {"PYTHONPATH": str(folder)},
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=stream,
+            text=True,
+        ) as commands,
+    ):
+        yield run
 
 
 def test_released_data_upgrades_whole(any_site, released):

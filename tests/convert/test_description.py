@@ -8,7 +8,6 @@ import subprocess
 import pytest
 import tifffile
 import zarr
-from ome_types import from_xml
 
 from ingestd.convert import omexml
 from ingestd.formats.image import Image
@@ -18,6 +17,12 @@ from ingestd.samples.luxendo import Run, write_image
 from ingestd.samples.pictures import noise
 from tests.support.site import run
 from tests.support.stores import described
+
+
+def from_xml(text, **options):
+    import ome_types  # which would cost each of pytest's workers a second
+
+    return ome_types.from_xml(text, **options)
 
 
 def shown(image):

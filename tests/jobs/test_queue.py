@@ -1,6 +1,5 @@
 import os
 import signal
-import sys
 
 import numpy as np
 import pytest
@@ -13,16 +12,12 @@ from tests.support.stores import arrays, litter
 
 # A converter that notes its call, waits while told to, and then fails or copies.
 CONVERTER = """
-import os, shutil, sys, time
-source, output, folder = sys.argv[1:]
-with open(f"{folder}/calls", "a") as calls:
-    print(os.getpid(), source, file=calls)
-os.mkdir(output)
-while os.path.exists(f"{folder}/hold"):
-    time.sleep(0.02)
-if os.path.exists(f"{folder}/fail"):
-    sys.exit("out of licences")
-shutil.copy(source, output)
+source=$1 output=$2 folder=$3
+echo "$$ $source" >>"$folder/calls"
+mkdir "$output"
+while [ -e "$folder/hold" ]; do sleep 0.02; done
+if [ -e "$folder/fail" ]; then echo "out of licences" >&2; exit 1; fi
+exec cp "$source" "$output"
 """
 
 
@@ -33,7 +28,7 @@ def site(any_site):
 
 
 def use_converter(site):
-    command = [sys.executable, "-S", "-c", CONVERTER, "{input}", "{output}", site.folder]
+    command = ["sh", "-c", CONVERTER, "converter", "{input}", "{output}", site.folder]
     site.configure(convert={"rules": [{"command": command}]})
     (site.folder / "calls").touch()
     return lambda: [line.split(" ", 1) for line in (site.folder / "calls").read_text().splitlines()]

@@ -28,11 +28,12 @@ THEMES = {
 
 def simulate(machine, runs=16, steps=4):
     TALLY.clear()
+    beginnings = []
     chosen = settings(
         max_examples=runs, stateful_step_count=steps, phases=[Phase.generate], report_multiple_bugs=False
     )
     try:
-        run_state_machine_as_test(seed(SEED)(lambda: machine()), settings=chosen)
+        run_state_machine_as_test(seed(SEED)(lambda: machine(beginnings)), settings=chosen)
     finally:
         print(dict(TALLY))
     return TALLY

@@ -31,6 +31,7 @@ _IMPORTED = (
     *("ingestd.formats.lsm.pixels", "ingestd.formats.sweep", "ingestd.convert.conversion"),
     *("ingestd.cli", "ingestd.daemon", "ingestd.watch.events", "ingestd.web.server"),
     *("alembic.command", "apprise", "psycopg", "sqlalchemy.dialects.sqlite", "zarr"),
+    *("anyio._backends._asyncio", "numpy.ma", "sqlalchemy.dialects.postgresql", "ingestd.ingest.once"),
 )
 _prctl = ctypes.CDLL(None).prctl
 _turn = threading.Lock()
@@ -127,6 +128,7 @@ def _serve(descriptor):
     for module in _IMPORTED:
         import_module(module)
     quick.build_commands_once()
+    sys.modules["apprise"].Apprise.instantiate("json://localhost")  # which loads all its plugins
     gc.freeze()  # or each fork's first collection would copy all its pages
     _prctl(_PR_SET_NAME, _NAME)
     signal.signal(signal.SIGINT, signal.SIG_IGN)

@@ -34,6 +34,28 @@ class Died(BaseException):
     pass
 
 
+class Beginning:
+    """A daemon's state after its first work, which is the same in each run, and half of a short one."""
+
+    def __init__(self, daemon):
+        self._now, self._checksums, self._stores = daemon.world.now, {*daemon.checksums}, {**daemon.stores}
+        self._files = {file: file.read_bytes() for file in daemon.output.rglob("zarr.json")}
+        self._links = {link: link.readlink() for link in daemon.output.rglob("*") if link.is_symlink()}
+        self._catalogue = daemon.db.serialize()
+
+    def restore(self, daemon):
+        daemon.world.now, daemon.checksums, daemon.stores = self._now, {*self._checksums}, {**self._stores}
+        for path in (*self._files, *self._links):
+            path.parent.mkdir(parents=True, exist_ok=True)
+        for file, data in self._files.items():
+            file.write_bytes(data)
+        for link, target in self._links.items():
+            link.symlink_to(target)
+        (kept := daemon.output.with_name("beginning.db")).write_bytes(self._catalogue)
+        with closing(sqlite3.connect(kept)) as source:
+            source.backup(daemon.db)
+
+
 class Daemon(ExitStack):
     def __init__(self, world, folder):
         super().__init__()
@@ -43,8 +65,8 @@ class Daemon(ExitStack):
         )
         self.catalogue = self.enter_context(closing(Catalogue(f"sqlite:///{folder}/catalogue.db")))
         event.listen(self.catalogue.engine, "connect", self._prepare)
-        self._db = self.enter_context(closing(sqlite3.connect(self.catalogue.file)))
-        self._prepare(self._db)
+        self.db = self.enter_context(closing(sqlite3.connect(self.catalogue.file)))
+        self._prepare(self.db)
         self.checksums = set()  # all that a full read has taken, and lived to store
         self.stores = {}  # by path: the content that went in
         self._unsaved, self._files_to_live = [], None
@@ -110,7 +132,7 @@ class Daemon(ExitStack):
         self._unsaved = []
 
     def sql(self, query, *values):
-        return self._db.execute(query, values).fetchall()
+        return self.db.execute(query, values).fetchall()
 
     def start(self):
         """With nothing in memory."""

@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RULE_MARKER, initialize, rule
 
 from ingestd.errors import Refusal
+from tests.support.simulation.daemon import Beginning
 from tests.support.simulation.promises import TALLY, Promises
 from tests.support.simulation.world import (
     BACKUP,
@@ -44,6 +45,11 @@ def pick(items, number):
 
 
 class Facility(Promises):
+    def __init__(self, beginnings=None):
+        """Runs that are given the same list share their first work."""
+        super().__init__()
+        self._beginnings = [] if beginnings is None else beginnings
+
     @initialize()
     def some_mirrored_data(self):
         for is_run in (False, False, True):
@@ -51,7 +57,12 @@ class Facility(Promises):
             path = self._new_name(nodes)
             self.world.disks[PC].experiments[path] = nodes
             self._copy((PC, path), NAS)
-        self.catch_up()
+        if self._beginnings:
+            self._beginnings[0].restore(self.daemon)
+            self._take_stock()
+        else:
+            self.catch_up()
+            self._beginnings.append(Beginning(self.daemon))
 
     # The record of the truth
 
@@ -418,6 +429,9 @@ class Facility(Promises):
     @rule(rescrub=st.booleans())
     def catch_up(self, rescrub=False):
         self.daemon.catch_up(rescrub)
+        self._take_stock()
+
+    def _take_stock(self):
         self.up_to_date = self._all_there() and not self.daemon.sql(
             "SELECT 1 FROM roots WHERE state <> 'online'"
         )

@@ -5,6 +5,7 @@ import shutil
 import tempfile
 from collections import Counter
 from pathlib import Path
+from uuid import uuid4
 
 from hypothesis.stateful import RuleBasedStateMachine, invariant
 
@@ -22,6 +23,7 @@ from tests.support.simulation.world import (
     time_point,
 )
 
+_NAME = f"ingestd-simulation-{uuid4()}"
 TALLY = Counter()  # over all runs
 BAD_NEWS = "('broken', 'suspect', 'missing', 'held', 'job_failed', 'scrub_failed')"
 
@@ -31,7 +33,9 @@ class Promises(RuleBasedStateMachine):
 
     def __init__(self):
         super().__init__()
-        self.folder = Path(tempfile.mkdtemp(dir=quick.memory_or_disk()))
+        # One name for all runs of this process, so that the paths in a `Beginning` hold.
+        self.folder = Path(quick.memory_or_disk() or tempfile.gettempdir(), _NAME)
+        self.folder.mkdir()
         (self.folder / "catalogue.db").write_bytes(quick.empty_catalogue())
         self.world = World()
         self.daemon = Daemon(self.world, self.folder)
