@@ -1,3 +1,4 @@
+import gc
 import os
 import time
 from contextlib import closing
@@ -10,6 +11,7 @@ pytest.register_assert_rewrite("tests.support")
 
 from ingestd.catalogue.database import Catalogue  # noqa: E402
 from ingestd.system import memory  # noqa: E402
+from ingestd.system.workers import Worker  # noqa: E402
 from tests.support import forking, quick, servers  # noqa: E402
 from tests.support.site import Site  # noqa: E402
 
@@ -20,6 +22,8 @@ settings.load_profile("seeded")
 os.environ["TZ"] = "UTC"
 os.environ.pop("INGESTD_CONFIG", None)
 time.tzset()
+if folder := quick.memory_or_disk():
+    os.environ.setdefault("PYTEST_DEBUG_TEMPROOT", str(folder))
 memory.collect_seldom()  # as the command does; most tests run it in this process
 
 
@@ -28,6 +32,14 @@ def quick_starts():
     forking.start_template()
     quick.build_commands_once()
     quick.compile_statements_once()
+    gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def workers_in_this_process(request, monkeypatch):
+    """Starting readers would be most of a short test's time. A process that it starts has real ones."""
+    if not request.node.get_closest_marker("real_workers"):
+        monkeypatch.setattr(Worker, "map", quick.map_here)
 
 
 @pytest.fixture(scope="session")

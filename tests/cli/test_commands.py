@@ -15,6 +15,8 @@ from ingestd.samples.pictures import noise
 from tests.support.reading import cut, zero_from
 from tests.support.site import lsm, run
 
+pytestmark = pytest.mark.real_workers
+
 
 def test_check_says_it_with_its_exit_code(tmp_path):
     whole, suspect, broken = (lsm(tmp_path / f"{n}.lsm", (1, 1, 4, 256, 256), thumbnails=None) for n in "abc")

@@ -5,8 +5,12 @@ import shlex
 import shutil
 from pathlib import Path
 
+import pytest
+
 from tests.support.reading import cut
 from tests.support.site import lsm
+
+pytestmark = pytest.mark.real_workers
 
 PAGE = (Path(__file__).parents[2] / "docs/walkthrough.md").read_text()
 SECTIONS = dict(section.split("\n", 1) for section in PAGE.split("\n## ")[1:])

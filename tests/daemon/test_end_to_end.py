@@ -9,6 +9,8 @@ from ingestd.samples.luxendo import Run
 from tests.support.reading import cut
 from tests.support.site import lsm
 
+pytestmark = pytest.mark.real_workers
+
 
 @pytest.mark.no_catalogue
 def test_the_real_samples(any_site, samples):

@@ -16,6 +16,8 @@ from ingestd.watch import absence
 from tests.support.servers import Share
 from tests.support.site import lsm
 
+pytestmark = pytest.mark.real_workers
+
 # It reads its source only when it is let go.
 CONVERTER = """
 import os, shutil, sys, time

@@ -14,6 +14,8 @@ from ingestd.samples.pictures import noise
 from tests.support.lsm_kinds import with_directories
 from tests.support.reading import expect, inspect
 
+pytestmark = pytest.mark.real_workers
+
 
 def test_too_many_directories_are_counted_and_not_parsed(tmp_path, monkeypatch):
     parsed, directory = [], tiff.Directory

@@ -13,7 +13,7 @@ from ingestd.samples.pictures import noise
 from ingestd.system.workers import Lost, Worker
 from tests.support.fuzzing import measured
 
-pytestmark = pytest.mark.xdist_group(__name__)  # they share a costly fixture
+pytestmark = [pytest.mark.real_workers, pytest.mark.xdist_group(__name__)]  # they share a costly fixture
 
 WORDS = st.sampled_from(
     [b"\0\0\0\0", b"\xff\xff\xff\xff", b"\xff\xff\xff\x7f", b"\0\0\0\x80", b"\1\0\0\0", bytes(64)]
@@ -59,11 +59,11 @@ def judge(experiments):
             file.write_bytes(original)
         assert not isinstance(result, Lost), result
         state, peak_mb = result
-        assert peak_mb < 200
+        assert peak_mb < whole_mb + 100
         return state
 
     with closing(Worker()) as worker:
-        list(worker.map(measured, [(path, True) for path, _ in experiments.values()]))  # the imports
+        *_, (_, whole_mb) = worker.map(measured, [(path, True) for path, _ in experiments.values()])
         yield judge
 
 

@@ -18,6 +18,8 @@ from ingestd.samples.luxendo import Run
 from ingestd.samples.pictures import noise
 from tests.support.reading import expect, inspect
 
+pytestmark = pytest.mark.real_workers
+
 PIXELS = noise((1, 1, 1, 8, 8), "uint8")
 
 

@@ -14,6 +14,8 @@ from ingestd.watch.finder import Tree
 from tests.support.reading import cut
 from tests.support.site import files_opened
 
+pytestmark = pytest.mark.real_workers
+
 TIMES = WORTH_SPREADING // 2
 
 

@@ -1,6 +1,7 @@
 """Work that a real process does once, and that a thousand tests would each do again."""
 
 import os
+import pickle
 import shutil
 import tempfile
 from contextlib import closing
@@ -33,6 +34,16 @@ def compile_statements_once():
         return engine
 
     database.create_engine = create_engine
+
+
+def map_here(_worker, function, items, *_, **_options):
+    """For `Worker.map`. All still goes through pickle."""
+    for item in items:
+        yield _sent(function(_sent(item), lambda size=0: None))
+
+
+def _sent(value):
+    return pickle.loads(pickle.dumps(value))
 
 
 @cache

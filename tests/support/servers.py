@@ -54,9 +54,9 @@ class Postgres:
         return self
 
     def start(self):
-        options = f"-p {self.port} -h 127.0.0.1 -k {self._folder} -c timezone=Asia/Tokyo" + " -F" * (
-            not self._durable
-        )
+        options = f"-p {self.port} -h 127.0.0.1 -k {self._folder} -c timezone=Asia/Tokyo"
+        if not self._durable:  # autovacuum would visit each test's database once a minute
+            options += " -F -c autovacuum=off -c full_page_writes=off"
         self._call("pg_ctl", "-w", "-l", f"{self._folder}/log", "-o", options, "start")
 
     def stop(self):
