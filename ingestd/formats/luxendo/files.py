@@ -66,7 +66,7 @@ class OpenFile(ExitStack):
         self, source: Source, locator: Locator, path: str, file: hdf5.File, reads: list[str]
     ) -> None:
         super().__init__()
-        self.path, self.contents = path, hdf5.walk(file, source)
+        self.path, self.contents = path, hdf5.walk(file, source, is_index=is_main(path))
         self._source, self._locator, self._reads = source, locator, reads
         self._own = file, self.contents
         self._other: dict[str, tuple[hdf5.File, hdf5.Contents]] = {}

@@ -6,10 +6,11 @@ import io
 import os
 import posixpath
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from enum import StrEnum
+from functools import lru_cache
 from math import prod
 from typing import Any, NamedTuple
 
@@ -24,6 +25,9 @@ from ingestd.formats.values import MAX_JSON_BYTES
 MAX_OBJECTS = 100_000  # groups and datasets
 MAX_LINKS = 400_000  # those to objects too
 MAX_DEPTH = 32
+_SMALL_LINKS, _SMALL_DEPTH = 4096, 8
+
+Member = tuple[bytes, int, int]  # a link's name, its kind, and a hard one's address
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # h5py maps the library's errors onto these, by no rule that a caller could use.
@@ -147,8 +151,11 @@ def _check_superblock(file: ByteReader) -> Mark:
     return Mark.OPEN if head[8] >= 3 else Mark.PERHAPS_OPEN
 
 
-def walk(file: File, source: Source) -> Contents:
-    """Every link, by hand: `visit` skips external ones, and following one can land in another experiment."""
+def walk(file: File, source: Source, is_index: bool = False) -> Contents:
+    """Every link, with none followed: that can land in another experiment.
+
+    `is_index` promises many small trees that end in links, as a main file has, and only makes it quicker.
+    """
     contents = Contents()
     seen: dict[int, str] = {}
     # Level by level, so that a file with too much in it shows that before much of it is opened.
@@ -165,39 +172,64 @@ def walk(file: File, source: Source) -> Contents:
             contents.datasets[prefix] = group
         if not isinstance(group, h5g.GroupID):
             continue
-        if prefix.count("/") > MAX_DEPTH:
+        if (depth := prefix.count("/")) > MAX_DEPTH:
             raise Damage("limit_exceeded", f"groups nest deeper than the limit of {MAX_DEPTH}")
         seen[address] = prefix
         contents.groups += [prefix] * bool(prefix)
-        if (links := links + len(group)) > MAX_LINKS:
-            raise Damage("limit_exceeded", f"holds more than the limit of {MAX_LINKS:,} links")
-        members = _links(group)
-        if (objects := objects + sum(kind == h5l.TYPE_HARD for _, kind, _ in members)) > MAX_OBJECTS:
-            raise Damage("limit_exceeded", f"holds more than the limit of {MAX_OBJECTS:,} objects")
+        _limit(links + len(group), MAX_LINKS, "links")  # before HDF5 loads them all
+        members = (_small_tree(group, seen) if is_index and depth == 1 else None) or _members(group)
+        _limit(links := links + len(members), MAX_LINKS, "links")
+        objects += sum(kind == h5l.TYPE_HARD for _, kind, _ in members)
+        _limit(objects, MAX_OBJECTS, "objects")
+        entered = {name.rpartition(b"/")[0] for name, _, _ in members}
         for name, kind, address in members:
             path = f"{prefix}/{os.fsdecode(name)}"
-            if kind == h5l.TYPE_HARD:
+            if name and name in entered:  # a damaged name can be empty
+                seen[address] = path
+                contents.groups.append(path)
+            elif kind == h5l.TYPE_HARD:
                 pending.append((path, group, name, address))
             elif kind == h5l.TYPE_EXTERNAL:
-                target, inner = map(os.fsdecode, group.links.get_val(name))
-                contents.links[path] = Pointer(target, _absolute("", inner))
+                target, inner = group.links.get_val(name)
+                contents.links[path] = Pointer(os.fsdecode(target), _absolute("", inner))
             elif kind == h5l.TYPE_SOFT:
-                contents.links[path] = Pointer(
-                    None, _absolute(prefix, os.fsdecode(group.links.get_val(name)))
-                )
+                inner = group.links.get_val(name)
+                contents.links[path] = Pointer(None, _absolute(path.rpartition("/")[0], inner))
     return contents
 
 
-def _links(group: Any) -> list[tuple[bytes, int, int]]:
-    found: list[tuple[bytes, int, int]] = []
+def _limit(count: int, most: int, what: str) -> None:
+    if count > most:
+        raise Damage("limit_exceeded", f"holds more than the limit of {most:,} {what}")
+
+
+def _members(group: Any) -> list[Member]:
+    found: list[Member] = []
     group.links.iterate(
         lambda name, info: found.append((name, info.type, info.u)), info=True, order=h5.ITER_NATIVE
     )
     return found
 
 
-def _absolute(group: str, path: str) -> str:
-    return "/" + posixpath.normpath(posixpath.join(group or "/", path)).strip("/")
+def _small_tree(group: Any, seen: Container[int]) -> list[Member] | None:
+    """All below a group, in one call. None if that is much, or if anything in it has two names."""
+    found: list[Member] = []
+    addresses: set[int] = set()
+
+    def note(name: bytes, info: Any) -> bool | None:
+        found.append(member := (name, info.type, info.u))
+        if member[1] == h5l.TYPE_HARD:
+            if member[2] in seen or member[2] in addresses or name.count(b"/") >= _SMALL_DEPTH:
+                return True
+            addresses.add(member[2])
+        return len(found) > _SMALL_LINKS or None
+
+    return None if group.links.visit(note, info=True, order=h5.ITER_NATIVE) else found
+
+
+@lru_cache(256)  # a main file's links name the same few
+def _absolute(group: str, path: bytes) -> str:
+    return "/" + posixpath.normpath(posixpath.join(group or "/", os.fsdecode(path))).strip("/")
 
 
 def text_of(dataset: Any) -> bytes:

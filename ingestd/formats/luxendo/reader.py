@@ -117,13 +117,12 @@ def _check_marks(facts: Mapping[str, Facts], standing: Standing) -> Iterator[Fin
 
 def _check_sidecars(source: Source, standing: Standing, listed: set[str]) -> Iterator[Finding]:
     """`listed` are the files that main files name. Their loss is told with the links."""
-    paired = {folded(name) for path in (*source.files, *listed) for name in _companions(path)}
-    for path in source.files:
-        unpaired = path[-5:].lower() == ".json" and folded(path) not in paired
+    if not (documents := [path for path in source.files if path[-5:].lower() == ".json"]):
+        return
+    paired = {folded(name) for path in {*source.files, *listed} for name in _companions(path)}
+    for path in (path for path in documents if folded(path) not in paired):
         raw = is_cameras_sidecar(path) or path.lower().startswith("raw/")
-        primary = unpaired and (
-            raw or (path.lower().startswith("processed/") and not standing.is_spare(path))
-        )
+        primary = raw or (path.lower().startswith("processed/") and not standing.is_spare(path))
         if primary and (is_cameras_sidecar(path) or _describes_an_image(source, path)):
             severity = WARNING if listed or not raw else None
             yield Finding.of("sidecar_orphaned", path, "its image is not there", severity)
