@@ -132,9 +132,33 @@ def _time_point_in_the_daemon(bench, times, runs):
     return took
 
 
+def _time_point_with_no_main_file(bench):
+    """As at a microscope, which writes that last. So the end is its rows, and not a verdict."""
+    root, settle = bench.input("long-run-1000", _write_long_run, 1000), 0.2
+    run = long_run(root / "run")
+    with bench.site(root) as site, _growing(run, 1000):
+        (run.folder / "main_raw.lux.h5").unlink()
+        site.configure(watch={"settle_seconds": settle}, scrub={"enabled": False})
+        scan(site)
+        daemon = site.daemon()
+        site.until_rescans(1)
+
+        def one_more():
+            count = site.value("SELECT images FROM runs")
+            run.write([count // 4], main=False)
+            stored = f"SELECT images FROM runs WHERE images = {count + 4}"
+            return seconds(lambda: until(lambda: site.column(stored), 600)) - settle
+
+        (took,) = side_by_side(one_more, runs=5)
+        daemon.stop()
+    return took
+
+
 def time_point(bench):
     short = _time_point_in_the_daemon(bench, 1000, runs=3)
     yield Row("One more time point in the daemon, at 4,000 files", "0.5 s", f"{short:.1f} s", short <= 0.5)
+    live = _time_point_with_no_main_file(bench)
+    yield Row("The same before there is a main file", "0.5 s", f"{live:.2f} s", live <= 0.5)
     long = _time_point_in_the_daemon(bench, 10_000, runs=1)
     yield Row(
         "The same at 40,000 files", "twice that", f"{long:.1f} s: {long / short:.1f}×", long <= 2 * short

@@ -68,13 +68,11 @@ class Contents:
         stored = self._db.execute(select(r.id, r.path, r.digest).where(r.experiment_id == id)).all()
         wanted, read = {item.digest for item in found}, {item.path for item in found}
         stale = [
-            row.id
-            for row in stored
-            if row.digest not in wanted and (row.path in read or not look.keeps(row.path))
+            key for key, path, own in stored if own not in wanted and (path in read or not look.keeps(path))
         ]
         self._delete(t.recordings, stale)
         self._profiles.outdated.update([id] * bool(stale))
-        present = {row.digest: row.id for row in stored}
+        present = {own: key for key, _, own in stored}
         recordings.keep_levels(
             self._db, ((present[item.digest], item) for item in found if item.digest in present)
         )

@@ -76,18 +76,20 @@ def execute(arguments: list[str]) -> int:
     return 0
 
 
+_FOR_THE_FIRST_WORKER = {
+    **dict.fromkeys(("check", "convert", "scan"), ("ingestd.ingest.tasks", "ingestd.formats.lsm.reader")),
+    "scrub": ("ingestd.fixity.files", "ingestd.formats.sweep"),
+}
+
+
 def main() -> None:
     memory.collect_seldom()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name must print in any locale
-    if sys.argv[1:2] in (["check"], ["convert"]):
+    if modules := _FOR_THE_FIRST_WORKER.get("".join(sys.argv[1:2])):
         from ingestd.system.workers import warm_up
 
-        warm_up("ingestd.ingest.tasks", "ingestd.formats.lsm.reader")
-    elif sys.argv[1:2] == ["scrub"]:
-        from ingestd.system.workers import warm_up
-
-        warm_up("ingestd.fixity.files", "ingestd.formats.sweep")
+        warm_up(*modules)
     code = execute(sys.argv[1:])
     with suppress(BrokenPipeError):
         sys.stdout.flush()

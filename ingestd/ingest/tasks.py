@@ -57,7 +57,7 @@ def look(task: Task, tick: Tick) -> Outcome:
     if (listing := finder.relist(task.path, task.format, task.is_folder)) is None:
         return Outcome(None)
     part = None
-    if not task.quiet or task.stamp not in (None, listing.stamp):
+    if not task.quiet or (task.stamp is not None and task.stamp != listing.stamp):
         settled = task.settled or {}
         part = listing._replace(
             files=tuple(file for file in listing.files if settled.get(file.path) == file.stamp)
@@ -73,11 +73,7 @@ def look(task: Task, tick: Tick) -> Outcome:
     inspection = formats.inspect(source(listing))
     # A writer may have been at work while we read. Then what we saw belongs to no version of the file.
     after = finder.relist(task.path, task.format, task.is_folder)
-    return (
-        Outcome(listing, inspection, disk=_disk(task))
-        if after and after.stamp == listing.stamp
-        else Outcome(after)
-    )
+    return Outcome(listing, inspection, disk=_disk(task)) if after == listing else Outcome(after)
 
 
 def _unread(task: Task, listing: Listing) -> list[str]:
