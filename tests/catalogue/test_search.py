@@ -169,6 +169,15 @@ def test_two_microscopes_of_one_model_are_two_and_twins_count_once(any_site):
     ]
 
 
+def test_a_leftover_or_an_empty_file_is_no_use_of_an_instrument(any_site):
+    lsm(any_site.root / "a.lsm")
+    (any_site.root / "b.lsm.part").write_bytes(b"II")
+    (any_site.root / "c.lsm").touch()
+    assert len(any_site.scan()) == 3
+    assert any_site.column("SELECT acquisitions FROM usage") == [1]
+    assert any_site.column("SELECT experiments FROM instrument_use") == [1]
+
+
 def test_a_roots_serial_number_tells_confocals_apart_in_all_their_copies(any_site):
     site, nas = any_site, any_site.add_root("nas", storage=True)
     for room in ("east", "west"):
