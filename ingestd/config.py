@@ -260,6 +260,11 @@ def _chosen(file: Path | None) -> Path | None:
     return file or (SYSTEM_CONFIG if os.access(SYSTEM_CONFIG, os.R_OK) else None)
 
 
+def is_out_of_reach() -> bool:
+    """Whether this host has a config that is passed over, since it is closed to this user."""
+    return os.path.exists(SYSTEM_CONFIG) and _chosen(None) is None
+
+
 def origin(file: Path | None, folders: Sequence[Path] | None = None) -> str | None:
     """Names the list of roots that `load` reads, since several can share a catalogue. None for `folders`."""
     file = _chosen(file)

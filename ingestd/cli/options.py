@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -42,6 +43,10 @@ def settings(
 ) -> Config:
     from ingestd import config
 
+    if file is None and config.is_out_of_reach():
+        print(
+            f"ingestd: this user may not read {config.SYSTEM_CONFIG}, so it does not count", file=sys.stderr
+        )
     return config.load(file, folders or (), db, output)
 
 

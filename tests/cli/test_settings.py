@@ -21,3 +21,11 @@ def test_with_no_option_the_systems_config_counts(site, monkeypatch):
     monkeypatch.setattr("ingestd.config.SYSTEM_CONFIG", site.config)
     lsm(site.root / "a.lsm")
     assert (run("scan").code, site.states()) == (0, {"a.lsm": "ok"})
+
+
+def test_a_systems_config_that_is_closed_to_the_user_is_not_passed_over_in_silence(site, monkeypatch):
+    monkeypatch.setattr("ingestd.config.SYSTEM_CONFIG", site.config)
+    assert run("find", "--db", site.url).err == ""
+    monkeypatch.setattr("os.access", lambda path, mode: path != site.config)  # root may read anything
+    ran = run("find", "--db", site.url)
+    assert (ran.code, f"may not read {site.config}" in ran.err) == (0, True)
