@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from datetime import datetime
 from typing import Annotated
 
@@ -18,6 +19,11 @@ Exactly = Annotated[str, typer.Option(metavar="NAME", help="Exactly this one.", 
 Day = Annotated[
     datetime | None, typer.Option(formats=["%Y-%m-%d"], metavar="DAY", help="Such as 2025-01-31.")
 ]
+
+
+def _refuse_unless_among(option: str, given: str, choices: Collection[str]) -> None:
+    if given not in choices:
+        raise Refusal(f"{option}: must be one of {', '.join(choices)}")
 
 
 def find(
@@ -46,9 +52,13 @@ def find(
 ) -> None:
     """Find experiments by their paths, names, dyes, filters, laser lines and notes."""
     from ingestd.catalogue import search
+    from ingestd.formats import FORMATS
+    from ingestd.model import State
 
-    if sort.removeprefix("-") not in search.ORDERS:
-        raise Refusal(f"--sort: must be one of {', '.join(search.ORDERS)}")
+    _refuse_unless_among("--sort", sort.removeprefix("-"), search.ORDERS)
+    for option, given, choices in (("--state", state, list(State)), ("--format", format, FORMATS)):
+        if given:
+            _refuse_unless_among(option, given, choices)
     with catalogue(settings(config, db)) as opened:
         wanted = search.Filter(
             q=storable(" ".join(words or ())),

@@ -147,7 +147,7 @@ class Pages:
 
     def usage_csv(self, request: Request) -> Response:
         year, text = asking.text(request, "year"), io.StringIO()
-        uses = (use for use in self._read(queries.usage) if (use.month or "").startswith(year))
+        uses = (use for use in self._read(queries.usage) if year in ("", (use.month or "")[:4]))
         spreadsheet.write(text, Use._fields, usage.in_order(uses))
         return Response(
             text.getvalue(), 200, {"Content-Disposition": 'attachment; filename="usage.csv"'}, "text/csv"

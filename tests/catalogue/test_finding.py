@@ -74,3 +74,11 @@ def test_results_sort_by_a_column_either_way(site, column):
     assert (
         found(site, "--sort", column) == found(site, f"--sort=-{column}")[::-1] == ["a.lsm", "b.lsm", "c.lsm"]
     )
+
+
+@pytest.mark.parametrize(
+    ("option", "choice"), [("--state", "broken"), ("--format", "lsm"), ("--sort", "path")]
+)
+def test_a_misspelt_choice_is_refused_and_not_answered_with_nothing(site, option, choice):
+    assert choice in site.run("find", option, "brokn", code=2).err
+    assert found(site, option, choice) == []

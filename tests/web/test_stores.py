@@ -94,6 +94,8 @@ def test_names_stay_text_in_the_viewers_state_and_the_csv(site, serve):
     assert client.get(layer["source"].removesuffix("|zarr3:") + "zarr.json").json()["node_type"] == "group"
     assert "</script>" not in client.get("/experiments/1").text
     (row,) = csv.DictReader(client.get("/usage.csv").text.splitlines())
+    lengths = [client.get(f"/usage.csv?year={row['month'][:digits]}").text.count("\n") for digits in (4, 2)]
+    assert lengths == [2, 1]
     assert row["instrument"] == "'=cmd|' /C calc'!A0"
 
 
