@@ -41,7 +41,7 @@ def safe_to_delete(
     ):
         only = root_named(opened, root).id if root else None
         if paths:
-            named = (opened.read(naming.find, path) for path in paths)
+            named = [opened.read(naming.find, path) for path in paths]
             ids = list(dict.fromkeys(known.id for known in named if only in (None, known.root_id)))
         else:
             ids = list(opened.read(kept.off_storage, only))
@@ -53,6 +53,8 @@ def safe_to_delete(
         output.as_json_list(_as_data(proof) for proof in proofs if why or proof.kept)
     else:
         _print(list(map(_as_data, proofs)), why)
+    if paths and {known.id for known in named} - {proof.copy.id for proof in proofs if proof.kept}:
+        raise typer.Exit(1)  # so that `&& rm` stops
 
 
 def _as_data(proof: Proof) -> dict[str, Any]:

@@ -22,6 +22,8 @@ from ingestd.text import other_spelling
 from ingestd.watch.absence import sight_of
 from ingestd.watch.finder import Tree
 
+_AT_ONCE = 100
+
 
 class Proof(NamedTuple):
     copy: Copy
@@ -35,8 +37,11 @@ class Prover:
         self._verify_before = datetime.now(UTC) if verify else None
         self._output = config.convert.output and mounts.resolve(config.convert.output)[0]
         self._listed = {str(mounts.resolve(root.path)[0]): root for root in config.roots}
-        now = catalogue.read(clock)
-        self.roots = {root.id: self._as_it_is(root, now) for root in catalogue.read(roots.all_of)}
+        self._see_the_roots()
+
+    def _see_the_roots(self) -> None:
+        now = self._catalogue.read(clock)
+        self.roots = {root.id: self._as_it_is(root, now) for root in self._catalogue.read(roots.all_of)}
 
     def close(self) -> None:
         self._worker.close()
@@ -60,13 +65,18 @@ class Prover:
         return root_rules.sighted(root, sight, True, now).root
 
     def prove(self, ids: Sequence[int], progress: Callable[[int, int], None]) -> list[Proof]:
-        proofs: list[Proof] = []
-        for part in bulk.slices(ids, 100):
-            if self._verify_before:
+        # All reading comes first: it can take days, and no yes may be older than it must.
+        parts, total = list(bulk.slices(ids, _AT_ONCE)), len(ids) * (2 if self._verify_before else 1)
+        done, proofs = 0, []
+        if self._verify_before:
+            for part in parts:
                 self._read_again(part)
+                progress(done := done + len(part), total)
+            self._see_the_roots()
+        for part in parts:
             for copy, others in self._load(part):
                 proofs.append(self._prove(copy, others))
-                progress(len(proofs), len(ids))
+                progress(done := done + 1, total)
         # A long proof can outlast a mount.
         self.roots = {id: self._glanced_at(root) for id, root in self.roots.items()}
         return [self._still(proof) for proof in proofs]

@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from ingestd.fixity import files
+from ingestd.fixity import files, proof
 from ingestd.samples.luxendo import Run
 from tests.support.copies import FORMATS, acquire, image_in, mirror, remove, rot
 from tests.support.reading import cut, zero_from
@@ -276,3 +276,31 @@ def test_a_folder_is_no_safer_than_the_experiments_inside_it(site, storage):
 def test_verify_sees_through_a_chmod_on_storage(site, pair):
     image_in(pair[1]).chmod(0o444)
     assert (site.safe(), site.safe("--verify")) == ([], ["run"])
+
+
+def test_what_changes_during_a_long_verification_is_not_listed(site, storage, monkeypatch):
+    for name in ("a.lsm", "b.lsm", "c.lsm"):
+        mirror(lsm(site.root / name), storage)
+    site.settle()
+    read_again, batches = proof.Prover._read_again, []
+
+    def while_the_last_is_read(prover, ids):
+        read_again(prover, ids)
+        batches.append(site.value(f"SELECT path FROM experiments WHERE id = {ids[0]}"))
+        if len(batches) == 3:
+            lsm(site.root / batches[0])
+            (storage / batches[1]).unlink()
+
+    monkeypatch.setattr(proof, "_AT_ONCE", 1)
+    monkeypatch.setattr(proof.Prover, "_read_again", while_the_last_is_read)
+    assert site.safe("--verify") == batches[2:] != []
+
+
+def test_a_named_experiment_that_is_not_safe_fails_the_command(site, storage):
+    kept, alone = lsm(site.root / "a.lsm"), lsm(site.root / "b.lsm")
+    mirror(kept, storage)
+    site.settle()
+    site.run("safe-to-delete")
+    site.run("safe-to-delete", kept)
+    for arguments in ([alone], [kept, alone], [kept, "--root", "nas"], [alone, "--json"]):
+        site.run("safe-to-delete", *arguments, code=1)
