@@ -42,7 +42,7 @@ class Tally(NamedTuple):
 
 def copy(source: Catalogue, target: Catalogue, progress: Callable[[int, int], None]) -> Copied:
     source.read(_refuse_if_in_use)
-    if source.url == target.url:
+    if source.url == target.url or _is_a_file_of(source, target):
         raise CatalogueError(f"{target} is the catalogue itself; name a new, empty one")
     if not target.file or target.file.exists():
         target.read(_refuse_if_filled, target)  # before an upgrade can change what it holds
@@ -66,6 +66,13 @@ def copy(source: Catalogue, target: Catalogue, progress: Callable[[int, int], No
         return {name: tally.rows for name, tally in copied.items()}
 
     return Copied(target.open().write(fill), source.read(_foreign))
+
+
+def _is_a_file_of(source: Catalogue, target: Catalogue) -> bool:
+    if not (source.file and target.file):
+        return False
+    own = (f"{source.file.resolve()}{ending}" for ending in ("", "-wal", "-shm", "-journal"))
+    return str(target.file.resolve()) in own
 
 
 def _refuse_if_in_use(db: Connection) -> None:

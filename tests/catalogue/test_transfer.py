@@ -90,6 +90,11 @@ def test_a_target_that_holds_data_is_refused_and_left_as_it_is(any_site, other):
     assert "the catalogue itself" in any_site.run("db", "copy", any_site.url, code=2).err
 
 
+@pytest.mark.parametrize("ending", ["-wal", "-shm", "-journal"])
+def test_the_catalogues_own_side_files_are_no_target(site, ending):
+    assert "the catalogue itself" in site.run("db", "copy", f"{site.catalogue.file}{ending}", code=2).err
+
+
 def test_nothing_is_written_to_a_foreign_file_or_into_a_root(site):
     image = lsm(site.root / "a.lsm")
     site.scan()
