@@ -69,6 +69,10 @@ class _Batch:
         self._store.flush()
         self._marks.flush()
         self._contents.flush()
+        for copy, look in identified:
+            if look.seen.is_folder and (own := copy.experiment.acquisition_id):
+                owners = (self._marks.owners.get(item.mark or 0) for item in look.inspection.recordings)
+                twins.unite(self._store, own, set(filter(None, owners)) - {own})
         return self._recorded
 
     def _newcomer(self, look: Look) -> Copy:

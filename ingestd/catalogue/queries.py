@@ -120,9 +120,10 @@ def status(db: Connection, shown: int = 20, advise: bool = True) -> Data:
     growing = latest(State.ARRIVING, was_told, lasts, e.acknowledged_at.is_(None))
     judged = (row for state in TROUBLED for row in latest(state, e.acknowledged_at.is_(None)))
     problems = [*growing, *judged][:shown]
-    ids = [problem["id"] for problem in problems if problem["state"] != State.MISSING]
-    found = _findings(db, ids, kept.rescues(db, ids, datetime.now(UTC)) if advise else {})
+    rescues = kept.rescues(db, [problem["id"] for problem in problems], datetime.now(UTC)) if advise else {}
+    found = _findings(db, [one["id"] for one in problems if one["state"] != State.MISSING], rescues)
     for problem in problems:
+        problem["whole_copy"] = rescues.get(problem["id"], NO_RESCUE).path
         problem["findings"] = [item for item in found[problem["id"]] if item["severity"] != Severity.NOTE][:3]
     conversions = {"outputs": outputs.counts(db), "jobs_wait_for": queue.holdups(db)}
     acknowledged = db.scalar(select(func.count()).where(ACKNOWLEDGED))

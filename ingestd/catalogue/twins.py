@@ -8,7 +8,18 @@ from datetime import datetime
 from itertools import chain
 from typing import Any
 
-from sqlalchemy import Column, ColumnElement, CompoundSelect, Connection, bindparam, func, select, union_all
+from sqlalchemy import (
+    Column,
+    ColumnElement,
+    CompoundSelect,
+    Connection,
+    bindparam,
+    delete,
+    func,
+    select,
+    union_all,
+    update,
+)
 
 from ingestd.catalogue import bulk
 from ingestd.catalogue import tables as t
@@ -47,6 +58,17 @@ class Marks:
     def flush(self) -> None:
         self._acquisitions.write(self._db)
         self._marks.write(self._db)
+
+
+def unite(store: Copies, run: int, parts: Collection[int]) -> None:
+    """Images that came before their run's main file were each taken for an acquisition. They are its now."""
+    db, m = store.db, t.marks.c
+    for some in bulk.slices(list(parts)):
+        rows = store.rows(e.acquisition_id.in_(some))
+        lone = set(some) - {row.acquisition_id for row in rows if row.is_folder}  # other runs stay themselves
+        store.put_rows((row, row._replace(acquisition_id=run)) for row in rows if row.acquisition_id in lone)
+        db.execute(update(t.marks).where(m.acquisition_id.in_(lone)).values(acquisition_id=run))
+        db.execute(delete(t.acquisitions).where(t.acquisitions.c.id.in_(lone)))
 
 
 def _few(*conditions: ColumnElement[bool], order: Column[Any] | None = None) -> CompoundSelect[tuple[int]]:

@@ -89,7 +89,8 @@ def _problems(found: Data) -> None:
             where = "." if problem["path"].endswith(finding["path"]) else finding["path"]
             output.paragraph(f"{finding['code']}: {placed(where, finding['message'])}", _INDENT)
         advice = [finding["advice"] for finding in problem["findings"]]
-        for words in dict.fromkeys(advice or ["Restore it, unless it was deleted on purpose."]):
+        source = f" from the whole copy at {problem['whole_copy']}" * bool(problem["whole_copy"])
+        for words in dict.fromkeys(advice or [f"Restore it{source}, unless it was deleted on purpose."]):
             output.paragraph(f"What to do: {words}", _INDENT)
         output.paragraph(f"To silence it: ingestd ack {problem['id']}", _INDENT)
         output.line()

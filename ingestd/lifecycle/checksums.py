@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from datetime import datetime
 from hashlib import blake2b, sha256
@@ -109,10 +110,14 @@ def is_news(copy: Copy, readings: Sequence[Reading]) -> bool:
 
 
 def describe(copy: Copy, found: Mapping[str, Description]) -> dict[str, Description]:
-    """By file. Metadata may change when the run has grown since, whichever of the two arrives first."""
-    extent = sum(file.size_bytes for file in copy.files if file.role is Role.IMAGE)
+    """By file. Metadata may change when what it describes has grown since, whichever arrives first."""
+    by_stem = Counter[str]()
+    for file in copy.files:
+        if file.role is Role.IMAGE:
+            by_stem[evidence.stem(file.path)] += file.size_bytes
+    extent = by_stem.total()
     return {
-        file.path: Description(None, extent)
+        file.path: Description(None, by_stem.get(evidence.stem(file.path), extent))
         if file.role is Role.METADATA
         else found.get(file.path, Description())
         for file in copy.files
@@ -187,6 +192,23 @@ def read(
             file = file._replace(verified_at=None)
         files[file.path] = evidence.with_history(file._replace(inode=inode, rewritten=False), history)
     return with_findings(copy._replace(files=tuple(files.values()), checksums=(*copy.checksums, *added)))
+
+
+def joined(copy: Copy, files: Sequence[File], theirs: Sequence[Checksum]) -> list[Checksum]:
+    """What to add of the checksums that these files were given while they stood alone. The older hold."""
+    histories, circumstances, added = evidence.histories(copy), _Circumstances(copy, ()), []
+    by_path = {file.path: file._replace(rewritten=True) for file in files}
+    had = {(item.path, item.sha256) for item in copy.checksums}
+    alone_since = {item.path: item.hashed_at for item in reversed(theirs)}
+    for item in theirs:
+        history, file = histories.get(item.path), by_path.get(item.path)
+        if not history or alone_since[item.path] < history[0].hashed_at:
+            added += [item] * ((item.path, item.sha256) not in had)
+        elif item.sha256 != history[-1].sha256:
+            reason = circumstances.reason(file, item, history, True) if file else Reason.MISMATCH
+            history.append(item._replace(reason=reason))
+            added.append(history[-1])
+    return added
 
 
 def _adopted(copy: Copy, described: Mapping[str, Description]) -> Copy:

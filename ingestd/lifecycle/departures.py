@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 from enum import Enum, auto
 from typing import NamedTuple
 
-from ingestd.lifecycle import evidence, jobs, looks, twins, verdicts
+from ingestd.lifecycle import checksums, evidence, jobs, looks, twins, verdicts
 from ingestd.lifecycle.facts import WHOLE, Alert, Context, Copy, Experiment, File, Root, RootState
 from ingestd.model import Role, State
 from ingestd.text import folders_above, storable
@@ -224,19 +224,19 @@ def absorbed(lone: Copy, folder: Copy) -> Copy:
     """A lone file becomes part of a run when the main file comes. Its checksums go along."""
     inside = lone.experiment.path.rpartition("/")[0] + "/"
     inside = inside.removeprefix(f"{folder.experiment.path}/").lstrip("/")
-    had = {(item.path, item.sha256) for item in folder.checksums}
-    taken = [item._replace(id=None, path=inside + item.path) for item in lone.checksums]
-    if not (taken := [item for item in taken if (item.path, item.sha256) not in had]):
+    files = [file._replace(path=inside + file.path) for file in lone.files]
+    theirs = [item._replace(id=None, path=inside + item.path) for item in lone.checksums]
+    if not (taken := checksums.joined(folder, files, theirs)):
         return folder
     folder = folder._replace(checksums=(*folder.checksums, *taken))
     histories, paths = evidence.histories(folder), {item.path for item in taken}
-    files = (
+    in_doubt = (
         evidence.with_history(file._replace(verified_at=None, rewritten=True), histories[file.path])
         if file.path in paths
         else file
         for file in folder.files
     )
-    return folder._replace(files=tuple(files)).with_(rehash=True, **looks.UNREAD)
+    return folder._replace(files=tuple(in_doubt)).with_(rehash=True, **looks.UNREAD)
 
 
 def kept(copy: Copy, keeper: Copy | None, now: datetime) -> Copy:

@@ -72,6 +72,12 @@ def name_in(file: File, is_folder: bool) -> str:
     return composed(file.path) if is_folder else file.role.value
 
 
+def stem(path: str) -> str:
+    """What an image and its sidecar have in common."""
+    folder, slash, name = path.rpartition("/")
+    return folder + slash + name.partition(".")[0]
+
+
 def shape_of(files: Iterable[File], is_folder: bool) -> int:
     content = (file for file in files if file.role is not Role.OTHER)
     return digest(sorted((name_in(file, is_folder), file.size_bytes) for file in content))

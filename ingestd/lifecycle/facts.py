@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from datetime import datetime
 from enum import StrEnum
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 from ingestd.config import Config
 from ingestd.findings import NOTE, Finding
-from ingestd.model import FileStat, Listing, OutputFormat, Role, State, Volume
+from ingestd.model import FileStat, Listing, OutputFormat, Recording, Role, State, Volume
 from ingestd.text import composed, storable
 
 WHOLE = (State.OK, State.SUSPECT)
@@ -155,6 +156,19 @@ class Image(NamedTuple):
     kind: str
     mark: int | None
     acquired_at: datetime | None
+    dtype: str | None = None
+    size_x: int | None = None
+    size_y: int | None = None
+    size_c: int = 1
+    size_z: int = 1
+    size_t: int = 1
+
+    @classmethod
+    def of(cls, recording: Recording) -> Image:
+        return cls._make(_IMAGE_FIELDS(recording))
+
+
+_IMAGE_FIELDS = attrgetter(*Image._fields)
 
 
 class Reason(StrEnum):
@@ -180,7 +194,7 @@ class Checksum(NamedTuple):
     hashed_at: datetime
     settings: int | None = None  # a digest of the metadata in the file
     extent: int | None = (
-        None  # what rises as a run grows: an image's planes, or for metadata all images' bytes
+        None  # what rises as a run grows: an image's planes, or for metadata its images' bytes
     )
 
 

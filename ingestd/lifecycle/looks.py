@@ -95,7 +95,7 @@ def gone(known: Experiment, now: datetime) -> Experiment:
 def images_after(copy: Copy, look: Look, keeps: Callable[[str], bool]) -> tuple[Image, ...]:
     if not look.inspection.complete:
         return copy.images
-    read = [Image(item.path, item.kind, item.mark, item.acquired_at) for item in look.inspection.recordings]
+    read = list(map(Image.of, look.inspection.recordings))
     paths = {image.path for image in read}
     return (*(old for old in copy.images if old.path not in paths and keeps(old.path)), *read)
 
@@ -209,11 +209,24 @@ def _removed_images(before: Copy, after: Copy) -> list[Finding]:
         if image.kind == "raw" and image.path not in there
         if not (image.path in renamed and (image.mark is None or image.mark in marks))
     }
+    if before.root.storage:
+        gone |= {storable(path) for path in _lost_metadata(before, after, there) if path not in renamed}
     if earlier := evidence.paths_with(before, evidence.REMOVED):
         gone |= earlier - set(map(storable, there))
     message = "was part of the experiment at its last verdict, and is gone"
     paths = sorted(gone, key=lambda path: (path in earlier, path))[:MAX_FINDINGS_PER_CODE]
     return [Finding.of(evidence.REMOVED, path, message) for path in paths]
+
+
+def _lost_metadata(before: Copy, after: Copy, there: Collection[str]) -> list[str]:
+    """But not what may have gone with its images, as when somebody clears the processed ones away."""
+    metadata = {file.path for file in before.files if file.role is Role.METADATA}
+    if not (lost := [file.path for file in before.files if file.path in metadata and file.path not in there]):
+        return []
+    raw = {evidence.stem(image.path) for image in after.images if image.kind == "raw"}
+    ever = {item.path for item in before.checksums} | {file.path for file in before.content}
+    nothing_else_went = all(path in there or path in metadata for path in ever)
+    return [path for path in lost if nothing_else_went or evidence.stem(path) in raw]
 
 
 def _with_findings(copy: Copy, look: Look, now: datetime) -> Copy:

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from itertools import chain
 
 from ingestd.findings import Finding, Rescue, condensed
 from ingestd.lifecycle import evidence
-from ingestd.lifecycle.facts import WHOLE, Checksum, Context, Copy, File, Reason, RootState
+from ingestd.lifecycle.facts import WHOLE, Checksum, Context, Copy, File, Image, Reason, RootState
 from ingestd.model import Role, State
 from ingestd.text import composed, storable
+
+_SOUND = frozenset(Reason) - {Reason.DOUBTED, Reason.UNCHECKED, Reason.MISMATCH}
 
 
 def are_namesakes(one: Copy, other: Copy) -> bool:
@@ -67,7 +70,8 @@ def holds(twin: Copy, copy: Copy, files: Iterable[File]) -> bool:
         history = histories.get(theirs.path, [])
         if ahead and mine.role is Role.METADATA:
             return True  # it describes the longer run
-        if storable(mine.path) in faulted and (theirs.size_bytes >= mine.size_bytes):
+        mends = storable(mine.path) in faulted and theirs.size_bytes >= mine.size_bytes
+        if mends and (copy.experiment.is_folder or _may_be_the_original(twin, theirs, copy, mine)):
             return not any(item.path == storable(theirs.path) for item in evidence.damage(twin)) or (
                 _agree(theirs, mine)
             )
@@ -76,6 +80,24 @@ def holds(twin: Copy, copy: Copy, files: Iterable[File]) -> bool:
         return overruled or _agree(theirs, mine) or _outgrew(history, mine)
 
     return all(theirs and stands_for(theirs, mine) for mine, theirs in _pairs(copy, twin, files))
+
+
+def _may_be_the_original(twin: Copy, theirs: File, copy: Copy, mine: File) -> bool:
+    """Of a damaged lone file. A processed image can have its name and marks, and be larger too."""
+    history = evidence.histories(copy)[mine.path]
+    damaged = {item.sha256 for item in history if item.reason in (Reason.DOUBTED, Reason.MISMATCH)}
+    if sound := [item for item in history if item.reason in _SOUND and item.sha256 not in damaged]:
+        if their_sums := {item.sha256 for item in evidence.histories(twin)[theirs.path]}:
+            return any(item.sha256 in their_sums for item in sound)
+        return any(item.size_bytes == theirs.size_bytes for item in sound)
+    return all(any(_continues(other, image) for other in twin.images) for image in copy.images)
+
+
+def _continues(other: Image, image: Image) -> bool:
+    """A copy that was made during the acquisition has fewer planes."""
+    frames = {(one.kind, one.size_x, one.size_y, one.size_c) for one in (other, image)}
+    longer = other.size_z >= image.size_z and other.size_t >= image.size_t
+    return len(frames) == 1 and longer and image.dtype in (None, other.dtype)
 
 
 def ought_to_hold(twin: Copy, copy: Copy) -> bool:
@@ -161,8 +183,9 @@ def _as_it_was(copy: Copy) -> list[File]:
     ]
 
 
-def _has_all(twin: Copy, images: Collection[str]) -> bool:
-    return not images or {storable(image.path) for image in twin.images}.issuperset(images)
+def _has_all(twin: Copy, paths: Collection[str]) -> bool:
+    there = chain((image.path for image in twin.images), (file.path for file in twin.files))
+    return not paths or set(map(storable, there)).issuperset(paths)
 
 
 def _is_sound(twin: Copy, copy: Copy) -> bool:

@@ -1,0 +1,61 @@
+"""A run's sidecars and main files are content, and on storage do not change or go in silence."""
+
+import shutil
+
+import pytest
+
+from ingestd.samples.luxendo import Run, write_image, write_links
+from tests.support.copies import mirror
+
+LOSSES = {"main file": "main_raw.lux.h5", "sidecars": "raw/*/*.json"}
+
+
+def add_processed(made):
+    path = write_image(
+        made.folder / "processed/fuse/uni_tp-0.lux.h5", made.pixels(0), made.document(0), sidecar=True
+    )
+    links = {
+        f"timepoint_0/channel_0/fused/{leaf}": ("processed/fuse/uni_tp-0.lux.h5", leaf)
+        for leaf in ("Data", "metadata")
+    }
+    return path, write_links(made.folder / "main_processed.lux.h5", links)
+
+
+def test_a_runs_growth_excuses_no_change_to_an_older_sidecar(site, storage):
+    made = Run(storage / "run", sidecars=True).write([0, 1])
+    site.settle()
+    made.write([2])
+    site.settle()
+    assert site.problems() == []
+    sidecar = min(made.folder.glob("raw/*/*.json"))
+    sidecar.write_text(sidecar.read_text().replace('"intensity": 5', '"intensity": 9'))
+    site.settle(scrub_code=1)
+    assert site.problems() == [("nas/run", "content_edited")]
+
+
+@pytest.mark.parametrize("lost", LOSSES)
+def test_its_loss_from_storage_is_told_until_it_is_back(site, storage, lost):
+    original = Run(site.root / "run", sidecars=True).write().folder
+    copy = mirror(original, storage)
+    site.settle()
+    for file in copy.glob(LOSSES[lost]):
+        file.unlink()
+    site.settle()
+    assert (set(site.problems()), site.alerts()) == ({("nas/run", "image_removed")}, ["suspect"])
+    assert f"whole copy at {original}" in site.run("status").out
+    mirror(original, storage)
+    site.settle()
+    assert (site.problems(), site.alerts()) == ([], ["suspect", "repaired"])
+
+
+@pytest.mark.parametrize("at_once", [True, False])
+def test_it_may_go_with_the_processed_images(site, storage, at_once):
+    made = Run(storage / "run", sidecars=True).write()
+    image, main = add_processed(made)
+    site.settle()
+    shutil.rmtree(image.parents[1])
+    if not at_once:
+        site.settle()
+    main.unlink()
+    site.settle()
+    assert (site.problems(), site.alerts()) == ([], [])
