@@ -21,19 +21,21 @@ class Named(NamedTuple):
     inside: str | None  # the path within it, if that is what was named
 
 
-def resolve(db: Connection, name: str) -> Named:
-    """What a person means by a path, by root/path, by the end of one, or by an id."""
+def resolve(db: Connection, name: str, literally: bool = False) -> Named:
+    """What a person means by a path, and unless `literally` by root/path, by the end of one, or by an id."""
     real, tail = Path(os.path.realpath(name)), name.rstrip("/")
     attempts: list[tuple[ColumnElement[bool], str | None]] = []
     for root in roots.all_of(db):
         paths = [str(real.relative_to(root.path))] if real.is_relative_to(root.path) else []
-        paths += [tail.removeprefix(f"{root.name}/")] if tail.startswith(f"{root.name}/") else []
+        if tail.startswith(f"{root.name}/") and not literally:
+            paths.append(tail.removeprefix(f"{root.name}/"))
         for path in paths:
             for folder in (path, *folders_above(path)):
                 inside = None if folder == path else path.removeprefix(f"{folder}/")
                 attempts.append(((e.root_id == root.id) & (e.path == folder), inside))
-    attempts += [(e.path == tail, None), (e.path.endswith(f"/{tail}", autoescape=True), None)]
-    attempts += [(e.id == int(name), None)] if name.isdecimal() and len(name) < 18 else []
+    if not literally:
+        attempts += [(e.path == tail, None), (e.path.endswith(f"/{tail}", autoescape=True), None)]
+        attempts += [(e.id == int(name), None)] if name.isdecimal() and len(name) < 18 else []
     for condition, inside in attempts:
         rows = db.execute(select(*bulk.fields_of(t.experiments, Experiment)).where(condition).limit(2)).all()
         if len(rows) > 1:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from contextlib import closing
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Annotated, Any
@@ -41,7 +42,8 @@ def safe_to_delete(
     ):
         only = root_named(opened, root).id if root else None
         if paths:
-            named = [opened.read(naming.find, path) for path in paths]
+            # The answer must be about what `rm` would take, given the same word.
+            named = [opened.read(naming.resolve, path, os.path.lexists(path)).experiment for path in paths]
             ids = list(dict.fromkeys(known.id for known in named if only in (None, known.root_id)))
         else:
             ids = list(opened.read(kept.off_storage, only))

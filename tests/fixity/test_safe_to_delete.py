@@ -15,8 +15,8 @@ from tests.support.servers import Share
 from tests.support.site import lsm
 
 
-def why_not(site, *flags):
-    (row,) = site.run("safe-to-delete", "--json", "--why", *flags).json()
+def why_not(site, *flags, code=0):
+    (row,) = site.run("safe-to-delete", "--json", "--why", *flags, code=code).json()
     assert row["safe"] is (row["reason"] is None)
     return row["reason"]
 
@@ -268,7 +268,7 @@ def test_a_folder_is_no_safer_than_the_experiments_inside_it(site, storage):
     Run(made.folder / "second", interval_s=1800, planned=48, started=datetime.now(UTC)).write([0])
     mirror(made.folder, storage)
     site.settle()
-    assert "it holds run/second, and its next time point" in why_not(site, "scope/run")
+    assert "it holds run/second, and its next time point" in why_not(site, "scope/run", code=1)
     site.sql("UPDATE experiments SET due_until = NULL")
     assert sorted(site.safe()) == ["run", "run/second"]
 
@@ -304,3 +304,16 @@ def test_a_named_experiment_that_is_not_safe_fails_the_command(site, storage):
     site.run("safe-to-delete", kept)
     for arguments in ([alone], [kept, alone], [kept, "--root", "nas"], [alone, "--json"]):
         site.run("safe-to-delete", *arguments, code=1)
+
+
+@pytest.mark.parametrize("word", ["a.lsm", "1", "scope/a.lsm"])
+def test_a_word_that_names_something_on_disk_means_nothing_else(site, storage, word, monkeypatch):
+    kept = lsm(site.root / "a.lsm")
+    site.scan()
+    shutil.copy2(kept, storage / "b.lsm")
+    site.settle()
+    (site.root / "new").mkdir()
+    monkeypatch.chdir(site.root / "new")
+    site.run("safe-to-delete", word)
+    (site.root / "new" / word).mkdir(parents=True)
+    assert "not in the catalogue" in site.run("safe-to-delete", word, code=2).err
