@@ -360,6 +360,7 @@ class Inspection(NamedTuple):
     pace: Pace | None = None
     progress: Progress | None = None
     checksums: Mapping[str, str] = {}  # by file, after a deep check
+    linked: frozenset[str] = frozenset()  # files that hold part of an image, whatever they are called
 
     @property
     def state(self) -> State:

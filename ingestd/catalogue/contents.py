@@ -16,7 +16,7 @@ from ingestd.lifecycle.checksums import Description
 from ingestd.lifecycle.facts import Experiment, Summary
 from ingestd.lifecycle.looks import Look
 from ingestd.model import Link, Recording, digest
-from ingestd.text import storable
+from ingestd.text import folders_holding, storable
 
 r = t.recordings.c
 
@@ -146,10 +146,13 @@ def memos_of(db: Connection, root_id: int, path: str) -> dict[str, str]:
 
 
 def descriptions(db: Connection, experiment_id: int, paths: Sequence[str]) -> dict[str, Description]:
-    """Always from the stored form, which each database spells in its own way."""
+    """Of these files, and of the images that they lie in.
+
+    Always from the stored form, which each database spells in its own way.
+    """
     sizes = (r.size_z, r.size_c, r.size_t, r.size_p, r.size_m)
     by_path = defaultdict(list)
-    for part in bulk.slices(paths):
+    for part in bulk.slices([*paths, *folders_holding(paths)]):
         query = select(r.path, r.mark, r.metadata, *sizes).where(
             r.experiment_id == experiment_id, r.path.in_(part)
         )

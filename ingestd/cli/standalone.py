@@ -161,7 +161,10 @@ def convert(
             os.urandom(6).hex(),
             task.timezone,
             verify=verify,
-            files=tuple(Judged(file, inspection.checksums.get(file.path)) for file in content_of(listing)),
+            files=tuple(
+                Judged(file, inspection.checksums.get(file.path))
+                for file in content_of(listing, inspection.linked)
+            ),
             state=state,
             findings=tuple(inspection.findings),
             damaged=damaged,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -16,10 +16,10 @@ from ingestd.model import FileStat, Listing, Role
 from ingestd.watch.finder import ExperimentFinder
 
 
-def content_of(listing: Listing) -> list[FileStat]:
-    """What a viewer leaves beside it does not count."""
+def content_of(listing: Listing, linked: Container[str]) -> list[FileStat]:
+    """What a viewer leaves beside it does not count. `linked` does, whatever it is called."""
     roles = FORMATS[listing.format].roles({file.path for file in listing.files})
-    return [file for file in listing.files if roles.get(file.path) is not Role.OTHER]
+    return [file for file in listing.files if roles.get(file.path) is not Role.OTHER or file.path in linked]
 
 
 class SourceCheck:
@@ -38,10 +38,8 @@ class SourceCheck:
                 f"the source {self.path} is gone, or cannot be read from {os.uname().nodename}"
             )
         zone = ZoneInfo(request.timezone) if request.timezone else None
-        source, content = (
-            Source(request.tree.path, listing, zone, damaged=request.damaged),
-            content_of(listing),
-        )
+        source = Source(request.tree.path, listing, zone, damaged=request.damaged)
+        content = content_of(listing, self._known)
         if {file[:2] for file in content} != {known.stat[:2] for known in self._known.values()}:
             raise ConvertError(f"the source changed {when}")
         touched = [file for file in content if file != self._known[file.path].stat]

@@ -11,7 +11,7 @@ from ingestd.formats.base import Format, Source, unreadable
 from ingestd.formats.lsm import Lsm, LsmTiff
 from ingestd.formats.luxendo import Luxendo
 from ingestd.formats.visor import Visor
-from ingestd.model import Inspection, Recording
+from ingestd.model import Inspection, Recording, Role
 
 FORMATS: dict[str, Format] = {format.name: format for format in (Lsm(), LsmTiff(), Visor(), Luxendo())}
 
@@ -71,5 +71,8 @@ def inspect(source: Source) -> Inspection:
     ]
     found = condensed([*inspection.findings, *symlinks, *unfinished])
     roles = FORMATS[listing.format].roles(source.files)
+    for path in inspection.linked:
+        if roles.get(path) is Role.OTHER:
+            del roles[path]
     recordings = _completed(source, inspection.recordings)
     return inspection._replace(findings=found, recordings=recordings, memos=source.new_memos, roles=roles)

@@ -97,7 +97,7 @@ def _is_rot(case: _Case) -> bool:
 def _is_growth(case: _Case) -> bool:
     new, right = case.new, case.right
     longer = case.file.role is Role.METADATA or new.size_bytes > right.size_bytes
-    return longer and (new.extent or 1) > (right.extent or 0)
+    return longer and right.extent is not None and (new.extent or 0) > right.extent
 
 
 def is_news(copy: Copy, readings: Sequence[Reading]) -> bool:
@@ -111,17 +111,25 @@ def is_news(copy: Copy, readings: Sequence[Reading]) -> bool:
 
 def describe(copy: Copy, found: Mapping[str, Description]) -> dict[str, Description]:
     """By file. Metadata may change when what it describes has grown since, whichever arrives first."""
-    by_stem = Counter[str]()
+    holders = evidence.holders(copy, (file.path for file in copy.files))
+
+    def subject(file: File) -> str:
+        return holders.get(file.path) or evidence.stem(file.path)
+
+    sizes = Counter[str]()
     for file in copy.files:
         if file.role is Role.IMAGE:
-            by_stem[evidence.stem(file.path)] += file.size_bytes
-    extent = by_stem.total()
-    return {
-        file.path: Description(None, by_stem.get(evidence.stem(file.path), extent))
-        if file.role is Role.METADATA
-        else found.get(file.path, Description())
-        for file in copy.files
-    }
+            sizes[subject(file)] += file.size_bytes
+    total = sizes.total()
+
+    def of(file: File) -> Description:
+        if file.role is Role.METADATA:
+            return Description(None, sizes.get(subject(file), total))
+        if file.role is Role.IMAGE and (image := found.get(holders.get(file.path, ""))):
+            return Description(None, image.extent)  # a shard, whose bytes are its own whatever the settings
+        return found.get(file.path, Description())
+
+    return {file.path: of(file) for file in copy.files}
 
 
 class _Circumstances:

@@ -159,6 +159,8 @@ def predecessor(new: Copy, vanished: Iterable[Copy]) -> Copy | None:
             return False
         if old.acquisition_id and known.acquisition_id and old.acquisition_id != known.acquisition_id:
             return False
+        if twins.are_other_images(copy, new) and old.signature != known.signature:
+            return False
         namesake = known.acquisition_id and (old.acquisition_id, old.file_name) == (
             known.acquisition_id,
             known.file_name,

@@ -72,6 +72,15 @@ def name_in(file: File, is_folder: bool) -> str:
     return composed(file.path) if is_folder else file.role.value
 
 
+def holders(copy: Copy, paths: Iterable[str]) -> dict[str, str]:
+    """For each of these paths that lies inside an image, as a shard does, that image's."""
+    if not (folders := {image.path for image in copy.images}.difference(file.path for file in copy.files)):
+        return {}
+    depths = {folder.count("/") + 1 for folder in folders}
+    above = ((path, "/".join(path.split("/")[:depth])) for path in paths for depth in depths)
+    return {path: folder for path, folder in above if folder in folders and folder != path}
+
+
 def stem(path: str) -> str:
     """What an image and its sidecar have in common."""
     folder, slash, name = path.rpartition("/")

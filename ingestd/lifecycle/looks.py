@@ -203,14 +203,19 @@ def _removed_images(before: Copy, after: Copy) -> list[Finding]:
     there, marks = _with_folders(after.files), after.marks
     stats = {(file.size_bytes, file.mtime_ns) for file in after.files}
     renamed = {file.path for file in before.files if (file.size_bytes, file.mtime_ns) in stats}
+    lost = [file for file in before.content if file.path not in there and file.path not in renamed]
+    emptied = {*(file.path for file in lost), *evidence.holders(before, (f.path for f in lost)).values()}
+    # With no raw image, the others cannot be made again.
+    all_count = before.root.storage and all(image.kind != "raw" for image in before.images)
     gone = {
-        storable(image.path)
+        image.path
         for image in before.images
-        if image.kind == "raw" and image.path not in there
-        if not (image.path in renamed and (image.mark is None or image.mark in marks))
+        if (all_count or image.kind == "raw") and image.path not in there
+        if image.path in emptied or not (image.mark is None or image.mark in marks)
     }
-    if before.root.storage:
-        gone |= {storable(path) for path in _lost_metadata(before, after, there) if path not in renamed}
+    if lost and before.root.storage:
+        gone |= {*_lost_shards(after, lost, there), *_lost_metadata(before, after, lost, there)}
+    gone = set(map(storable, gone))
     if earlier := evidence.paths_with(before, evidence.REMOVED):
         gone |= earlier - set(map(storable, there))
     message = "was part of the experiment at its last verdict, and is gone"
@@ -218,15 +223,26 @@ def _removed_images(before: Copy, after: Copy) -> list[Finding]:
     return [Finding.of(evidence.REMOVED, path, message) for path in paths]
 
 
-def _lost_metadata(before: Copy, after: Copy, there: Collection[str]) -> list[str]:
+def _lost_shards(after: Copy, lost: Sequence[File], there: Collection[str]) -> list[str]:
+    """Of the processed images that stay. A reader must take such a gap for blank space."""
+    processed = {image.path for image in after.images if image.kind != "raw" and image.path in there}
+    holders = evidence.holders(after, (file.path for file in lost if file.role is Role.IMAGE))
+    return [path for path, image in holders.items() if image in processed]
+
+
+def _lost_metadata(before: Copy, after: Copy, lost: Sequence[File], there: Collection[str]) -> list[str]:
     """But not what may have gone with its images, as when somebody clears the processed ones away."""
     metadata = {file.path for file in before.files if file.role is Role.METADATA}
-    if not (lost := [file.path for file in before.files if file.path in metadata and file.path not in there]):
-        return []
+    successors = {f.size_bytes for f in after.files if f.role is Role.METADATA and f.path not in metadata}
     raw = {evidence.stem(image.path) for image in after.images if image.kind == "raw"}
-    ever = {item.path for item in before.checksums} | {file.path for file in before.content}
-    nothing_else_went = all(path in there or path in metadata for path in ever)
-    return [path for path in lost if nothing_else_went or evidence.stem(path) in raw]
+    content = {item.path for item in before.checksums if item.extent} | {file.path for file in lost}
+    nothing_else_went = all(path in there or path in metadata for path in content)
+    return [
+        file.path
+        for file in lost
+        if file.role is Role.METADATA
+        if evidence.stem(file.path) in raw or (nothing_else_went and file.size_bytes not in successors)
+    ]
 
 
 def _with_findings(copy: Copy, look: Look, now: datetime) -> Copy:

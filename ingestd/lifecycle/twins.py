@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import chain
+from operator import attrgetter
 
 from ingestd.findings import Finding, Rescue, condensed
 from ingestd.lifecycle import evidence
@@ -11,17 +12,22 @@ from ingestd.lifecycle.facts import WHOLE, Checksum, Context, Copy, File, Image,
 from ingestd.model import Role, State
 from ingestd.text import composed, storable
 
-_SOUND = frozenset(Reason) - {Reason.DOUBTED, Reason.UNCHECKED, Reason.MISMATCH}
-
 
 def are_namesakes(one: Copy, other: Copy) -> bool:
     """Whether they claim to be the same data. A processed LSM image keeps its source's marks and size."""
     a, b = one.experiment, other.experiment
     if a.content_key and a.content_key == b.content_key:
         return True
-    if a.is_folder != b.is_folder:
+    if a.is_folder != b.is_folder or are_other_images(one, other):
         return False
     return composed(a.file_name) == composed(b.file_name) or a.signature == b.signature
+
+
+def are_other_images(one: Copy, other: Copy) -> bool:
+    """Lone files from one run are twins, and those of two channels can even have one name and size."""
+    if one.experiment.is_folder or other.experiment.is_folder:
+        return False
+    return bool(one.marks and other.marks) and one.marks.isdisjoint(other.marks)
 
 
 def reaches(told: Copy, copy: Copy, context: Context) -> bool:
@@ -65,39 +71,49 @@ def holds(twin: Copy, copy: Copy, files: Iterable[File]) -> bool:
         and _images(twin).items() > _images(copy).items()
     )
     histories, disputed = evidence.histories(twin), evidence.paths_with(copy, evidence.DIFFER)
+    own = evidence.histories(copy)
+
+    def may_be_the_original(theirs: File, mine: File) -> bool:
+        """A processed image can have a damaged one's name and marks, and be larger too."""
+        if not (sound := _sound(own[mine.path])):
+            return copy.experiment.is_folder or all(_is_continued(image, twin) for image in copy.images)
+        if history := histories.get(theirs.path):
+            return any(_outgrew(history, item.sha256) for item in sound)
+        return any(item.size_bytes == theirs.size_bytes for item in sound)
 
     def stands_for(theirs: File, mine: File) -> bool:
         history = histories.get(theirs.path, [])
-        if ahead and mine.role is Role.METADATA:
+        was_edited = any(item.reason is Reason.EDITED for item in own[mine.path][-1:])
+        if ahead and mine.role is Role.METADATA and not was_edited:
             return True  # it describes the longer run
         mends = storable(mine.path) in faulted and theirs.size_bytes >= mine.size_bytes
-        if mends and (copy.experiment.is_folder or _may_be_the_original(twin, theirs, copy, mine)):
+        if mends and (mine.role is not Role.IMAGE or may_be_the_original(theirs, mine)):
             return not any(item.path == storable(theirs.path) for item in evidence.damage(twin)) or (
                 _agree(theirs, mine)
             )
         right = evidence.reference(history)
         overruled = storable(mine.path) in disputed and right is not None and right.reason is Reason.ACCEPTED
-        return overruled or _agree(theirs, mine) or _outgrew(history, mine)
+        return overruled or _agree(theirs, mine) or _outgrew(history, mine.sha256)
 
     return all(theirs and stands_for(theirs, mine) for mine, theirs in _pairs(copy, twin, files))
 
 
-def _may_be_the_original(twin: Copy, theirs: File, copy: Copy, mine: File) -> bool:
-    """Of a damaged lone file. A processed image can have its name and marks, and be larger too."""
-    history = evidence.histories(copy)[mine.path]
+def _sound(history: Sequence[Checksum]) -> list[Checksum]:
+    """The bytes that a file has had, and that were examined and never faulted."""
     damaged = {item.sha256 for item in history if item.reason in (Reason.DOUBTED, Reason.MISMATCH)}
-    if sound := [item for item in history if item.reason in _SOUND and item.sha256 not in damaged]:
-        if their_sums := {item.sha256 for item in evidence.histories(twin)[theirs.path]}:
-            return any(item.sha256 in their_sums for item in sound)
-        return any(item.size_bytes == theirs.size_bytes for item in sound)
-    return all(any(_continues(other, image) for other in twin.images) for image in copy.images)
+    return [item for item in history if item.reason is not Reason.UNCHECKED and item.sha256 not in damaged]
 
 
-def _continues(other: Image, image: Image) -> bool:
-    """A copy that was made during the acquisition has fewer planes."""
-    frames = {(one.kind, one.size_x, one.size_y, one.size_c) for one in (other, image)}
-    longer = other.size_z >= image.size_z and other.size_t >= image.size_t
-    return len(frames) == 1 and longer and image.dtype in (None, other.dtype)
+def _is_continued(image: Image, twin: Copy) -> bool:
+    """Whether the twin has it with no fewer planes: a copy can be made during the acquisition."""
+    frame = attrgetter("kind", "size_x", "size_y", "size_c")
+    return any(
+        frame(one) == frame(image)
+        and image.dtype in (None, one.dtype)
+        and one.size_z >= image.size_z
+        and one.size_t >= image.size_t
+        for one in twin.images
+    )
 
 
 def ought_to_hold(twin: Copy, copy: Copy) -> bool:
@@ -122,9 +138,9 @@ def _since(history: Sequence[Checksum], digest: str | None) -> list[Reason] | No
     return [item.reason for item in right[places[-1] + 1 :]] if places else None
 
 
-def _outgrew(history: Sequence[Checksum], mine: File) -> bool:
-    """Whether nothing of worth is in `mine` that the file with this history lacks."""
-    if (since := _since(history, mine.sha256)) is not None:
+def _outgrew(history: Sequence[Checksum], digest: str | None) -> bool:
+    """Whether nothing of worth is in these bytes that the file with this history lacks."""
+    if (since := _since(history, digest)) is not None:
         return set(since) <= {Reason.GREW, Reason.REPAIRED, Reason.ACCEPTED}
     return False
 
@@ -210,6 +226,8 @@ def differences(copy: Copy, others: Iterable[Copy]) -> tuple[Finding, ...]:
 def _disputed(copy: Copy, twin: Copy) -> Iterator[tuple[File, File]]:
     a, b = copy.experiment, twin.experiment
     if a.is_folder != b.is_folder or composed(a.file_name) != composed(b.file_name):
+        return
+    if are_other_images(copy, twin):
         return
     # While one run is ahead of the other, their metadata differs for a good reason.
     # A folder with another name may be a derived one, as with lone files.

@@ -1,5 +1,6 @@
 """Images with no `raw` folder stand alone until their main file comes, and then become one run."""
 
+import os
 import shutil
 
 import pytest
@@ -89,3 +90,16 @@ def test_a_run_that_borrows_an_image_does_not_swallow_the_other(site):
     shutil.copy(made.path(0), folder / NAMES[0])
     site.scan()
     assert site.value("SELECT count(DISTINCT acquisition_id) FROM experiments") == 2
+
+
+def test_two_channels_of_one_name_are_no_copies_of_each_other(site, storage):
+    made = Run(site.root / "run").write([0])
+    for channel in (0, 1):
+        os.utime(made.path(0, channel), (0, channel))
+    site.settle()
+    stacks = mirror(made.folder / "raw", storage, "embryo")
+    site.settle()
+    assert (site.value("SELECT count(*) FROM experiments"), site.problems()) == (3, [])
+    stacks.rename(storage / "renamed")
+    site.settle()
+    assert (site.value("SELECT count(*) FROM experiments"), site.problems(), site.alerts()) == (3, [], [])

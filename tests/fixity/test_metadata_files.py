@@ -4,8 +4,11 @@ import shutil
 
 import pytest
 
+from ingestd.samples import visor
 from ingestd.samples.luxendo import Run, write_image, write_links
+from ingestd.samples.pictures import noise
 from tests.support.copies import mirror
+from tests.support.site import lsm
 
 LOSSES = {"main file": "main_raw.lux.h5", "sidecars": "raw/*/*.json"}
 
@@ -37,6 +40,9 @@ def test_a_runs_growth_excuses_no_change_to_an_older_sidecar(site, storage):
 def test_its_loss_from_storage_is_told_until_it_is_back(site, storage, lost):
     original = Run(site.root / "run", sidecars=True).write().folder
     copy = mirror(original, storage)
+    (copy / "notes.txt").write_text("embryo 3")
+    site.settle()
+    (copy / "notes.txt").unlink()
     site.settle()
     for file in copy.glob(LOSSES[lost]):
         file.unlink()
@@ -59,3 +65,36 @@ def test_it_may_go_with_the_processed_images(site, storage, at_once):
     main.unlink()
     site.settle()
     assert (site.problems(), site.alerts()) == ([], [])
+
+
+def test_a_main_file_may_come_back_under_another_name(site, storage):
+    main = Run(storage / "run").write().write_main()
+    site.settle()
+    shutil.copy(main, main.with_name("main.lux.h5"))
+    main.unlink()
+    site.settle()
+    assert site.alerts() == []
+
+
+def test_a_samples_growth_excuses_no_change_to_an_older_images_document(site, storage):
+    sample = visor.write_sample(storage / "a.vsr", [noise((1, 1, 2, 8, 8))])
+    site.settle()
+    visor.write_image(sample / "visor_raw_images/slice_2_10x.zarr", noise((1, 1, 2, 8, 8)))
+    site.settle()
+    document = sample / "visor_raw_images/slice_1_10x.zarr/zarr.json"
+    document.write_text(document.read_text().replace("3.5", "9.5"))
+    site.settle(scrub_code=1)
+    assert site.problems() == [("nas/a.vsr", "content_edited")]
+
+
+def test_a_longer_twin_does_not_keep_what_was_edited_since(site, storage):
+    lsm(site.root / "stays.lsm")
+    sample = visor.write_sample(site.root / "a.vsr", [noise((1, 1, 2, 8, 8))])
+    longer = mirror(sample, storage)
+    visor.write_image(longer / "visor_recon_images/r.zarr", noise((1, 2, 8, 8)), axes=("ch", "z", "y", "x"))
+    site.settle()
+    visor.write_json(sample / "info.json", {"animal_id": "corrected"})
+    site.settle()
+    shutil.rmtree(sample)
+    site.scan()
+    assert site.alerts() == ["missing"]

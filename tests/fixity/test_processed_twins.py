@@ -1,10 +1,12 @@
-"""A processed LSM image can have its source's name and marks. It never stands in for the source."""
+"""A processed image can have its source's name and marks. It never stands in for the source."""
 
 import os
 
+import h5py
 import pytest
 
 from ingestd.samples.lsm import Lsm
+from ingestd.samples.luxendo import Run
 from ingestd.samples.pictures import noise
 from tests.support.copies import mirror
 from tests.support.reading import cut
@@ -65,3 +67,25 @@ def test_a_copy_from_the_middle_of_an_acquisition_is_mended_from_the_finished_fi
     original = write(site.root)
     site.scan()
     assert f"whole copy at {original}" in site.run("status").out
+
+
+def test_a_true_copy_that_was_saved_over_is_none_any_more(site, storage):
+    damaged = mirror(write(site.root), storage)
+    site.settle()
+    write(site.root, (1, 1, 1, 512, 512), seed=2)
+    site.settle()
+    cut(damaged, 0.3)
+    site.scan()
+    assert (site.alerts(), "whole copy" in site.run("status").out) == (["broken"], False)
+
+
+def test_nor_does_a_derived_folder_stand_in(site, storage):
+    made = Run(storage / "run").write([0, 1])
+    derived = Run(mirror(made.folder, site.root, "denoised"))
+    with h5py.File(derived.path(1), "r+") as file:
+        file["Data"][...] //= 2
+        file.attrs["history"] = "denoised " * 1000
+    site.settle()
+    cut(made.path(1), 0.8)
+    site.scan()
+    assert (site.alerts(), "whole copy" in site.run("status").out) == (["broken"], False)

@@ -93,6 +93,7 @@ def inspect(source: Source) -> Inspection:
         patience_s=patience,
         pace=progress and grid.pace(run, progress),
         progress=progress,
+        linked=frozenset(path for known in facts.values() for path in known.get("reads", ())),
     )
 
 
