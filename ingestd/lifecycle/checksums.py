@@ -120,13 +120,14 @@ def describe(copy: Copy, found: Mapping[str, Description]) -> dict[str, Descript
     for file in copy.files:
         if file.role is Role.IMAGE:
             sizes[subject(file)] += file.size_bytes
-    total = sizes.total()
+    total, raw = sizes.total(), {image.path for image in copy.images if image.kind == "raw"}
 
     def of(file: File) -> Description:
         if file.role is Role.METADATA:
             return Description(None, sizes.get(subject(file), total))
         if file.role is Role.IMAGE and (image := found.get(holders.get(file.path, ""))):
-            return Description(None, image.extent)  # a shard, whose bytes are its own whatever the settings
+            # A shard. A processed image has its shape from the start, and is then filled in.
+            return Description(None, image.extent if holders[file.path] in raw else file.size_bytes)
         return found.get(file.path, Description())
 
     return {file.path: of(file) for file in copy.files}

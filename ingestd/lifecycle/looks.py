@@ -217,7 +217,10 @@ def _removed_images(before: Copy, after: Copy) -> list[Finding]:
         gone |= {*_lost_shards(after, lost, there), *_lost_metadata(before, after, lost, there)}
     gone = set(map(storable, gone))
     if earlier := evidence.paths_with(before, evidence.REMOVED):
-        gone |= earlier - set(map(storable, there))
+        # A shard is no longer missed once all of an image that may go has gone.
+        spare = () if all_count else (image.path for image in before.images if image.kind != "raw")
+        cleared = tuple(f"{storable(path)}/" for path in spare if path not in there)
+        gone |= {path for path in earlier - set(map(storable, there)) if not path.startswith(cleared)}
     message = "was part of the experiment at its last verdict, and is gone"
     paths = sorted(gone, key=lambda path: (path in earlier, path))[:MAX_FINDINGS_PER_CODE]
     return [Finding.of(evidence.REMOVED, path, message) for path in paths]
@@ -231,7 +234,7 @@ def _lost_shards(after: Copy, lost: Sequence[File], there: Collection[str]) -> l
 
 
 def _lost_metadata(before: Copy, after: Copy, lost: Sequence[File], there: Collection[str]) -> list[str]:
-    """But not what may have gone with its images, as when somebody clears the processed ones away."""
+    """Raw images' sidecars, and the run's own documents unless they may have gone with processed images."""
     metadata = {file.path for file in before.files if file.role is Role.METADATA}
     successors = {f.size_bytes for f in after.files if f.role is Role.METADATA and f.path not in metadata}
     raw = {evidence.stem(image.path) for image in after.images if image.kind == "raw"}
@@ -241,7 +244,8 @@ def _lost_metadata(before: Copy, after: Copy, lost: Sequence[File], there: Colle
         file.path
         for file in lost
         if file.role is Role.METADATA
-        if evidence.stem(file.path) in raw or (nothing_else_went and file.size_bytes not in successors)
+        if evidence.stem(file.path) in raw
+        or (nothing_else_went and "/" not in file.path and file.size_bytes not in successors)
     ]
 
 

@@ -50,6 +50,21 @@ def test_a_reconstruction_may_go_whole_and_not_in_part(site, storage, lost, told
     shutil.rmtree(sample / lost)
     site.scan()
     assert site.problems() == [("nas/a.vsr", "image_removed")] * told
+    shutil.rmtree(sample / "visor_recon_images")
+    site.scan()
+    assert site.problems() == []
+
+
+def test_a_reconstruction_may_be_filled_in_and_lose_its_transforms(site, storage):
+    sample, pixels = visor.write_sample(storage / "a.vsr", [noise((1, 1, 2, 8, 8))]), noise((1, 32, 64, 64))
+    half = pixels * (np.arange(32) < 16)[:, None, None].astype(pixels.dtype)
+    visor.write_image(sample / RECON, half, axes=("ch", "z", "y", "x"), created="2025-07-01T00:00:00Z")
+    visor.write_json(sample / "visor_recon_transforms/v1/notes.json", {})
+    site.settle()
+    zarr.open_array(sample / RECON / "0", mode="r+")[...] = pixels
+    shutil.rmtree(sample / "visor_recon_transforms")
+    site.settle()
+    assert (site.alerts(), reasons(site)) == ([], {"first", "grew"})
 
 
 def test_with_no_raw_images_the_processed_ones_are_missed(site, storage):
