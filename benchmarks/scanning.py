@@ -157,12 +157,12 @@ def _time_point_with_no_main_file(bench):
 def time_point(bench):
     short = _time_point_in_the_daemon(bench, 1000, runs=3)
     yield Row("One more time point in the daemon, at 4,000 files", "0.5 s", f"{short:.1f} s", short <= 0.5)
-    live = _time_point_with_no_main_file(bench)
-    yield Row("The same before there is a main file", "0.5 s", f"{live:.2f} s", live <= 0.5)
     long = _time_point_in_the_daemon(bench, 10_000, runs=1)
     yield Row(
         "The same at 40,000 files", "twice that", f"{long:.1f} s: {long / short:.1f}×", long <= 2 * short
     )
+    live = _time_point_with_no_main_file(bench)
+    yield Row("The same at 4,000 files, before there is a main file", "0.5 s", f"{live:.2f} s", live <= 0.5)
 
 
 def slow_share(bench):
