@@ -21,8 +21,11 @@ class Named(NamedTuple):
     inside: str | None  # the path within it, if that is what was named
 
 
-def resolve(db: Connection, name: str, literally: bool = False) -> Named:
-    """What a person means by a path, and unless `literally` by root/path, by the end of one, or by an id."""
+def resolve(db: Connection, name: str, literally: bool = False, root_id: int | None = None) -> Named:
+    """What a person means by a path, and unless `literally` by root/path, by the end of one, or by an id.
+
+    The root `root_id` is searched first.
+    """
     real, tail = Path(os.path.realpath(name)), name.rstrip("/")
     attempts: list[tuple[ColumnElement[bool], str | None]] = []
     for root in roots.all_of(db):
@@ -36,14 +39,18 @@ def resolve(db: Connection, name: str, literally: bool = False) -> Named:
     if not literally:
         attempts += [(e.path == tail, None), (e.path.endswith(f"/{tail}", autoescape=True), None)]
         attempts += [(e.id == int(name), None)] if name.isdecimal() and len(name) < 18 else []
+    query = select(*bulk.fields_of(t.experiments, Experiment)).limit(2)
+    query = query if root_id is None else query.where(e.root_id == root_id)
     for condition, inside in attempts:
-        rows = db.execute(select(*bulk.fields_of(t.experiments, Experiment)).where(condition).limit(2)).all()
+        rows = db.execute(query.where(condition)).all()
         if len(rows) > 1:
             raise CatalogueError(f"more than one experiment is called {name}; give its full path")
         if rows:
             return Named(Experiment(*rows[0]), inside)
+    if root_id is not None:
+        return resolve(db, name, literally)
     raise CatalogueError(f"{name} is not in the catalogue; `ingestd check` judges a path without it")
 
 
-def find(db: Connection, name: str) -> Experiment:
-    return resolve(db, name).experiment
+def find(db: Connection, name: str, root_id: int | None = None) -> Experiment:
+    return resolve(db, name, root_id=root_id).experiment

@@ -89,10 +89,11 @@ def export(
         if what is Export.USAGE:
             output.as_csv(Use._fields, usage.in_order(opened.read(queries.usage)))
             return
+        named = root_named(opened, root) if root else None
         if paths:
-            ids: Sequence[int] = [opened.read(naming.find, path).id for path in paths]
+            ids: Sequence[int] = [opened.read(naming.find, path, named and named.id).id for path in paths]
         else:
-            ids = opened.read(queries.ids_under, root and root_named(opened, root).name)
+            ids = opened.read(queries.ids_under, named and named.name)
         if what is Export.OME_XML:
             from ingestd.convert import omexml
             from ingestd.formats import FORMATS

@@ -153,3 +153,13 @@ def test_a_name_prints_in_a_locale_that_lacks_its_letters(tmp_path):
     assert subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "latin-1"}).endswith(
         b"\\u7ec6.lsm\n"
     )
+
+
+def test_an_export_looks_in_the_named_root_first(site):
+    lsm(site.root / "a.lsm")
+    lsm(site.root / "b.lsm")
+    lsm(site.add_root("nas") / "a.lsm", (1, 1, 1, 8, 8))
+    site.scan()
+    assert "more than one" in site.run("export", "json", "a.lsm", code=2).err
+    exported = site.run("export", "json", "a.lsm", "b.lsm", "--root", "nas").json()
+    assert [row["size_x"] for row in exported] == [8, 64]
