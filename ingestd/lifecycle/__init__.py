@@ -12,6 +12,7 @@ ever say "look again"; the checksums, of which none is forgotten, say what chang
     a reader's quick check     settling      whether the verdict waits, and when to look again
                                identity      the same acquisition, or another under its name
                                looks         its files and findings; a new version
+                               removals      which of its lost files are missed
     every byte                 checksums     nothing new, growth, a repair, an edit, or damage
                                flaws         what its pixels show, and what the verdict rests on
     a run grows                runs          damage, a stall, lost signal, a disk that will fill

@@ -357,8 +357,8 @@ def failed(copy: Copy, path: str, reason: str, now: datetime) -> Copy:
 
 def questioned(copy: Copy) -> list[File]:
     """The files whose bytes a person can `accept`."""
-    codes = (evidence.MISMATCH, evidence.EDITED, evidence.DIFFER)
-    named, histories = {item.path for item in copy.findings if item.code in codes}, evidence.histories(copy)
+    named = {item.path for item in copy.findings if item.code in evidence.OF_CHECKSUMS}
+    histories = evidence.histories(copy)
     return [
         file
         for file in copy.files

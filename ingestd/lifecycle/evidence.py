@@ -12,7 +12,8 @@ from ingestd.model import Role, digest
 from ingestd.text import composed
 
 MISMATCH, EDITED, DIFFER, REMOVED = "checksum_mismatch", "content_edited", "copies_differ", "image_removed"
-FROM_MEMORY = frozenset({MISMATCH, EDITED, DIFFER, REMOVED})  # no reader can see these, or clear them
+OF_CHECKSUMS = frozenset({MISMATCH, EDITED, DIFFER})
+FROM_MEMORY = OF_CHECKSUMS | {REMOVED}  # no reader can see these, or clear them
 
 # These name a file, and say nothing against its bytes.
 _ABOUT_OTHERS = frozenset({"raw_file_unlisted", "metadata_missing", "symlink_not_followed"})

@@ -7,12 +7,12 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
-from ingestd.findings import MAX_FINDINGS_PER_CODE, Finding
-from ingestd.lifecycle import evidence, flaws, twins
+from ingestd.findings import Finding
+from ingestd.lifecycle import evidence, flaws, removals, twins
 from ingestd.lifecycle.facts import WHOLE, Basis, Copy, Experiment, File, Image, JobState, Summary
 from ingestd.lifecycle.settling import is_transient
 from ingestd.model import Disk, FileStat, Inspection, Listing, Pace, Role, Sighting, State, signature_of
-from ingestd.text import folders_holding, storable
+from ingestd.text import storable
 
 MISSED_INTERVALS = 3  # after so many, a time lapse has stopped
 CLOCK_ERROR = timedelta(hours=26)  # of an instrument with the wrong zone, and more
@@ -187,66 +187,10 @@ def _with_files(copy: Copy, look: Look, others: Sequence[Copy]) -> Copy:
         as_judged = known.verdict in WHOLE and evidence.shape_of(copy.files, known.is_folder) == known.shape
         begun = wiping or (as_judged and not written)
         wiping = begun and not copy.root.storage and twins.keeper(copy, others, lost) is not None
-    if known.is_folder and not look.only_adds:
+    if not look.only_adds:
         findings = [item for item in copy.findings if item.code != evidence.REMOVED]
-        after = after._replace(findings=(*findings, *_removed_images(copy, after)))
+        after = after._replace(findings=(*findings, *removals.found(copy, after)))
     return after.with_(being_wiped=wiping)
-
-
-def _with_folders(files: Iterable[File]) -> set[str]:
-    paths = {file.path for file in files}
-    return paths | folders_holding(paths)
-
-
-def _removed_images(before: Copy, after: Copy) -> list[Finding]:
-    """What is left can look whole to a reader. Only the catalogue knows that there was more."""
-    there, marks = _with_folders(after.files), after.marks
-    stats = {(file.size_bytes, file.mtime_ns) for file in after.files}
-    renamed = {file.path for file in before.files if (file.size_bytes, file.mtime_ns) in stats}
-    lost = [file for file in before.content if file.path not in there and file.path not in renamed]
-    emptied = {*(file.path for file in lost), *evidence.holders(before, (f.path for f in lost)).values()}
-    # With no raw image, the others cannot be made again.
-    all_count = before.root.storage and all(image.kind != "raw" for image in before.images)
-    gone = {
-        image.path
-        for image in before.images
-        if (all_count or image.kind == "raw") and image.path not in there
-        if image.path in emptied or not (image.mark is None or image.mark in marks)
-    }
-    if lost and before.root.storage:
-        gone |= {*_lost_shards(after, lost, there), *_lost_metadata(before, after, lost, there)}
-    gone = set(map(storable, gone))
-    if earlier := evidence.paths_with(before, evidence.REMOVED):
-        # A shard is no longer missed once all of an image that may go has gone.
-        spare = () if all_count else (image.path for image in before.images if image.kind != "raw")
-        cleared = tuple(f"{storable(path)}/" for path in spare if path not in there)
-        gone |= {path for path in earlier - set(map(storable, there)) if not path.startswith(cleared)}
-    message = "was part of the experiment at its last verdict, and is gone"
-    paths = sorted(gone, key=lambda path: (path in earlier, path))[:MAX_FINDINGS_PER_CODE]
-    return [Finding.of(evidence.REMOVED, path, message) for path in paths]
-
-
-def _lost_shards(after: Copy, lost: Sequence[File], there: Collection[str]) -> list[str]:
-    """Of the processed images that stay. A reader must take such a gap for blank space."""
-    processed = {image.path for image in after.images if image.kind != "raw" and image.path in there}
-    holders = evidence.holders(after, (file.path for file in lost if file.role is Role.IMAGE))
-    return [path for path, image in holders.items() if image in processed]
-
-
-def _lost_metadata(before: Copy, after: Copy, lost: Sequence[File], there: Collection[str]) -> list[str]:
-    """Raw images' sidecars, and the run's own documents unless they may have gone with processed images."""
-    metadata = {file.path for file in before.files if file.role is Role.METADATA}
-    successors = {f.size_bytes for f in after.files if f.role is Role.METADATA and f.path not in metadata}
-    raw = {evidence.stem(image.path) for image in after.images if image.kind == "raw"}
-    content = {item.path for item in before.checksums if item.extent} | {file.path for file in lost}
-    nothing_else_went = all(path in there or path in metadata for path in content)
-    return [
-        file.path
-        for file in lost
-        if file.role is Role.METADATA
-        if evidence.stem(file.path) in raw
-        or (nothing_else_went and "/" not in file.path and file.size_bytes not in successors)
-    ]
 
 
 def _with_findings(copy: Copy, look: Look, now: datetime) -> Copy:

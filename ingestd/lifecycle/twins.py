@@ -75,7 +75,8 @@ def holds(twin: Copy, copy: Copy, files: Iterable[File]) -> bool:
 
     def may_be_the_original(theirs: File, mine: File) -> bool:
         """A processed image can have a damaged one's name and marks, and be larger too."""
-        if not (sound := _sound(own[mine.path])):
+        sound = _sound(own[mine.path])
+        if all(item.size_bytes < mine.size_bytes for item in sound):  # it was never whole at this length
             return copy.experiment.is_folder or all(_is_continued(image, twin) for image in copy.images)
         if history := histories.get(theirs.path):
             return any(_outgrew(history, item.sha256) for item in sound)
@@ -190,13 +191,16 @@ def rescue(copy: Copy, others: Sequence[Copy]) -> Rescue:
 
 
 def _as_it_was(copy: Copy) -> list[File]:
-    """Its content, with the bytes that an edit on storage has overwritten."""
+    """Its content, with the bytes that damage, or an edit on storage, has overwritten."""
     histories = evidence.histories(copy)
-    kept = {path: evidence.before_overwriting(history) for path, history in histories.items()}
-    return [
-        file._replace(sha256=was.sha256, size_bytes=was.size_bytes) if (was := kept.get(file.path)) else file
-        for file in copy.content
-    ]
+
+    def restored(file: File) -> File:
+        was = evidence.before_overwriting(histories[file.path])
+        if was is None or (file.sha256 is None and file.size_bytes > was.size_bytes):  # a later, longer copy
+            return file
+        return file._replace(sha256=was.sha256, size_bytes=was.size_bytes)
+
+    return list(map(restored, copy.content))
 
 
 def _has_all(twin: Copy, paths: Collection[str]) -> bool:

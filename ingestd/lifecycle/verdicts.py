@@ -34,7 +34,7 @@ def conclude(before: Copy, after: Copy, others: Sequence[Copy], context: Context
     for index, was in enumerate(old):
         if group[index].is_judged:
             rest = group[:index] + group[index + 1 :]
-            group[index] = runs.judged(_told(group[index], was.experiment.verdict is State.OK, rest, context))
+            group[index] = runs.judged(_told(was, group[index], rest, context))
     # Two copies that agree again are one piece of good news.
     mended = [index for index, copy in enumerate(group) if copy.alerts and copy.alerts[-1].kind == "repaired"]
     for index in mended[1:]:
@@ -60,7 +60,7 @@ def trouble_of(copy: Copy, state: State) -> int | None:
             "" if item.code in _NAMING_THE_COPY else item.message,
         )
         for item in (copy.problems if state is not State.MISSING else ())
-        if not (item.code in (evidence.MISMATCH, evidence.DIFFER) and item.path in faulted)  # the same damage
+        if not (item.code in evidence.OF_CHECKSUMS and item.path in faulted)  # the same damage
     }
     return digest((state.value, known.being_wiped, sorted(kinds)))
 
@@ -81,8 +81,14 @@ def _stated(was: Copy, copy: Copy, context: Context, fresh: bool) -> Copy:
     return jobs.planned(copy, context) if news or fresh else copy
 
 
-def _told(copy: Copy, was_whole: bool, others: Sequence[Copy], context: Context) -> Copy:
-    known, now = copy.experiment, context.now
+def _may_be_mended(was: Copy, copy: Copy) -> bool:
+    """A restore clears what a quick check had found at once, and the rest only when it has been read."""
+    known = copy.experiment
+    return bool(known.told) and (known.rehash or known.read_soon) and set(copy.problems) <= set(was.problems)
+
+
+def _told(was: Copy, copy: Copy, others: Sequence[Copy], context: Context) -> Copy:
+    known, now, was_whole = copy.experiment, context.now, was.experiment.verdict is State.OK
     if known.state is State.OK:
         # Rot survives a restore and passes the quick check, so the good news waits for the checksums.
         if known.told is None or known.rehash:
@@ -94,6 +100,8 @@ def _told(copy: Copy, was_whole: bool, others: Sequence[Copy], context: Context)
         return copy.with_(
             acknowledged_at=now, acknowledgement="it is being deleted, and a whole copy is kept"
         )
+    if _may_be_mended(was, copy):
+        return copy
     if known.told and runs.was_told(copy):
         return copy.with_(told=known.state, told_at=now)
     if not was_whole and any(runs.tells_for(twin, copy, context) for twin in others):

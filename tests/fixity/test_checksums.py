@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-from ingestd.lifecycle import looks
+from ingestd.lifecycle import removals
 from ingestd.samples import lsm_blocks, visor
 from ingestd.samples.lsm import Lsm
 from ingestd.samples.luxendo import Run, write_image, write_links
@@ -299,7 +299,7 @@ def test_a_run_that_is_slowly_written_over_a_kept_one_alerts_nobody(site, storag
 
 
 def test_more_lost_images_are_news_however_many_went_before(site, monkeypatch):
-    monkeypatch.setattr(looks, "MAX_FINDINGS_PER_CODE", 1)
+    monkeypatch.setattr(removals, "MAX_FINDINGS_PER_CODE", 1)
     made = Run(site.root / "run", ("0",)).write(main=False)
     for time in (None, 2, 1):
         if time:

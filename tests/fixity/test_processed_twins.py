@@ -62,7 +62,13 @@ def test_the_last_true_copy_does_not_leave_storage_in_silence(site, storage):
     assert str(original) in site.run("status").out
 
 
-def test_a_copy_from_the_middle_of_an_acquisition_is_mended_from_the_finished_file(site, storage):
+@pytest.mark.parametrize("after_a_shorter_one", [False, True])
+def test_a_copy_from_the_middle_of_an_acquisition_is_mended_from_the_finished_file(
+    site, storage, after_a_shorter_one
+):
+    if after_a_shorter_one:
+        write(storage, (1, *SHAPE[1:]))
+        site.settle()
     cut(write(storage, (2, *SHAPE[1:])), 0.8)
     original = write(site.root)
     site.scan()

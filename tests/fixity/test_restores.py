@@ -1,0 +1,57 @@
+"""One damage is one alert, and its repair one more, though checksums learn of each later than readers do."""
+
+import pytest
+
+from ingestd.samples.luxendo import Run
+from tests.support.copies import mirror, rot
+from tests.support.reading import cut, flip_bit
+
+HARM = {"cut": lambda file: cut(file, 0.5), "rot": lambda file: flip_bit(file, 0)}
+
+
+@pytest.fixture
+def copies(site, storage):
+    original = Run(site.root / "run", sidecars=True).write([0, 1]).folder
+    copy = mirror(original, storage)
+    site.settle()
+    return original, copy
+
+
+@pytest.mark.parametrize(
+    ("harm", "pattern", "state"),
+    [
+        ("rot", "main_raw.lux.h5", "broken"),
+        ("rot", "raw/*/*.h5", "broken"),
+        ("cut", "raw/*/*.json", "suspect"),
+    ],
+)
+def test_a_restore_is_answered_by_good_news_alone(site, storage, copies, harm, pattern, state):
+    original, copy = copies
+    HARM[harm](min(copy.glob(pattern)))
+    site.settle(scrub_code=1)
+    assert (len(site.problems()), site.alerts()) == (2, [state])
+    mirror(original, storage)
+    site.settle()
+    assert (site.problems(), site.alerts()) == ([], [state, "repaired"])
+
+
+def test_a_restore_of_the_wrong_bytes_is_told_once_they_are_read(site, storage, copies):
+    original, copy = copies
+    flip_bit(max(copy.glob("raw/*/*.h5"), key=lambda file: (file.stat().st_size, file)), 0)
+    site.settle(scrub_code=1)
+    mirror(original, storage)
+    rot(copy / "raw")
+    site.scan()
+    assert site.alerts() == ["broken"]
+    site.run("scrub", code=1)
+    assert (site.problems(), site.alerts()) == ([("nas/run", "checksum_mismatch")], ["broken"] * 2)
+
+
+def test_new_damage_does_not_wait_for_the_checksums(site, storage, copies):
+    original, copy = copies
+    flip_bit(min(copy.glob("raw/*/*.h5")), 0)
+    site.settle(scrub_code=1)
+    mirror(original, storage)
+    cut(max(copy.glob("raw/*/*.h5")), 0.5)
+    site.scan()
+    assert site.alerts() == ["broken"] * 2
