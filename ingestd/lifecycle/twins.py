@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 from operator import attrgetter
 
@@ -181,7 +181,8 @@ def rescue(copy: Copy, others: Sequence[Copy]) -> Rescue:
             if all(theirs and theirs.flaws == () for _, theirs in _pairs(copy, twin, flawed))
         ]
     removed = evidence.paths_with(copy, evidence.REMOVED)
-    whole = keeper(copy, (twin for twin in clean if _has_all(twin, removed)), _as_it_was(copy))
+    clean = [twin for twin in clean if _has_all(twin, removed)]
+    whole = keeper(copy, clean, _as_it_was(copy)) or keeper(copy, clean, _as_it_was(copy, has_grown=True))
     on_pc = [twin for twin in others if not twin.root.storage and are_namesakes(copy, twin)]
     out = all(
         not (twin.is_present and twin.is_watched) or twin.experiment.verdict in (State.BROKEN, State.SUSPECT)
@@ -190,13 +191,16 @@ def rescue(copy: Copy, others: Sequence[Copy]) -> Rescue:
     return Rescue(whole and storable(whole.place), copy.root.storage, bool(on_pc) and out)
 
 
-def _as_it_was(copy: Copy) -> list[File]:
-    """Its content, with the bytes that damage, or an edit on storage, has overwritten."""
+def _as_it_was(copy: Copy, has_grown: bool = False) -> list[File]:
+    """Its content, with the bytes that damage or an edit on storage has overwritten.
+
+    If it `has_grown`, a file that is longer than those is a later copy, which was never whole.
+    """
     histories = evidence.histories(copy)
 
     def restored(file: File) -> File:
         was = evidence.before_overwriting(histories[file.path])
-        if was is None or (file.sha256 is None and file.size_bytes > was.size_bytes):  # a later, longer copy
+        if was is None or (has_grown and file.sha256 is None and file.size_bytes > was.size_bytes):
             return file
         return file._replace(sha256=was.sha256, size_bytes=was.size_bytes)
 
@@ -227,6 +231,13 @@ def differences(copy: Copy, others: Iterable[Copy]) -> tuple[Finding, ...]:
     return condensed(found.values())
 
 
+def _faulted(copy: Copy, histories: Mapping[str, Sequence[Checksum]]) -> set[str]:
+    """The files whose checksums are of damaged bytes. A mended one keeps its old one until it is read."""
+    touched = (file.path for file in copy.files if not file.verified_at and histories.get(file.path))
+    mended = (storable(path) for path in touched if histories[path][-1].reason is Reason.DOUBTED)
+    return {*(item.path for item in evidence.damage(copy)), *mended}
+
+
 def _disputed(copy: Copy, twin: Copy) -> Iterator[tuple[File, File]]:
     a, b = copy.experiment, twin.experiment
     if a.is_folder != b.is_folder or composed(a.file_name) != composed(b.file_name):
@@ -246,7 +257,7 @@ def _disputed(copy: Copy, twin: Copy) -> Iterator[tuple[File, File]]:
     if not differing or (renamed and len(differing) == len(pairs)):
         return
     my_histories, their_histories = evidence.histories(copy), evidence.histories(twin)
-    my_faults, their_faults = ({item.path for item in evidence.damage(one)} for one in (copy, twin))
+    my_faults, their_faults = _faulted(copy, my_histories), _faulted(twin, their_histories)
     for mine, theirs in differing:
         if not (my_histories[mine.path] and their_histories[theirs.path]):
             continue  # one was read while its run grew, and may be unfinished

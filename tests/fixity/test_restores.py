@@ -3,7 +3,7 @@
 import pytest
 
 from ingestd.samples.luxendo import Run
-from tests.support.copies import mirror, rot
+from tests.support.copies import acquire, mirror, rot
 from tests.support.reading import cut, flip_bit
 
 HARM = {"cut": lambda file: cut(file, 0.5), "rot": lambda file: flip_bit(file, 0)}
@@ -55,3 +55,23 @@ def test_new_damage_does_not_wait_for_the_checksums(site, storage, copies):
     cut(max(copy.glob("raw/*/*.h5")), 0.5)
     site.scan()
     assert site.alerts() == ["broken"] * 2
+
+
+def test_mending_what_arrived_damaged_casts_no_doubt_on_the_original(site, storage):
+    original = Run(site.root / "run", sidecars=True).write([0, 1]).folder
+    flip_bit(min(mirror(original, storage).glob("raw/*/*.json")), 0)
+    site.settle(scrub_code=1)
+    mirror(original, storage)
+    site.scan()
+    assert [place for place, _ in site.problems() if place != "nas/run"] == []
+    site.settle()
+    assert (site.problems(), site.alerts()) == ([], ["suspect", "repaired"])
+
+
+def test_a_document_that_was_made_longer_and_invalid_has_its_whole_copy_named(site, storage):
+    original = acquire(site.root, "visor")
+    (document,) = mirror(original, storage).glob("*/*.zarr/zarr.json")
+    site.settle()
+    document.write_text(document.read_text() + ",")
+    site.scan()
+    assert f"whole copy at {original}" in site.run("status").out
