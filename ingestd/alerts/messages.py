@@ -56,6 +56,11 @@ KINDS = {
         "converted data lost",
         "No whole source is left to make it from. Restore the source, or the output itself, from a backup.",
     ),
+    "output_altered": Kind(
+        "warning",
+        "converted data altered",
+        "The old one may hold somebody's work, so it stays. Tell its users to open the new one.",
+    ),
     "output_full": Kind("warning", "no room for conversions", "Make room. The queue then goes on by itself."),
     "output_away": Kind("warning", "output disk away", "Mount it. The queue then goes on by itself."),
     "slurm_down": Kind("warning", "Slurm is down", "Have it started. The queue then goes on by itself."),

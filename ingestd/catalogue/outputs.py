@@ -6,19 +6,21 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, Table, delete, exists, func, insert, or_, select
+from sqlalchemy import ColumnElement, Connection, Table, delete, exists, func, insert, or_, select, update
 
-from ingestd.catalogue import bulk, outbox
+from ingestd.catalogue import bulk, outbox, roots
 from ingestd.catalogue import tables as t
 from ingestd.catalogue.copies import Copies
 from ingestd.catalogue.database import lock
 from ingestd.lifecycle import outputs
-from ingestd.lifecycle.facts import Copy, Experiment, Job, Layout, Output, OutputState
+from ingestd.lifecycle.facts import Copy, Experiment, Job, Layout, Output, OutputState, RootState
 from ingestd.model import OutputContents, OutputFile, OutputImage, Volume
 
 o, j, e = t.outputs.c, t.jobs.c, t.experiments.c
 
 _SOME = 50
+_LEFT = (RootState.UNWATCHED, RootState.RETIRED)
+_ORPHANED = o.root_id.in_(select(t.roots.c.id).where(t.roots.c.state.in_(_LEFT)))
 _OUTDATED = (o.state == OutputState.INTACT) & (o.layout == Layout.OUTDATED)
 
 
@@ -78,13 +80,45 @@ def record(db: Connection, job: Job, known: Experiment, contents: OutputContents
         )
     _save(db, old, _describe(db, new, contents, e.id == known.id))
     for lost in filter(outputs.is_to_be_replaced, where(db, o.id == job.output_id, o.id != old.id)):
-        # Its name was taken, so this one stands in for it. Or it would get a new job at every round.
-        _save(db, lost, lost._replace(layout=Layout.SUPERSEDED))
+        decision = outputs.succeeded(lost, new, now)
+        _save(db, lost, decision.output)
+        outbox.post(db, filter(None, [decision.alert]))
     return old.id
+
+
+def at(db: Connection, paths: Sequence[str]) -> list[Output]:
+    return where(db, o.path.in_(paths))
 
 
 def _under(folder: str) -> ColumnElement[bool]:
     return o.path.startswith(f"{folder.rstrip('/')}/", autoescape=True)
+
+
+def adopt(db: Connection, folder: str, root_ids: Collection[int]) -> None:
+    """One of these roots takes over the outputs that no root in a config answers for."""
+    if heirs := [root for root in roots.all_of(db) if root.id in root_ids and root.state not in _LEFT]:
+        db.execute(update(t.outputs).where(_ORPHANED, _under(folder)).values(root_id=outputs.heir(heirs).id))
+
+
+def elsewhere(db: Connection, folder: str, root_ids: Collection[int]) -> list[Output]:
+    """Those that were written under another `convert.output`."""
+    return where(db, ~_under(folder), o.state != OutputState.GONE, o.root_id.in_(root_ids) | _ORPHANED)
+
+
+def moved(db: Connection, output: Output, path: str) -> None:
+    if not _unchanged(db, output):
+        return
+    if at(db, [path]):  # a job has met it there
+        _save(db, output, output._replace(state=OutputState.GONE, layout=Layout.SUPERSEDED))
+        return
+    _save(db, output, output._replace(path=path, scrubbed_at=None))
+    db.execute(
+        update(t.jobs).where(j.output_id == output.id, j.output_path == output.path).values(output_path=path)
+    )
+    i = t.output_images.c
+    for position, old in db.execute(select(i.position, i.path).where(i.output_id == output.id)).all():
+        image = update(t.output_images).where(i.output_id == output.id, i.position == position)
+        db.execute(image.values(path=path + old.removeprefix(output.path)))
 
 
 def due(

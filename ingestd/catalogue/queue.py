@@ -85,6 +85,7 @@ class Scope(NamedTuple):
 
     root_ids: Collection[int] | None = None
     most_bytes: int | None = None
+    unheld: bool = False  # only those that have not found the disk full
     scrubs: bool = False  # those, or else the conversions
 
 
@@ -123,6 +124,7 @@ def _change_ours(db: Connection, id: int, rule: Callable[[Job], Job]) -> Assignm
 
 def _runnable(column: Any, scope: Scope) -> Select[*tuple[Any, ...]]:
     query = _within(scope, column).where(_RUNNABLE, _CAN_SCRUB if scope.scrubs else _CAN_CONVERT)
+    query = query.where(j.holdup.is_distinct_from(Holdup.ROOM)) if scope.unheld else query
     return query if scope.most_bytes is None else query.where(e.size_bytes <= scope.most_bytes)
 
 
@@ -208,7 +210,7 @@ def reserve(db: Connection, id: int, read: Copy) -> Reservation | None:
         stores,
         others,
         [(root, path) for root, path in twins],
-        list({one.path for one in made} - {one.path for one in made if is_fit(one)}),
+        list({one.path for one in made} - {one.path for one in made if is_fit(one, found.job)}),
         sorted(one for one in ours if one.format is found.job.makes and is_to_be_replaced(one)),
     )
 

@@ -78,9 +78,15 @@ def retry(
     if not ids and not failed:
         raise Refusal("name the jobs to retry, or pass --failed")
     with catalogue(settings(config, db)) as opened:
-        for id in [*(ids or ()), *(opened.read(queue.failed_and_current) if failed else ())]:
+        for id in ids or ():
             opened.write(queue.retry, id, priority)
             output.line(f"Job {id} is queued.")
+        for id in opened.read(queue.failed_and_current) if failed else ():
+            try:
+                opened.write(queue.retry, id, priority)
+                output.line(f"Job {id} is queued.")
+            except Refusal as refusal:
+                output.line(f"Job {id} stays as it is: {refusal}.")
 
 
 def reconvert(
@@ -92,7 +98,7 @@ def reconvert(
 ) -> None:
     """Convert outdated stores again, as new versions. The old ones stay as they are."""
     from ingestd.catalogue import naming, outputs
-    from ingestd.lifecycle.facts import Context
+    from ingestd.lifecycle.facts import Context, Layout
     from ingestd.lifecycle.outputs import converted_again
 
     chosen, queued = settings(config, db), 0
@@ -105,6 +111,8 @@ def reconvert(
             )
             if decision is None or decision.source:
                 queued += 1
+            elif decision.output.layout is Layout.SUPERSEDED:
+                output.line(f"{store.path} shows an older version, and stays as it is.")
             else:
                 output.line(f"{store.path} has no whole source, and stays as it is.")
     output.line(f"{queued:,} stores will be converted again.")

@@ -77,6 +77,8 @@ def restrict(store: Path, readers: Readers) -> bool:
         return True
     for path in filter(lambda path: not os.path.islink(path), _all_of(store)):
         found, allowed = os.stat(path), 0o700
+        if stat.S_ISREG(found.st_mode) and found.st_nlink > 1:
+            continue  # another converter may have linked the source itself
         with suppress(OSError):
             os.removexattr(path, _ACL)  # inherited from the output folder, and it may name anybody
         # The service can give files only to a group that it is in.

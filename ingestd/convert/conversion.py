@@ -133,7 +133,10 @@ class Conversion:
 
     def _existing(self, source: Source) -> Path | None:
         request = self._request
-        if store := staging.find(request.destination, request):
+        # With no job, neither a content key nor a scrub answers for what is found.
+        must_compare = request.verify and not (request.content_key or request.command)
+        store = staging.find(request.destination, request)
+        if store and (not must_compare or self._has_its_pixels(store, source)):
             self.log.append(f"{store} holds this version already")
         elif store := next((one for one in request.unproven if self._has_its_pixels(one, source)), None):
             self._source.look(_DURING)
@@ -145,7 +148,11 @@ class Conversion:
         if provenance.read(store).get("source", {}).get("size_bytes") not in sizes:
             return False  # an edit of the metadata leaves the pixels alone
         with self._images(source) as images:
-            return zarr_store.has_pixels(store, images, self._advance)
+            if OutputFormat.of(store.name) is OutputFormat.ZARR:
+                return zarr_store.has_pixels(store, images, self._advance)
+            from ingestd.convert import tiff
+
+            return tiff.has_pixels(store, images, self._effort)
 
     def _need_room(self, size: int) -> None:
         if (free := shutil.disk_usage(self._folder).free) < size:
@@ -218,6 +225,8 @@ class Conversion:
         store.parent.mkdir(parents=True, exist_ok=True)
         if request.replaces and (aside := staging.set_aside(store)):
             self.log.append(f"the damaged store is now {aside}")
+        if not request.command:
+            provenance.marker(store).unlink(missing_ok=True)  # of what another converter once wrote here
         staging.publish(built, store, request)
         if request.replaces:
             sharing.share(request, store)  # it may be a twin's

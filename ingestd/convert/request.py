@@ -40,6 +40,7 @@ class Request(NamedTuple):
     unproven: tuple[Path, ...] = ()  # stores that name no content, and may be of this one
     unfit: frozenset[Path] = frozenset()  # stores that do not count, whatever they hold
     replaces: Path | None = None  # a damaged or deleted store, whose place this one takes
+    taken: frozenset[Path] = frozenset()  # names of other content's stores, which may have been deleted
 
     @property
     def identity(self) -> str:

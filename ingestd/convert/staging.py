@@ -5,13 +5,14 @@ from __future__ import annotations
 import errno
 import fcntl
 import os
+import re
 import shutil
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from hashlib import sha256
-from itertools import count, islice, takewhile
+from itertools import count
 from pathlib import Path
 
 from ingestd.convert import ConvertError, provenance
@@ -30,15 +31,35 @@ def _suffix(store: Path) -> str:
     return OutputFormat.of(store.name).suffix
 
 
-def names(wanted: Path) -> Iterator[Path]:
-    yield wanted
+def names(wanted: Path, first: int = 1) -> Iterator[Path]:
     stem, suffix = wanted.name.removesuffix(_suffix(wanted)), _suffix(wanted)
-    yield from (wanted.with_name(f"{stem}.v{number}{suffix}") for number in count(2))
+    return (wanted.with_name(f"{stem}.v{n}{suffix}") if n > 1 else wanted for n in count(first))
+
+
+def _later_versions(wanted: Path) -> dict[int, Path]:
+    """By their numbers. Somebody may have deleted any."""
+    stem, suffix = wanted.name.removesuffix(_suffix(wanted)), _suffix(wanted)
+    pattern = re.compile(rf"{re.escape(stem)}\.v([2-9]|[1-9][0-9]+){re.escape(suffix)}")
+    try:
+        matches = map(pattern.fullmatch, os.listdir(wanted.parent))
+    except (FileNotFoundError, NotADirectoryError):
+        return {}
+    return {int(match[1]): wanted.with_name(match[0]) for match in matches if match}
 
 
 def versions(wanted: Path) -> list[Path]:
-    """The latest first. Somebody may have deleted the first."""
-    return [wanted, *takewhile(os.path.lexists, islice(names(wanted), 1, None))][::-1]
+    """The latest first."""
+    return [*(store for _, store in sorted(_later_versions(wanted).items(), reverse=True)), wanted]
+
+
+def _latest_number(wanted: Path) -> int:
+    def is_a_version(store: Path) -> bool:
+        """And not the store of an experiment that is itself called `run.v2`."""
+        source = provenance.read(store).get("source", {}).get("path")
+        return bool(source) and Path(source).name + _suffix(store) != store.name
+
+    later = sorted(_later_versions(wanted).items(), reverse=True)
+    return next((number for number, store in later if is_a_version(store)), 1)
 
 
 def find(wanted: Path, request: Request) -> Path | None:
@@ -68,16 +89,21 @@ def clear(name: Path) -> None:
 def choose(request: Request, promised: Callable[[Path], bool]) -> Path:
     """The name to write to. A finished store is never replaced: it may be all that is left of a version.
 
-    A name that is `promised` to other content is passed over.
+    Later data gets a higher number, since people delete by that. A name that is `promised` to other content
+    is passed over.
     """
-    for store in names(request.destination):
+    for store in names(request.destination, _latest_number(request.destination) if request.numbered else 1):
         if is_free(store):
-            if promised(store):
+            if promised(store) or store in request.taken:
                 continue
             break
         found = provenance.read(store) or store.resolve() in request.unfit
         if not (found and request.numbered):
-            whose = "holds another experiment or version" if found else "was not written by ingestd"
+            whose = (
+                "holds another experiment or version, or is damaged"
+                if found
+                else "was not written by ingestd"
+            )
             raise ConvertError(
                 f"{store} exists and {whose}; move it away, or choose another name", permanent=True
             )
@@ -139,10 +165,11 @@ def _sync_one(path: str) -> None:
 
 
 def set_aside(store: Path) -> Path | None:
-    """Make way for a damaged store's successor. Somebody may have added to it, so it is kept."""
+    """Make way for a damaged store's successor."""
     if is_free(store):
         return None
-    return store.rename(store.with_name(f"{store.name}.damaged-{datetime.now(UTC):%Y%m%d-%H%M%S}"))
+    name = os.fsencode(store.name)[:230].decode(errors="ignore")  # the whole may have 255 bytes
+    return store.rename(store.with_name(f"{name}.damaged-{datetime.now(UTC):%Y%m%d-%H%M%S}"))
 
 
 def publish(built: Path, store: Path, request: Request) -> None:

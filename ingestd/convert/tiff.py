@@ -7,10 +7,12 @@ them. So each image's tiles are compressed into a scratch file first.
 from __future__ import annotations
 
 import os
+import re
+import struct
 import tempfile
 import threading
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from math import prod
@@ -33,6 +35,9 @@ from ingestd.formats.image import Image
 _TYPES = {"uint8", "uint16", "uint32", "int8", "int16", "int32", "float32", "float64"}
 _ENTRY = np.dtype([("offset", "u8"), ("length", "u4"), ("checksum", "u4")])
 _READ_BYTES = 8 << 20
+_PLANE_COUNT = re.compile(r'<TiffData [^>]*PlaneCount="(\d+)"')
+# What tifffile and its codecs raise for damage.
+_UNREADABLE = (ValueError, RuntimeError, AttributeError, LookupError, TypeError, StopIteration, struct.error)
 
 
 def _tile(level: Level) -> tuple[int, int]:
@@ -41,9 +46,9 @@ def _tile(level: Level) -> tuple[int, int]:
 
 
 class _Tiles:
-    """One image's, on all levels."""
+    """One image's, on all levels. With no `scratch`, only their checksums."""
 
-    def __init__(self, pyramid: Pyramid, scratch: IO[bytes]) -> None:
+    def __init__(self, pyramid: Pyramid, scratch: IO[bytes] | None = None) -> None:
         self._scratch, self._lock = scratch, threading.Lock()
         self.entries = [
             np.zeros([-(-size // step) for size, step in zip(level.shape, level.chunk, strict=True)], _ENTRY)
@@ -57,12 +62,20 @@ class _Tiles:
     def _add(self, number: int, shape: Size, first: Size, place: Size, block: Pixels) -> None:
         tile = np.zeros(shape, block.dtype)
         tile[: block.shape[-2], : block.shape[-1]] = block[0, 0, 0]
-        data, checksum = deflate_encode(tile.tobytes(), 1), zlib.crc32(tile.data)
+        at, checksum = tuple(np.add(first, place)), zlib.crc32(tile.data)
+        if self._scratch is None:
+            self.entries[number][at] = 0, 0, checksum
+            return
+        data = deflate_encode(tile.tobytes(), 1)
         with self._lock:
-            self.entries[number][tuple(np.add(first, place))] = self._scratch.tell(), len(data), checksum
+            self.entries[number][at] = self._scratch.tell(), len(data), checksum
             self._scratch.write(data)
 
+    def checksums(self) -> list[Pixels]:
+        return [entries["checksum"].copy() for entries in self.entries]
+
     def in_order(self, number: int) -> Iterator[bytes]:
+        assert self._scratch
         self._scratch.flush()
         for entry in self.entries[number].flat:
             yield os.pread(self._scratch.fileno(), int(entry["length"]), int(entry["offset"]))
@@ -82,7 +95,7 @@ def write(path: Path, images: Sequence[Image], provenance: Provenance, effort: E
                 for number in range(len(pyramid.levels)):
                     _write_level(file, pyramid, number, tiles.in_order(number), description)
                     description = None
-            written.append((pyramid, [entries["checksum"].copy() for entries in tiles.entries]))
+            written.append((pyramid, tiles.checksums()))
     provenance.append_to(path)
     staging.sync(path)
     if effort.verify:
@@ -128,11 +141,42 @@ def verify(path: Path, written: Sequence[tuple[Pyramid, list[Pixels]]]) -> None:
                 for plane in np.ndindex(pyramid.image.shape[:Y]):
                     page = next(pages)
                     for level, wanted in zip([page, *(page.pages or ())], checksums, strict=True):
-                        # Its threads would decode all of a blank plane at once.
-                        tiles = level.segments(maxworkers=1, buffersize=_READ_BYTES)
-                        found = [zlib.crc32(tile.tobytes()) for tile, *_ in tiles]
-                        if found != wanted[plane].ravel().tolist():
+                        if _checksums(level) != wanted[plane].ravel().tolist():
                             raise ValueError(f"plane {plane} has other pixels than the source's")
                     pyramid.effort.tick(page.nbytes)
-    except (ValueError, RuntimeError, AttributeError, StopIteration) as error:
+    except _UNREADABLE as error:
         raise ConvertError(f"the TIFF does not read back: {error}") from None
+
+
+def _checksums(page: Any) -> list[int]:
+    # Its threads would decode all of a blank plane at once.
+    return [zlib.crc32(tile.tobytes()) for tile, *_ in page.segments(maxworkers=1, buffersize=_READ_BYTES)]
+
+
+def has_pixels(path: Path, images: Sequence[Image], effort: Effort) -> bool:
+    """Whether a finished TIFF holds these images."""
+    expected = []
+    for pyramid in (Pyramid(image, effort, flat=True) for image in images):
+        pyramid.write((tiles := _Tiles(pyramid)).shard)
+        expected.append((pyramid, tiles.checksums()))
+    try:
+        verify(path, expected)
+    except ConvertError:
+        return False
+    return True
+
+
+def decode_all(path: Path, tick: Callable[[int], None]) -> None:
+    """For a TIFF with no checksum yet. Raises ValueError unless it has all its planes, and they decode."""
+    try:
+        with tifffile.TiffFile(path, is_ome=False) as file:
+            pages: Any = file.pages
+            planes = sum(map(int, _PLANE_COUNT.findall(pages.first.description)))
+            if len(pages) != planes:  # tifffile takes a broken chain of pages for a short one
+                raise ValueError(f"it has {len(pages):,} of {planes:,} planes")
+            for page in pages:
+                for level in (page, *(page.pages or ())):
+                    _checksums(level)
+                tick(0)
+    except _UNREADABLE as error:
+        raise ValueError(error) from None

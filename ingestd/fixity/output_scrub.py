@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -51,6 +52,23 @@ def _read(task: tuple[Path, Sequence[OutputFile]], tick: Tick) -> _Seen | OSErro
     )
 
 
+def _new_places(task: tuple[Path, Sequence[Output]], tick: Tick) -> list[tuple[Output, Path]]:
+    """Of those that now lie in the folder, under the end of their old paths."""
+    from ingestd.convert import provenance
+
+    def is_at(place: Path, output: Output) -> bool:
+        tick()
+        found = provenance.read(place)
+        return bool(found) and found.get("content") in (None, output.content_key) and not place.is_symlink()
+
+    (folder, strays), places = task, list[tuple[Output, Path]]()
+    for output in strays:
+        parts = Path(output.path).parts
+        ends = (folder.joinpath(*parts[start:]) for start in range(1, len(parts) - 1))
+        places += islice(((output, place) for place in ends if is_at(place, output)), 1)
+    return places
+
+
 def _narrow(task: tuple[Path, Sequence[Sequence[Path]]], tick: Tick) -> None:
     from ingestd.convert import access, provenance
 
@@ -89,6 +107,8 @@ class OutputScrubber:
         """What is wrong with each that has not been read since `before`. None if nothing is."""
         folder, last = str(self._folder.path), 0
         self._folder.note_its_volume()
+        self._follow_moves()
+        self._catalogue.write(outputs.adopt, folder, self._root_ids)
         for output in self._catalogue.read(outputs.awaiting_a_source, folder, self._root_ids):
             self._decide(output, rules.still_lost)
         while due := self._catalogue.read(
@@ -106,6 +126,13 @@ class OutputScrubber:
                 self._keep_private(output)
                 yield self._note(output, seen)
             last = due[-1].id
+
+    def _follow_moves(self) -> None:
+        if strays := self._catalogue.read(outputs.elsewhere, str(self._folder.path), self._root_ids):
+            timeout, task = self._config.watch.reader_timeout_seconds, (self._folder.path, strays)
+            (places,) = self._worker.map(_new_places, [task], timeout, check_stopping)
+            for output, place in () if isinstance(places, Lost) else places:
+                self._catalogue.write(outputs.moved, output, str(place))
 
     def _look(self, output: Output) -> _Seen | OSError | Lost:
         task = Path(output.path), self._catalogue.read(outputs.files_of, output.id)

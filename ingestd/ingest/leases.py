@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 
-from ingestd.catalogue import groups, roots
+from ingestd.catalogue import roots, settings
 from ingestd.catalogue.database import Catalogue
 from ingestd.config import Config, ConfigError
 from ingestd.formats import FORMATS
@@ -16,11 +16,11 @@ from ingestd.system.service import Service
 def resolved(config: Config, catalogue: Catalogue) -> tuple[Config, list[int]]:
     """The config with real paths, checked against the disk, and the indexes of the roots that are absent."""
     found = [mounts.resolve(root.path) for root in config.roots]
-    settings = config.model_dump()
+    values = config.model_dump()
     output = config.convert.output and mounts.resolve(config.convert.output)[0]
-    settings["convert"]["output"] = output
+    values["convert"]["output"] = output
     for index, (path, _) in enumerate(found):
-        settings["roots"][index]["path"] = path
+        values["roots"][index]["path"] = path
         if catalogue.file and mounts.resolve(catalogue.file)[0].is_relative_to(path):
             raise ConfigError(
                 f"catalogue.url: {catalogue} lies in the root {path}, where nothing is written; move it"
@@ -37,9 +37,7 @@ def resolved(config: Config, catalogue: Catalogue) -> tuple[Config, list[int]]:
     for index, rule in enumerate(config.convert.rules):
         if rule.format not in (None, *FORMATS):
             raise ConfigError(f"convert.rules[{index}].format: must be one of {', '.join(FORMATS)}")
-    return Config.checked(settings), [
-        index for index, (_, is_folder) in enumerate(found) if is_folder is False
-    ]
+    return Config.checked(values), [index for index, (_, is_folder) in enumerate(found) if is_folder is False]
 
 
 def absent_root(config: Config, index: int) -> ConfigError:
@@ -63,7 +61,7 @@ def claim(config: Config, catalogue: Catalogue, origin: str | None) -> tuple[Con
             raise absent_root(config, index)
     claimed = catalogue.write(roots.claim, config.roots, origin)
     for root in claimed:
-        catalogue.write(groups.regroup, root.id, config)
+        settings.apply(catalogue, root.id, config)
     return config, claimed
 
 

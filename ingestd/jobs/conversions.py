@@ -4,20 +4,24 @@ from __future__ import annotations
 
 from contextlib import suppress
 from datetime import UTC, datetime
+from itertools import islice
 from pathlib import Path
 
-from ingestd.catalogue import queue
+from ingestd.catalogue import outputs, queue
 from ingestd.catalogue.database import Catalogue
 from ingestd.config import Config
-from ingestd.convert import NoRoom, provenance, sharing, staging
+from ingestd.convert import NoRoom, intact, provenance, sharing, staging
 from ingestd.convert.request import Judged, Request
 from ingestd.fixity.full_read import FullRead, Read
 from ingestd.jobs.attempt import Attempt, Executor
 from ingestd.jobs.tasks import Result
 from ingestd.lifecycle import checksums, flaws
 from ingestd.lifecycle.facts import Holdup, Output, OutputState
+from ingestd.lifecycle.outputs import keeps_its_name
 from ingestd.model import OutputFormat
 from ingestd.watch.finder import Tree
+
+_VERSIONS_AT_ONCE = 32
 
 
 class _Unwanted(Exception):
@@ -54,6 +58,8 @@ class Conversions:
             began = datetime.now(UTC)
             if (result := executor.convert(attempt, request)) and result.damaged:
                 full_read.of(id, before=began)  # which names the file, and makes the damage a finding
+            if result and result.output and not result.contents:  # a Slurm job that an older release began
+                return result._replace(contents=provenance.contents(result.output))
             return result
         return None
 
@@ -105,10 +111,12 @@ def prepare(
         content_key=reserved.content_key,
         output=output,
         unfit=frozenset(map(Path, reserved.unfit)),
+        taken=_taken(catalogue, request.destination, reserved.content_key),
     )
     try:
-        if lost := next((one for one in reserved.lost if _can_be_replaced(one, output, request)), None):
-            return request._replace(replaces=Path(lost.path))
+        for lost in reserved.lost:
+            if _can_be_replaced(catalogue, lost, output, request):
+                return request._replace(replaces=Path(lost.path))
         if store := sharing.existing(output, request, reserved.stores):
             return Result(store, log=sharing.share(request, store), contents=provenance.contents(store))
         sharing.announce(output, request)
@@ -124,10 +132,22 @@ def prepare(
     return request._replace(unproven=tuple(store for store in unproven if store not in request.unfit))
 
 
-def _can_be_replaced(lost: Output, output: Path, request: Request) -> bool:
-    """Not if something else has taken its name meanwhile."""
+def _taken(catalogue: Catalogue, destination: Path, content_key: str) -> frozenset[Path]:
+    """A deleted store keeps its name until the scrub has seen to it: it may have to be made again."""
+    names, taken = map(str, staging.names(destination)), set[Path]()
+    while known := catalogue.read(outputs.at, list(islice(names, _VERSIONS_AT_ONCE))):
+        taken.update(Path(one.path) for one in known if keeps_its_name(one, content_key))
+    return frozenset(taken)
+
+
+def _can_be_replaced(catalogue: Catalogue, lost: Output, output: Path, request: Request) -> bool:
+    """What is set aside is for people to delete, so it must be ours, and hold nothing of theirs."""
     store = Path(lost.path)
     if not store.is_relative_to(output):
         return False
-    is_ours = provenance.read(store).get("content") in (None, request.content_key)
-    return staging.is_free(store) or (lost.state is OutputState.DAMAGED and is_ours)
+    if staging.is_free(store):
+        return True
+    found = provenance.read(store)
+    is_ours = bool(found) and found.get("content") in (None, request.content_key)
+    is_damaged = lost.state is OutputState.DAMAGED
+    return is_damaged and is_ours and intact.holds_only(store, catalogue.read(outputs.files_of, lost.id))

@@ -49,7 +49,7 @@ class Root(NamedTuple):
     owner: str | None = None
     lease_until: datetime | None = None
     untold_since: datetime | None = None  # it has been offline since then, and nobody has heard of it
-    grouped_by: int | None = None  # a digest of the groups that its experiments were sorted into
+    grouped_by: int | None = None  # a digest of the groups and rules that its experiments follow
     serial_number: str | None = None  # of its microscope, for files that name none
 
 

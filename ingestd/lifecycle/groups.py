@@ -11,8 +11,10 @@ from ingestd.text import folded, folders_above
 
 
 def version(config: Config, root: Root) -> int | None:
-    rules = [(group.name, group.paths, group.operators) for group in config.groups]
-    return digest((root.name, root.path, rules)) if rules else None
+    """Stands for the settings that reach experiments which have their verdicts already."""
+    groups = [(group.name, group.paths, group.operators) for group in config.groups]
+    rules = [(rule.root, rule.format, rule.convert, rule.outputs) for rule in config.convert.rules]
+    return digest((root.name, root.path, groups, rules)) if groups or rules else None
 
 
 def name_for(known: Experiment, root: Root, config: Config) -> str | None:

@@ -54,9 +54,13 @@ def planned(copy: Copy, context: Context) -> Copy:
     copy = cancelled_by_us(
         copy, lambda job: job.version != known.version, "superseded by a newer version", now
     )
+    rule = context.config.convert.rule_for(copy.root.name, known.format)
+    # A lost output is made again from whichever copy is left, whatever that one's rule.
+    copy = cancelled_by_us(
+        copy, lambda job: not (job.output_id or rule.makes(job.makes)), "no rule asks for it any more", now
+    )
     if known.being_wiped or not copy.content:
         return copy
-    rule = context.config.convert.rule_for(copy.root.name, known.format)
     standing = {job.kind for job in copy.jobs if job.version == known.version and job.cancelled_by != US}
     kinds = [kind for format, kind in JOB_KINDS.items() if rule.makes(format) and kind not in standing]
     new = (Job(None, known.version, rule.priority, now, now, kind) for kind in kinds)

@@ -57,9 +57,27 @@ def is_to_be_replaced(output: Output) -> bool:
     return output.state is not OutputState.INTACT and output.layout is not Layout.SUPERSEDED
 
 
-def is_fit(output: Output) -> bool:
-    """Whether another job may end with it."""
-    return output.state is OutputState.INTACT and output.layout is not Layout.SUPERSEDED
+def is_fit(output: Output, job: Job) -> bool:
+    """Whether the job may end with it. One that is to replace an output needs today's layout."""
+    layouts = (Layout.CURRENT,) if job.output_id else (Layout.CURRENT, Layout.OUTDATED)
+    return output.state is OutputState.INTACT and output.layout in layouts
+
+
+def keeps_its_name(output: Output, content_key: str) -> bool:
+    """Whether a store of this content needs another, even if the output seems to have been deleted."""
+    return output.layout is not Layout.SUPERSEDED and output.content_key != content_key
+
+
+def succeeded(lost: Output, successor: Output, now: datetime) -> Decision:
+    """Its name was not free, so another stands in for it. People may go on opening a damaged one."""
+    lost, reason = lost._replace(layout=Layout.SUPERSEDED), f"{_words(lost)}. {successor.path} replaces it"
+    alert = Alert(successor.root_id, None, "output_altered", now, {"reason": storable(reason)})
+    return Decision(lost, alert=alert if lost.state is OutputState.DAMAGED else None)
+
+
+def heir(roots: Sequence[Root]) -> Root:
+    """Which of these looks after the outputs of a root that has left the config."""
+    return min(roots, key=lambda root: (not root.storage, root.id))
 
 
 def lost(output: Output, kin: Sequence[Copy], state: OutputState, problem: str, context: Context) -> Decision:
@@ -71,7 +89,7 @@ def lost(output: Output, kin: Sequence[Copy], state: OutputState, problem: str, 
     if not is_news or _source(holders) or (state is OutputState.GONE and not is_wanted):
         return decision
     reason = storable(_words(output))
-    if known := next(iter(holders or kin), None):
+    if known := next((copy for copy in holders or kin if copy.is_watched), None):  # others reach nobody
         return decision._replace(alert=known.alerting(now, "output_lost", reason=reason).alerts[-1])
     return decision._replace(alert=Alert(output.root_id, None, "output_lost", now, {"reason": reason}))
 
@@ -104,10 +122,11 @@ def _has_moved_on(copy: Copy, output: Output) -> bool:
 
 def converted_again(output: Output, kin: Sequence[Copy], context: Context) -> Decision:
     """The outdated one stays as it is, and its successor gets the next version's name."""
-    if (source := _source(_holders(output, kin))) is None:
-        return Decision(output)
-    output = output._replace(layout=Layout.SUPERSEDED)
-    return Decision(output, _with_job(source, output, f"{output.path} is outdated", context))
+    holders, superseded = _holders(output, kin), output._replace(layout=Layout.SUPERSEDED)
+    if source := _source(holders):
+        return Decision(superseded, _with_job(source, superseded, f"{output.path} is outdated", context))
+    is_an_older_version = not holders and any(_has_moved_on(copy, output) for copy in kin)
+    return Decision(superseded if is_an_older_version else output)
 
 
 def guardians(kin: Sequence[Copy]) -> list[Copy]:

@@ -197,3 +197,20 @@ def test_released_rows_get_their_particulars_in_the_background_with_no_file_open
         ("00000", "glycerol")
     ]
     assert site.value("SELECT emission_min_nm FROM channels WHERE filter = 'LP 505'") == 505
+
+
+def test_converting_again_never_ends_with_another_misplaced_store(site, released):
+    site.configure(convert={"output": site.output})
+    made = Run(site.root / "run")
+    for time in (0, 1):
+        mirror(made.write([time]).folder, storage := site.folder / "nas")
+        if time:
+            site.add_root("nas", storage=True, path=storage)
+        for command in (["scan"], ["work", "--drain"]):
+            released(site, *command)
+    site.run("jobs", "reconvert", "nas/run")
+    site.drain()
+    assert (site.output / "nas/run.v2.ome.zarr/OME/source.sha256").exists()
+    assert "run.ome.zarr shows an older version" in site.run("jobs", "reconvert").out
+    site.drain()
+    assert "reconvert" not in site.run("status").out

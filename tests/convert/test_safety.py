@@ -131,3 +131,20 @@ def test_nothing_is_ever_overwritten(source, store):
 def test_nothing_is_written_into_the_experiment(tmp_path):
     made = Run(tmp_path / "run").write([0])
     fails(made.folder, made.folder / "out.ome.zarr", "inside the experiment")
+
+
+@pytest.mark.parametrize("suffix", [".zarr", ".tif"])
+def test_an_output_that_is_there_already_counts_only_with_the_sources_pixels(source, store, suffix):
+    whole, made = source.read_bytes(), store.with_suffix(suffix)
+    flip_bit(source)
+    assert run("convert", source, made).code == 0
+    times = source.stat().st_atime_ns, source.stat().st_mtime_ns
+    source.write_bytes(whole)
+    os.utime(source, ns=times)
+    fails(source, made, "holds another experiment or version")
+
+
+def test_nor_does_it_count_without_its_shards(source, store):
+    assert run("convert", source, store, "--no-verify").code == 0
+    shutil.rmtree(store / "0/0/c")
+    fails(source, store, "or is damaged")

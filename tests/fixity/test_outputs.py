@@ -8,7 +8,7 @@ import tifffile
 
 from ingestd.fixity.output_scrub import OutputScrubber
 from ingestd.samples.luxendo import Run
-from tests.support.copies import mirror
+from tests.support.copies import acquire, mirror
 from tests.support.reading import cut, flip_bit, pixels
 from tests.support.site import lsm
 from tests.support.stores import arrays
@@ -23,20 +23,26 @@ def converted(site, **rule):
     return site.output / "scope/a.lsm.ome.zarr"
 
 
+def rebuild(site):
+    site.catalogue.close()
+    for file in site.folder.glob("catalogue.db*"):
+        file.unlink()
+
+
 def outputs(site):
     return site.column("SELECT state FROM outputs ORDER BY id")
 
 
 @pytest.mark.parametrize(
     "harm",
-    [lambda store: flip_bit(store / SHARD), lambda store: (store / "zarr.json").unlink(), shutil.rmtree],
+    [lambda store: flip_bit(store / SHARD), lambda store: (store / "0/zarr.json").unlink(), shutil.rmtree],
     ids=["a bit", "a file", "all"],
 )
 def test_a_lost_store_is_made_again_in_its_place(site, harm):
     source = lsm(site.root / "a.lsm")
     mirror(source, site.add_root("nas", storage=True))
     link = converted(site)
-    (store := link.resolve()).joinpath("notes.txt").write_text("mine")
+    (store := link.resolve()).joinpath(".DS_Store").write_text("litter")
     assert "1 outputs in order" in site.run("scrub").out
     harm(store)
     assert "will be made again" in site.run("scrub", code=1).out
@@ -46,8 +52,25 @@ def test_a_lost_store_is_made_again_in_its_place(site, harm):
         np.testing.assert_array_equal(arrays(site.output / root / link.name), pixels(source))
     site.run("scrub")
     assert (outputs(site), len(site.stores()), len(site.jobs()), site.alerts()) == (["intact"], 1, 3, [])
-    kept = [path.read_text() for path in site.output.glob("*/*.damaged-*/notes.txt")]
-    assert kept == ["mine"] * (harm is not shutil.rmtree)
+    assert len(list(site.output.glob("*/*.damaged-*/OME"))) == (harm is not shutil.rmtree)
+
+
+@pytest.mark.parametrize("replaced", [False, True], ids=["added to", "replaced"])
+def test_a_damaged_store_that_holds_somebodys_work_stays_where_it_is(site, replaced):
+    source = lsm(site.root / "a.lsm")
+    store = converted(site)
+    if replaced:
+        shutil.rmtree(store)
+    (work := store / "0/labels/cells.txt").parent.mkdir(parents=True)
+    work.write_text("mine")
+    if not replaced:
+        site.run("scrub")
+        flip_bit(store / SHARD)
+    site.run("scrub", code=1)
+    site.drain()
+    np.testing.assert_array_equal(arrays(store.with_name("a.lsm.v2.ome.zarr")), pixels(source))
+    site.run("scrub")
+    assert (work.read_text(), site.alerts(), len(site.jobs())) == ("mine", ["output_altered"], 2)
 
 
 def test_with_no_source_it_alerts_once_and_is_made_again_when_one_turns_up(any_site):
@@ -124,9 +147,7 @@ def test_each_images_own_path_is_in_a_table_and_in_show(any_site):
 def test_a_rebuilt_catalogue_takes_no_checksum_of_a_store_that_is_damaged_already(site):
     lsm(site.root / "a.lsm")
     (converted(site) / SHARD).unlink()
-    site.catalogue.close()
-    for file in site.folder.glob("catalogue.db*"):
-        file.unlink()
+    rebuild(site)
     converted(site)
     assert "does not read back" in site.run("scrub", code=1).out
 
@@ -178,3 +199,101 @@ def test_deleting_the_store_of_a_source_that_has_broken_since_alerts(site, harm)
     site.settle(scrub_code=1)
     site.drain()
     assert (outputs(site), site.stores()) == (["intact"], ["scope/a.lsm.ome.zarr"])
+
+
+@pytest.mark.parametrize("harm", [None, "tiles", "pages"])
+def test_a_rebuilt_catalogue_decodes_a_tiff_too(site, harm):
+    lsm(site.root / "a.lsm")
+    file = converted(site, outputs=["ome-tiff"]).with_suffix(".tif")
+    with tifffile.TiffFile(file) as tiff:
+        place = tiff.pages[2].dataoffsets[0] if harm == "tiles" else tiff.pages[2].offset
+    with file.open("r+b") as stream:
+        stream.seek(place)
+        stream.write(bytes(600 * bool(harm)))
+    rebuild(site)
+    converted(site, outputs=["ome-tiff"])
+    assert ("does not read back" in site.run("scrub", code=int(bool(harm))).out) == bool(harm)
+
+
+@pytest.mark.parametrize("kept", [True, False])
+def test_a_deleted_store_is_missed_though_its_sources_name_is_used_again(any_site, kept):
+    site, source = any_site, lsm(any_site.root / "a.lsm")
+    first, storage = pixels(source), site.add_root("nas", storage=True)
+    if kept:
+        mirror(source, storage)
+    store = converted(site, root="nas", convert=False)
+    site.settle()
+    shutil.rmtree(store)
+    lsm(source)
+    converted(site, root="nas", convert=False)
+    site.run("scrub", code=1)
+    site.drain()
+    np.testing.assert_array_equal(arrays(store.with_name("a.lsm.v2.ome.zarr")), pixels(source))
+    assert site.alerts() == ([] if kept else ["missing", "output_lost"])
+    if kept:
+        np.testing.assert_array_equal(arrays(store), first)
+
+
+def test_later_data_gets_a_higher_number(site):
+    made = Run(site.root / "run")
+    for time in range(4):
+        made.write([time])
+        converted(site)
+        if time == 2:
+            for name in ("run", "run.v2"):
+                shutil.rmtree(site.output / f"scope/{name}.ome.zarr")
+            site.run("scrub")
+    assert site.stores() == ["scope/run.v3.ome.zarr", "scope/run.v4.ome.zarr"]
+
+
+def test_an_experiment_whose_name_ends_like_a_version_is_none(site):
+    for name in ("run.v2", "run"):
+        acquire(site.folder, "luxendo").rename(site.root / name)
+        converted(site)
+    assert site.stores() == ["scope/run.ome.zarr", "scope/run.v2.ome.zarr"]
+
+
+@pytest.mark.parametrize("kept", [True, False])
+def test_a_retired_pcs_stores_are_still_looked_after(any_site, kept):
+    site, source = any_site, lsm(any_site.root / "a.lsm")
+    store, storage = converted(site), site.add_root("nas", storage=True)
+    if kept:
+        mirror(source, storage)
+    site.settle()
+    site.configure(roots=site.settings["roots"][1:])
+    site.scan()
+    site.run("confirm", "scope")
+    flip_bit(store / SHARD)
+    site.run("scrub", code=1)
+    site.drain()
+    told = site.sql("SELECT a.kind, r.name FROM alerts a JOIN roots r ON r.id = a.root_id")
+    assert (outputs(site), told) == ((["intact"], []) if kept else (["damaged"], [("output_lost", "nas")]))
+
+
+def test_outputs_that_have_moved_with_their_folder_are_found_again(any_site):
+    site = any_site
+    lsm(site.root / "a.lsm")
+    converted(site)
+    site.output = site.output.rename(site.folder / "new")
+    store = converted(site)
+    assert "1 outputs in order" in site.run("scrub").out
+    assert site.value("SELECT path FROM output_images") == f"{store}/0"
+    assert site.value("SELECT output_path FROM jobs") == str(store)
+    flip_bit(store / SHARD)
+    assert "will be made again" in site.run("scrub", code=1).out
+
+
+def test_a_store_of_ours_in_the_place_of_another_converters_is_known_as_ours(site):
+    lsm(site.root / "a.lsm")
+    converted(site, command=["cp", "{input}", "{output}"]).unlink()
+    store = converted(site)
+    site.run("scrub", code=1)
+    site.drain()
+    assert site.column("SELECT path FROM output_images") == [f"{store}/0"]
+
+
+def test_a_source_that_another_converter_links_keeps_its_rights(site):
+    (source := lsm(site.root / "a.lsm")).chmod(0o664)
+    site.root.chmod(0o700)
+    assert converted(site, command=["ln", "{input}", "{output}"]).samefile(source)
+    assert source.stat().st_mode & 0o777 == 0o664

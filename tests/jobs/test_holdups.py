@@ -7,6 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from ingestd.samples.lsm import Lsm
+from ingestd.samples.pictures import noise
 from tests.support.servers import Share
 from tests.support.site import lsm
 
@@ -117,3 +118,14 @@ def test_a_disk_that_goes_during_the_full_read_gets_no_store_on_its_mount_point(
             subprocess.run(["umount", site.output], check=True)
         assert worker.wait(120) == 0, worker.log
     assert (list(site.output.iterdir()), site.alerts()) == ([], ["output_away"])
+
+
+def test_a_small_source_that_needs_much_room_holds_up_no_larger_one(site, disk):
+    Lsm(noise((2, 256, 256), "uint8")).write(site.root / "fits.lsm")
+    site.scan()
+    Lsm(np.zeros((8, 256, 256), "uint8"), lzw=True, thumbnails=None).write(site.root / "packed.lsm")
+    assert (site.root / "packed.lsm").stat().st_size < (site.root / "fits.lsm").stat().st_size
+    site.scan()
+    for _ in range(2):
+        site.drain()
+    assert jobs(site) == {"fits.lsm": "done", "packed.lsm": "queued"}

@@ -144,3 +144,17 @@ def test_an_output_that_holds_a_root_is_refused(site):
     site.scan()
     worker = site.start("work", "--drain", "--output", site.folder)
     assert (worker.wait(60), "holds the root" in worker.log) == (2, True)
+
+
+def test_new_rules_reach_what_is_catalogued_already(site):
+    def queued(**rule):
+        site.configure(convert={"rules": [rule] if rule else []})
+        site.scan()
+        return site.column("SELECT kind FROM jobs WHERE state = 'queued' ORDER BY kind")
+
+    lsm(site.root / "a.lsm")
+    assert queued() == queued(format="visor", convert=False) == ["convert"]
+    assert queued(convert=False) == []
+    assert queued(outputs=["ome-tiff"]) == ["convert-tiff"]
+    assert queued(outputs=["ome-zarr", "ome-tiff"]) == ["convert", "convert-tiff"]
+    assert queued() == ["convert"]
