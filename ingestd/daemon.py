@@ -52,8 +52,11 @@ class Part(NamedTuple):
 class Supervisor:
     """Keeps a set of services running until a signal says otherwise."""
 
-    def __init__(self, catalogue: Catalogue, plan: Callable[[], Mapping[str, Part]]) -> None:
-        self.catalogue, self._plan = catalogue, plan
+    def __init__(
+        self, catalogue: Catalogue, load: Callable[[], Config], plan: Callable[[Config], Mapping[str, Part]]
+    ) -> None:
+        self.catalogue, self._load, self._plan = catalogue, load, plan
+        self._config: Config | None = None  # the one in force
         self.services: dict[str, Service] = {}
         self._parts: Mapping[str, Part] = {}
         self._started_at: dict[str, float] = {}
@@ -87,7 +90,7 @@ class Supervisor:
         pulse = Pulse(self._is_well, self._trouble)
         try:
             pulse.start()
-            self._apply(self._plan())
+            self._follow(self._load())
             systemd.notify("READY=1")
             log.info("ready", version=__version__, catalogue=self.catalogue)
             self._supervise(until)
@@ -124,13 +127,23 @@ class Supervisor:
         self._reload = False
         systemd.notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
         try:
-            self._apply(self._plan())
+            self._follow(self._load())
             self._refused = ""
             log.info("reloaded")
         except Refusal as refusal:
             self._refused = logs.scrubbed(one_line(f"not reloaded; the old settings stay: {refusal}"))
             log.error("not reloaded; the old settings stay", reason=refusal)
         systemd.notify("READY=1")
+
+    def _follow(self, config: Config) -> None:
+        try:
+            self._apply(self._plan(config))
+        except Refusal:
+            if self._config:
+                with suppress(Refusal):
+                    self._plan(self._config)  # planning claims the roots, so this takes that back
+            raise
+        self._config = config
 
     def _apply(self, parts: Mapping[str, Part]) -> None:
         kept = {
@@ -158,9 +171,9 @@ class Supervisor:
 
 class Daemon:
     def __init__(self, load: Callable[[], Config], origin: str | None) -> None:
-        self._load, self._origin, self._url = load, origin, load().catalogue.url
+        self._origin, self._url = origin, load().catalogue.url
         self._catalogue = Catalogue(self._url)
-        self._supervisor = Supervisor(self._catalogue, self._plan)
+        self._supervisor = Supervisor(self._catalogue, load, self._plan)
         self._claimed = False
         self._tellers: dict[tuple[str, float], OutageTeller] = {}
 
@@ -174,7 +187,8 @@ class Daemon:
             self._catalogue.close()
 
     def _check_leases(self) -> bool:
-        if getattr(self._supervisor.services.get("leases"), "lost", False):
+        held = self._supervisor.services.get("leases")
+        if isinstance(held, leases.Leases) and held.are_lost():
             raise Refusal("another process took a root over while this one could not reach the catalogue")
         return False
 
@@ -194,8 +208,8 @@ class Daemon:
             self._tellers[key] = OutageTeller(self._catalogue, wanted[key], after_seconds)
             self._tellers[key].start()
 
-    def _plan(self) -> dict[str, Part]:
-        config, catalogue = self._load(), self._catalogue
+    def _plan(self, config: Config) -> dict[str, Part]:
+        catalogue = self._catalogue
         if config.catalogue.url != self._url:
             raise Refusal("catalogue.url: a change needs a restart")
         logs.hide([config.web.password])
@@ -253,8 +267,7 @@ def work(load: Callable[[], Config], drain: bool) -> Counter[str] | None:
         runners[name] = Runner(work, catalogue, config, None, drain)
         return runners[name]
 
-    def plan() -> dict[str, Part]:
-        config = load()
+    def plan(config: Config) -> dict[str, Part]:
         catalogue.open(create=False)
         kinds: dict[str, Work] = {"scrub jobs": Scrubs(catalogue, config)}
         if config.convert.output or config.scrub.jobs_from_gb is None:
@@ -266,7 +279,7 @@ def work(load: Callable[[], Config], drain: bool) -> Counter[str] | None:
         return bool(runners) and all(one.drained for one in runners.values())
 
     try:
-        Supervisor(catalogue, plan).run(until=drained)
+        Supervisor(catalogue, load, plan).run(until=drained)
     finally:
         catalogue.close()
     return sum((one.endings for one in runners.values()), Counter[str]()) if drained() else None

@@ -83,6 +83,7 @@ KINDS = {
     "online": Kind("success", "root back online"),
     "summary": Kind("info", "daily summary"),
 }
+_UNDOES = {"broken": "repaired", "suspect": "repaired", "missing": "repaired", "offline": "online"}
 _MENTION = re.compile(r"(?<=@)(?=all\b|channel|everyone|here|room)|(?<=<)(?=[!@#]|\w+:)")
 
 
@@ -103,8 +104,17 @@ def in_order(alerts: Sequence[Waiting]) -> Sequence[Waiting]:
     return alerts if len(alerts) <= IN_FULL else sorted(alerts, key=lambda alert: ranks.index(alert.kind))
 
 
+def _still_true(alerts: Sequence[Waiting]) -> list[Waiting]:
+    """Less the good news that later bad news has overtaken: in a digest it would have the last word."""
+    latest = {(alert.root, alert.experiment_id, _UNDOES.get(alert.kind)): alert.id for alert in alerts}
+    return [
+        alert for alert in alerts if latest.get((alert.root, alert.experiment_id, alert.kind), 0) <= alert.id
+    ]
+
+
 def compose(alerts: Sequence[Waiting], page_url: str, room: int | None = None) -> Message:
     """One message for these rows of the outbox, of at most `room` characters with its title."""
+    alerts = _still_true(alerts)
     counts = Counter(alert.kind for alert in alerts)
     worst = [kind for kind in KINDS if kind in counts]
     if worst == ["summary"]:
@@ -144,7 +154,8 @@ def about_the_catalogue(name: str, reason: str | None) -> Message:
     lines = (
         f"{place} cannot be used: {reason}",
         "Until it can, nothing is checked and no other alert goes out.",
-        "What to do: Make room on its disk, or start its server. ingestd then goes on by itself.",
+        "What to do: Make room on its disk, or start its server. ingestd then goes on by itself. "
+        "If it is damaged, stop ingestd and restore it from a backup.",
     )
     return Message("failure", "ingestd: catalogue unavailable", "\n".join(map(_text, lines)))
 

@@ -47,7 +47,7 @@ class Catalogue:
         self.waited_at = 0.0  # when a thread last did so, on the monotonic clock
         self._waiting: dict[int, tuple[float, str]] = {}  # by thread: since when, and why
         self._writer = threading.Lock()
-        self._reached = False
+        self._reached = self._written = False
 
     def __str__(self) -> str:
         return str(self.file or self.url.set(query={}).render_as_string(hide_password=True))
@@ -143,7 +143,7 @@ class Catalogue:
                 if str(getattr(cause, "sqlstate", "")).startswith("40") and clashes < 10:  # a deadlock
                     clashes += 1
                     continue
-                if not _is_outage(cause):
+                if not (_is_outage(cause) or (self._written and _has_broken(cause))):
                     raise Rejected(f"the catalogue {self} answered: {reason}") from error
                 turned_away = not self._reached and _TURNED_AWAY.search(reason)
                 if turned_away or time.monotonic() - began >= self.patience_s:
@@ -154,7 +154,7 @@ class Catalogue:
                 pause(delay)
                 delay = min(2 * delay, 3)
             else:
-                self._reached = True
+                self._reached, self._written = True, self._written or writing
                 return result
 
 
@@ -174,6 +174,13 @@ def _is_outage(cause: BaseException) -> bool:
         )
     # Connection, resources, locks, shutdown, system, and a read-only standby.
     return str(state).startswith(("08", "53", "55P03", "57", "58", "25006"))
+
+
+def _has_broken(cause: BaseException) -> bool:
+    """Damage, or lost rights. At the start that is a mistake to be told; later, no row is to blame."""
+    name, state = (str(getattr(cause, key, "")) for key in ("sqlite_errorname", "sqlstate"))
+    broken = ("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_READONLY", "SQLITE_CANTOPEN")
+    return name.startswith(broken) or state in ("XX001", "XX002", "42501")
 
 
 def _parsed(url: str) -> URL:

@@ -69,8 +69,16 @@ class Leases(Service):
     def __init__(self, catalogue: Catalogue, ids: Collection[int]) -> None:
         super().__init__("leases")
         self._catalogue, self._ids = catalogue, ids
-        self.lost = False
+        self._in_doubt = False
+
+    def are_lost(self) -> bool:
+        """Ask between reloads: one that is refused lets go of a root for a moment."""
+        if self._in_doubt:
+            self._in_doubt = not self._catalogue.write(roots.renew, self._ids)
+            return self._in_doubt
+        return False
 
     def step(self) -> float:
-        self.lost = self.lost or not self._catalogue.write(roots.renew, self._ids)
+        if not self._catalogue.write(roots.renew, self._ids):
+            self._in_doubt = True
         return LEASE.total_seconds() / 4

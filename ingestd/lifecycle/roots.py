@@ -4,7 +4,7 @@ a nightly copy has filled again.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from datetime import datetime, timedelta
 from itertools import count
 from pathlib import PurePosixPath
@@ -65,7 +65,7 @@ def claimed(known: Sequence[Root], wanted: config.Root, spare_id: int, origin: s
     root = same or Root(spare_id, name, path, origin=COMMAND_LINE)
     if root.path != path:
         root = _with_no_usual_place(root)
-    if root.state in (RootState.UNWATCHED, RootState.RETIRED):
+    if has_left(root):
         root = root._replace(state=RootState.ONLINE, reason=None, scanned_at=None)
     return root._replace(
         name=name,
@@ -151,7 +151,14 @@ def unmounted(root: Root, sight: RootSight) -> tuple[str, ...]:
     return tuple(_below(root, point) for point in inner if point not in sight.points)
 
 
+def has_left(root: Root) -> bool:
+    """Only a claim brings it back. A scanner that hung can wake, and report, long after it was stopped."""
+    return root.state in (RootState.UNWATCHED, RootState.RETIRED)
+
+
 def sighted(root: Root, sight: RootSight, expects_data: bool, now: datetime) -> Changed:
+    if has_left(root):
+        return Changed(root)
     if reason := problem(root, sight, expects_data):
         return offline(root, reason, now)
     lost = unmounted(root, sight)
@@ -171,10 +178,12 @@ def sighted(root: Root, sight: RootSight, expects_data: bool, now: datetime) -> 
 
 
 def stops_work(root: Root) -> str | None:
-    return root.reason if root.state is RootState.OFFLINE else None
+    return None if root.state is RootState.ONLINE else root.reason or LEFT
 
 
 def offline(root: Root, reason: str, now: datetime) -> Changed:
+    if has_left(root):
+        return Changed(root)
     since = root.untold_since if root.state is RootState.OFFLINE else now
     return Changed(root._replace(state=RootState.OFFLINE, reason=storable(reason), untold_since=since))
 
@@ -202,11 +211,11 @@ def overdue(root: Root, absence: Absence, now: datetime) -> Changed:
     return Changed(root._replace(untold_since=None), Alert(root.id, None, "offline", now, details))
 
 
-def scanned(root: Root, blind: Iterable[str], now: datetime) -> Changed:
+def scanned(root: Root, blind: Sequence[str], now: datetime) -> Changed:
     """A full scan has ended. `blind` are the parts that could not be listed, each with its reason."""
     unreadable = storable("; ".join(blind)) or None
     alert = Alert(root.id, None, "unreadable", now, {"reason": unreadable})
-    news = unreadable and not root.unreadable
+    news = any(f"; {storable(part)}; " not in f"; {root.unreadable}; " for part in blind)
     return Changed(root._replace(scanned_at=now, unreadable=unreadable), alert if news else None)
 
 

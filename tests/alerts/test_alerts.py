@@ -1,8 +1,8 @@
 import os
-from types import SimpleNamespace
 
 from ingestd.alerts.messages import compose
 from ingestd.alerts.pace import Pace
+from ingestd.catalogue.outbox import Waiting
 from tests.support.reading import cut
 from tests.support.servers import Smtp, Webhook
 from tests.support.site import lsm
@@ -109,9 +109,7 @@ def test_a_name_cannot_forge_a_line_or_a_link():
         "instrument": None,
         "operator": None,
     }
-    message = compose(
-        [SimpleNamespace(kind="missing", root="r", root_path="/r", experiment_id=1, details=details)], ""
-    )
+    message = compose([Waiting(1, 1, "missing", details, "r", "/r")], "")
     assert sum(line.startswith("What to do") for line in message.body.splitlines()) == 1
     assert "<https" not in message.body
     assert not set("<>[]()\n") & set(message.title)

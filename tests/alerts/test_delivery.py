@@ -2,6 +2,7 @@
 
 import resource
 import threading
+from datetime import UTC, datetime
 
 import httpx
 import pytest
@@ -10,6 +11,8 @@ from ingestd import config
 from ingestd.alerts.messages import compose
 from ingestd.alerts.recipients import each_of, recipients
 from ingestd.catalogue import outbox
+from ingestd.lifecycle import roots
+from ingestd.lifecycle.facts import Root
 from tests.support.reading import cut
 from tests.support.servers import Smtp, Webhook, free_port
 from tests.support.site import lsm
@@ -86,3 +89,23 @@ def test_a_full_catalogue_is_told_without_it_and_fails_the_health_check(site, we
     assert (webhook.messages[0]["title"], health()) == ("ingestd: catalogue unavailable", 503)
     resource.prlimit(daemon.pid, resource.RLIMIT_FSIZE, unlimited)
     site.until(lambda: "BROKEN: scope/a.lsm" in webhook.text and health() == 200)
+
+
+def test_a_digest_leaves_out_good_news_that_is_no_longer_true(site, webhook):
+    path = lsm(site.root / "a.lsm")
+    whole = path.read_bytes()
+    for data in (whole[:9000], whole, whole[:9000]):
+        path.write_bytes(data)
+        site.scan()
+    site.configure(alerts={"urls": [webhook.url]})
+    site.scan()
+    assert site.alerts() == ["broken", "repaired", "broken"]
+    assert ("BROKEN" in webhook.text, "repaired" in webhook.text.lower()) == (True, False)
+
+
+def test_each_folder_that_becomes_unreadable_is_news():
+    root, told = Root(1, "pc", "/pc"), []
+    for blind in (["b/a: denied"], ["b/a: denied"], ["a: denied", "b/a: denied"], ["a: denied"], []):
+        root, alert = roots.scanned(root, blind, datetime.now(UTC))
+        told.append(bool(alert))
+    assert told == [True, False, True, False, False]

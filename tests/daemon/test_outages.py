@@ -210,3 +210,19 @@ def test_what_was_confirmed_gone_is_checked_again_when_its_root_returns(site):
     site.run("confirm", "scope")
     (site.folder / "away").rename(site.root)
     site.until_states({"a.lsm": "ok"})
+
+
+def test_a_damaged_catalogue_is_told_like_one_that_is_down(site, webhook):
+    site.configure(alerts={"urls": [webhook.url], "catalogue_seconds": 0.2})
+    site.scan()
+    page, size = (
+        site.value("SELECT rootpage FROM sqlite_master WHERE name = 'findings'"),
+        site.value("PRAGMA page_size"),
+    )
+    site.catalogue.close()
+    with (site.folder / "catalogue.db").open("r+b") as file:
+        file.seek((page - 1) * size)
+        file.write(bytes(size))
+    cut(lsm(site.root / "a.lsm"), 0.5)
+    site.daemon()
+    site.until(lambda: "malformed" in webhook.text)

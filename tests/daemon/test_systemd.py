@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+from ingestd.config import Config
 from ingestd.daemon import Supervisor
 from ingestd.system.service import Service
 from tests.support.reading import cut
@@ -102,7 +103,7 @@ def test_a_dead_or_stuck_loop_starves_the_watchdog(site):
             self.stopping.wait()
             return 0
 
-    supervisor, loop = Supervisor(site.catalogue, dict), Loop("loop")
+    supervisor, loop = Supervisor(site.catalogue, Config, dict), Loop("loop")
     site.catalogue.waited_at = -1e9
     supervisor.services["loop"] = loop
     loop.start()

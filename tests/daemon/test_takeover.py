@@ -3,8 +3,11 @@
 import signal
 from datetime import UTC, datetime, timedelta
 
+import pytest
+
 from ingestd import config
 from ingestd.catalogue import roots
+from ingestd.ingest.recorder import RootRecorder
 from ingestd.system import ownership
 from tests.support.site import lsm
 
@@ -31,3 +34,31 @@ def test_a_reload_refuses_another_catalogue_and_goes_on_with_the_old(site):
     lsm(site.root / "a.lsm")
     site.until_states({"a.lsm": "ok"})
     assert not (site.folder / "other.db").exists()
+
+
+def test_a_refused_reload_leaves_the_roots_as_they_were(site):
+    storage, _ = site.add_root("nas"), site.add_root("old")
+    daemon = site.daemon(env={"PATH": str(site.folder)})
+    before = site.sql(query := "SELECT name, state, storage, owner FROM roots ORDER BY id")
+    listed = [site.settings["roots"][0], {"name": "nas", "path": storage, "storage": True}]
+    site.configure(roots=listed, convert={"output": site.output, "executor": "slurm"})
+    daemon.send_signal(signal.SIGHUP)
+    assert "sbatch" in daemon.says("not reloaded")["reason"]
+    assert site.sql(query) == before
+    lsm(site.folder / "old/a.lsm")
+    site.until_states({"a.lsm": "ok"})
+
+
+@pytest.mark.parametrize("state", ["unwatched", "retired"])
+def test_a_scanner_that_wakes_late_brings_back_no_root_that_has_left(site, state):
+    lsm(site.add_root("nas", storage=True) / "a.lsm")
+    site.scan()
+    loaded = config.load(site.config)
+    late = RootRecorder(site.catalogue, roots.Claimed(2, loaded.roots[1]), loaded)
+    site.configure(roots=site.settings["roots"][:1])
+    site.scan()
+    if state == "retired":
+        site.run("confirm", "nas")
+    late.note_hang()
+    late.scanner(late.expected(), lambda report: None).look_once()
+    assert (site.value("SELECT state FROM roots WHERE id = 2"), site.alerts()) == (state, [])
