@@ -100,7 +100,7 @@ CODES: dict[str, Code] = {
     ),
     "image_removed": Code(
         WARNING,
-        "A raw image, or on storage other content, was there at an earlier verdict, and is gone.",
+        "A raw image, or on storage other content, was catalogued, and is gone.",
         "Restore it from {source}. If it was removed on purpose, run `ingestd ack`.",
     ),
     "file_unfinished": Code(

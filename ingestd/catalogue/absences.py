@@ -17,7 +17,7 @@ from ingestd.lifecycle import departures, looks, verdicts
 from ingestd.lifecycle import roots as root_rules
 from ingestd.lifecycle import twins as twin_rules
 from ingestd.lifecycle.departures import Absence, Census, Fate, Patience
-from ingestd.lifecycle.facts import Context, Copy, Root
+from ingestd.lifecycle.facts import Context, Copy, Experiment, Root
 from ingestd.model import State
 from ingestd.text import folders_above
 
@@ -63,20 +63,13 @@ def explain(
     )
     twins.preload(store, gone)
     watched = [root for root in store.roots.values() if roots.is_watched(root, clock(db))] if patient else []
-    awaited = select(e.size_bytes).where(
-        e.state == State.ARRIVING,
-        e.gone_at.is_(None),
-        e.size_bytes.in_({c.experiment.size_bytes for c in gone}),
-    )
-    sizes = set(db.scalars(awaited.distinct())) if patient else set()
+    arriving = _arriving_like(store, gone) if patient else []
     for copy in filter(None, map(store.get, [copy.id for copy in gone])):
         known, others = copy.experiment, twins.of(store, copy)
         recent = departures.is_recent(known, context)
         absence = Absence(
             on_disk=known.path in on_disk,
-            may_turn_up=patient
-            and recent
-            and departures.may_turn_up(known, watched, known.size_bytes in sizes, now),
+            may_turn_up=patient and recent and departures.may_turn_up(known, watched, arriving, now),
             can_read=patience is not Patience.NONE and recent,
         )
         above = _folder_above(store, copy) if absence.on_disk else None
@@ -98,6 +91,18 @@ def explain(
             _put(store, copy, departures.kept(copy, to, now), others, context)
     store.flush()
     return left
+
+
+def _arriving_like(store: Copies, gone: Sequence[Copy]) -> list[Experiment]:
+    """One of each kind that `may_turn_up` tells apart: a backlog can hold a million."""
+    awaited = select(func.min(e.id)).where(e.state == State.ARRIVING, e.gone_at.is_(None))
+    acquisitions = {copy.experiment.acquisition_id for copy in gone} - {None}
+    kinds = (
+        awaited.where(e.size_bytes.in_({copy.experiment.size_bytes for copy in gone})).group_by(e.size_bytes),
+        awaited.where(e.is_folder, e.acquisition_id.in_(acquisitions)).group_by(e.acquisition_id),
+        awaited.where(e.is_folder, e.acquisition_id.is_(None), e.checked_at.is_(None)),
+    )
+    return store.rows(e.id.in_([id for kind in kinds for id in store.db.scalars(kind) if id]))
 
 
 def _folder_above(store: Copies, copy: Copy) -> Copy | None:

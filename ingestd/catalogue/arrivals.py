@@ -101,20 +101,24 @@ class _Batch:
         self._store.put(gone := identity.displaced(old, self._now))
         self._store.flush()
         self._recorded.displaced.append(gone.experiment.path)
-        # The reader passed over the files that have not changed, and the new row needs their recordings too.
+        return self._newcomer(look), self._for_another_row(look, old)
+
+    def _for_another_row(self, look: Look, old: Copy) -> Look:
+        """The reader passed over the files that have not changed, and that row needs their recordings too."""
         found = look.inspection
         stored = recordings.of_experiment(self._store.db, old.id) if found.kept else []
         both = [*(item for item in stored if item.path in found.kept), *found.recordings]
-        return self._newcomer(look), look._replace(
-            inspection=found._replace(recordings=both, kept=frozenset())
-        )
+        kept = found.kept.difference(item.path for item in stored)
+        return look._replace(inspection=found._replace(recordings=both, kept=kept))
 
     def _take(self, copy: Copy, look: Look, vanished: twins.Vanished) -> None:
-        store, found = self._store, look.inspection
-        if vanished and not copy.experiment.verdict and found.complete and not look.partial:
-            copy = self._predecessor(copy, look, vanished) or copy
+        store, is_new = self._store, not copy.experiment.verdict and look.inspection.complete
+        if vanished and is_new and (old := self._predecessor(copy, look, vanished)):
+            look = self._for_another_row(look, copy)
+            store.drop(copy)
+            copy = old
         summary = self._contents.add(copy.experiment, look)
-        others = twins.of(store, copy) if copy.experiment.verdict and looks.lost_content(copy, look) else []
+        others = twins.of(store, copy) if looks.lost_content(copy, look) else []
         after = looks.looked(copy, look, summary, others, self._now)
         after = groups.sorted_in(runs.looked(after, look, self._context), self._context.config)
         if look.waiting_for:
@@ -134,7 +138,6 @@ class _Batch:
         if (old := departures.predecessor(new, candidates)) is None:
             return None
         vanished.take(old)
-        self._store.drop(copy)
         self._contents.rename(old.id, departures.new_names(old, new))
         moved = departures.relocated(old, new, self._now)
         return moved.with_(acquisition_id=old.experiment.acquisition_id or known.acquisition_id)

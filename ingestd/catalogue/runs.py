@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from datetime import datetime, timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, func, select
 
+from ingestd.catalogue import bulk, twins
 from ingestd.catalogue import tables as t
-from ingestd.catalogue import twins
 from ingestd.catalogue.copies import Copies
+from ingestd.catalogue.presence import Undecided
 from ingestd.catalogue.queries import CHANNEL_NAME, VIEW_NAME
 from ingestd.findings import NOTE
 from ingestd.lifecycle import runs
@@ -24,12 +24,26 @@ _SHOWN = 12
 _LATELY = timedelta(days=1)
 
 
-def due(db: Connection, root_id: int, now: datetime) -> Sequence[int]:
+class Due(NamedTuple):
+    checks: list[int]
+    looks: list[Undecided]  # a deadline has passed since the last look at each
+
+
+def due(db: Connection, root_id: int, now: datetime) -> Due:
     # This is asked every second. With the root in SQL, a planner would go through all its experiments.
-    root = select(e.root_id).where(e.id == n.experiment_id).scalar_subquery()
-    return [
-        id for id, its in db.execute(select(n.experiment_id, root).where(n.check_at <= now)) if its == root_id
-    ]
+    ids = db.scalars(select(n.experiment_id).where(n.check_at <= now)).all()
+    is_stale = e.gone_at.is_(None) & (e.checked_at < n.check_at)
+    query = select(e.id, e.root_id, is_stale, *bulk.fields_of(t.experiments, Undecided))
+    found = Due([], [])
+    for part in bulk.slices(ids):
+        for id, its_root, stale, *fields in db.execute(
+            query.join_from(t.experiments, t.runs).where(e.id.in_(part))
+        ):
+            if its_root == root_id and stale:
+                found.looks.append(Undecided(*fields))
+            elif its_root == root_id:
+                found.checks.append(id)
+    return found
 
 
 def check(db: Connection, id: int, context: Context) -> None:

@@ -141,7 +141,7 @@ class Vanished:
         self._ids: dict[object, list[int]] = defaultdict(list)
         store.flush()
         gone = select(e.id, e.signature, e.acquisition_id, e.file_name).where(
-            e.gone_at.is_not(None), e.verdict.is_not(None)
+            e.gone_at.is_not(None), e.verdict.is_not(None) | e.is_folder
         )
         rows = set(store.db.execute(gone.where(e.signature.in_(signatures))))
         if acquisitions:

@@ -5,12 +5,12 @@ It never touches the root, so it stays alive to say that the share has hung.
 
 from __future__ import annotations
 
-import math
 import time
 from collections import deque
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
+from ingestd.catalogue.presence import Undecided
 from ingestd.formats import leftovers
 from ingestd.ingest.readers import AHEAD, Readers, lanes_for, loss
 from ingestd.ingest.recorder import RootRecorder
@@ -40,7 +40,8 @@ class RootIngester(Service):
         self._gone: dict[str, float] = {}  # absences that await a decision, and when to ask for it
         self._on_disk: set[str] = set()
         self._hung = False
-        self._check_runs_at = math.inf  # until a scan has shown what came while we could not see
+        self._check_runs_at = 0.0
+        self._overdue: set[str] = set()  # the runs for whose deadlines a look has been asked
 
     @property
     def busy(self) -> bool:
@@ -51,15 +52,28 @@ class RootIngester(Service):
         return self._hung or bool(self._scanner and self._scanner.problem)
 
     def _start(self) -> RootScanner:
-        recorder, now = self._recorder, datetime.now(UTC)
-        for path, format, is_folder, stamp, changed_at in recorder.undecided():
-            # The stamp shows whether it has changed since, so the time that it has been quiet carries over.
-            quiet = max(0.0, (now - changed_at).total_seconds())
-            self._timers.touch(Pending(path, format, is_folder, stamp, time.monotonic() - quiet, fresh=False))
+        recorder = self._recorder
+        for known in recorder.undecided():
+            self._resume(known, fresh=False)
         scanner = recorder.scanner(recorder.expected(), self._report)
         scanner.start()
         recorder.log.info("watching", path=recorder.root.path)
         return scanner
+
+    def _resume(self, known: Undecided, fresh: bool) -> None:
+        """The stamp shows whether it has changed since, so the time that it has been quiet carries over."""
+        path, format, is_folder, stamp, changed_at = known
+        quiet = max(0.0, (datetime.now(UTC) - changed_at).total_seconds())
+        self._timers.touch(Pending(path, format, is_folder, stamp, time.monotonic() - quiet, fresh))
+
+    def _check_runs(self) -> None:
+        overdue, now = self._recorder.check_runs(), time.monotonic()
+        for known in overdue:
+            if (item := self._timers.pending.get(known.path)) is None:
+                self._resume(known, fresh=True)
+            elif not (item.busy or known.path in self._overdue):
+                self._timers.defer(item, now)
+        self._overdue, self._check_runs_at = {known.path for known in overdue}, now + 1
 
     def _report(self, report: Report) -> None:
         self._reports.append(report)
@@ -89,8 +103,7 @@ class RootIngester(Service):
             self._hand_out(scanner)
             self._settle_absences(scanner)
             if time.monotonic() >= self._check_runs_at:
-                self._recorder.check_runs()
-                self._check_runs_at = time.monotonic() + 1
+                self._check_runs()
             next_due = min([next_due, *self._gone.values()])
         return max(0, min(0.25 if self.busy else 2, self._watch.hang_seconds, next_due - time.monotonic()))
 
@@ -102,7 +115,6 @@ class RootIngester(Service):
                 self._recorder.note_hang()
         if self._is_away:
             self._recorder.tell_if_overdue()
-            self._check_runs_at = math.inf
 
     def _take(self, report: Report) -> None:
         if isinstance(report, Changed):
@@ -116,7 +128,6 @@ class RootIngester(Service):
             self._recorder.note_scanned(
                 report.blind, bool(self._scanner and self._scanner.glance.sight.empty)
             )
-            self._check_runs_at = min(self._check_runs_at, 0)
             return
         for path in report.paths:
             self._timers.drop(path)

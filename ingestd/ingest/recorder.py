@@ -130,9 +130,12 @@ class RootRecorder:
             self.log.info(f"root {root.state}", reason=root.reason)
         return root
 
-    def check_runs(self) -> None:
-        for id in self.catalogue.read(runs.due, self.id, datetime.now(UTC)):
+    def check_runs(self) -> list[presence.Undecided]:
+        """Return those that need a look first."""
+        due = self.catalogue.read(runs.due, self.id, datetime.now(UTC))
+        for id in due.checks:
             self.catalogue.write(runs.check, id, self._context)
+        return due.looks
 
     # What goes
 

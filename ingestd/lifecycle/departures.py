@@ -38,7 +38,7 @@ class Absence(NamedTuple):
 
 
 class Fate(Enum):
-    FORGOTTEN = auto()  # it was never judged, or never more than a leftover
+    FORGOTTEN = auto()  # nothing of it was judged or is lost, or it was never more than a leftover
     ABSORBED = auto()
     HIDDEN = auto()
     MOVED = auto()
@@ -61,20 +61,31 @@ def is_recent(known: Experiment, context: Context) -> bool:
     )
 
 
-def may_turn_up(known: Experiment, roots: Iterable[Root], arriving: bool, now: datetime) -> bool:
-    """`roots` are those that a daemon watches; `arriving` says that one of its size awaits a verdict."""
+def may_turn_up(
+    known: Experiment, roots: Iterable[Root], arriving: Iterable[Experiment], now: datetime
+) -> bool:
+    """`roots` are those that a daemon watches; `arriving` await their verdicts."""
+
+    def may_be_it(new: Experiment) -> bool:
+        """A run can grow on under its new name."""
+        unknown = new.acquisition_id is None and new.checked_at is None
+        is_kin = unknown or new.acquisition_id == known.acquisition_id
+        return new.size_bytes == known.size_bytes or (known.is_folder and new.is_folder and is_kin)
+
     gone_at = known.gone_at or now
     polled = (root for root in roots if root.state is RootState.ONLINE and root.mode != "events")
     unsearched = (root for root in polled if root.scanned_at is None or root.scanned_at < gone_at)
-    return arriving or any(root.id != known.root_id for root in unsearched)
+    return any(map(may_be_it, arriving)) or any(root.id != known.root_id for root in unsearched)
 
 
 def departure(
     copy: Copy, absence: Absence, above: Copy | None, others: Sequence[Copy], context: Context
 ) -> Departure:
     """`above` is the experiment folder that the path lies in now, if any."""
-    if copy.experiment.verdict is None or _is_only_a_leftover(copy):
+    if _is_only_a_leftover(copy):
         return Departure(Fate.FORGOTTEN)
+    if copy.experiment.verdict is None:
+        return Departure(_fate_before_a_verdict(copy, absence, others))
     if absence.on_disk:
         absorbed = above and above.is_present and above.experiment.format == copy.experiment.format
         return Departure(Fate.ABSORBED, above) if absorbed else Departure(Fate.HIDDEN)
@@ -86,6 +97,14 @@ def departure(
     if absence.can_read and (unread := next((twin for twin in others if _may_be_its_copy(twin, copy)), None)):
         return Departure(Fate.UNREAD, unread)
     return Departure(Fate.UNDECIDED if absence.may_turn_up else Fate.LOST)
+
+
+def _fate_before_a_verdict(copy: Copy, absence: Absence, others: Sequence[Copy]) -> Fate:
+    """It never counted as a copy. But a time lapse can have days of images, and no verdict yet."""
+    kept = {mark for twin in others if twin.is_present and twin.is_watched for mark in twin.marks}
+    if absence.on_disk or not copy.experiment.is_folder or copy.marks <= kept:
+        return Fate.FORGOTTEN
+    return Fate.UNDECIDED if absence.may_turn_up else Fate.LOST
 
 
 def _is_only_a_leftover(copy: Copy) -> bool:

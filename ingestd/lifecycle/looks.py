@@ -177,6 +177,9 @@ def _with_files(copy: Copy, look: Look, others: Sequence[Copy]) -> Copy:
     if look.only_adds:
         files = tuple({file.path: file for file in (*copy.files, *files)}.values())
     after = copy._replace(files=files, images=images_after(copy, look, look.keeps))
+    if not look.only_adds and (copy.files or known.verdict):
+        findings = [item for item in copy.findings if item.code != evidence.REMOVED]
+        after = after._replace(findings=(*findings, *removals.found(copy, after, others)))
     if not known.verdict:
         return after
     stats = {file.path: (file.size_bytes, file.mtime_ns) for file in copy.files}
@@ -187,9 +190,6 @@ def _with_files(copy: Copy, look: Look, others: Sequence[Copy]) -> Copy:
         as_judged = known.verdict in WHOLE and evidence.shape_of(copy.files, known.is_folder) == known.shape
         begun = wiping or (as_judged and not written)
         wiping = begun and not copy.root.storage and twins.keeper(copy, others, lost) is not None
-    if not look.only_adds:
-        findings = [item for item in copy.findings if item.code != evidence.REMOVED]
-        after = after._replace(findings=(*findings, *removals.found(copy, after)))
     return after.with_(being_wiped=wiping)
 
 

@@ -4,19 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Sequence
 
-from ingestd.findings import MAX_FINDINGS_PER_CODE, Finding
+from ingestd.findings import ERROR, MAX_FINDINGS_PER_CODE, Finding
 from ingestd.lifecycle import evidence
 from ingestd.lifecycle.facts import Copy, File
 from ingestd.model import Role
 from ingestd.text import folders_holding, storable
 
 
-def found(before: Copy, after: Copy) -> list[Finding]:
-    earlier = evidence.paths_with(before, evidence.REMOVED)
-    gone = (_gone_from_folder if before.experiment.is_folder else _gone_from_beside)(before, after, earlier)
-    message = "was part of the experiment at its last verdict, and is gone"
+def found(before: Copy, after: Copy, others: Sequence[Copy]) -> list[Finding]:
+    """`others` are its twins."""
+    known, earlier = before.experiment, evidence.paths_with(before, evidence.REMOVED)
+    if known.verdict:
+        gone = (_gone_from_folder if known.is_folder else _gone_from_beside)(before, after, earlier)
+    else:
+        gone = _gone_early(before, after, others) if known.is_folder else set()
     paths = sorted(gone, key=lambda path: (path in earlier, path))[:MAX_FINDINGS_PER_CODE]
-    return [Finding.of(evidence.REMOVED, path, message) for path in paths]
+    return [Finding.of(evidence.REMOVED, path, "was part of the experiment, and is gone") for path in paths]
 
 
 def _gone_from_beside(before: Copy, after: Copy, earlier: set[str]) -> set[str]:
@@ -31,20 +34,49 @@ def _with_folders(files: Iterable[File]) -> set[str]:
     return paths | folders_holding(paths)
 
 
-def _gone_from_folder(before: Copy, after: Copy, earlier: set[str]) -> set[str]:
-    there, marks = _with_folders(after.files), after.marks
+def _lost(before: Copy, after: Copy, there: Collection[str]) -> list[File]:
+    """Its content that has gone, and not just to another name."""
     stats = {(file.size_bytes, file.mtime_ns) for file in after.files}
-    renamed = {file.path for file in before.files if (file.size_bytes, file.mtime_ns) in stats}
-    lost = [file for file in before.content if file.path not in there and file.path not in renamed]
-    emptied = {*(file.path for file in lost), *evidence.holders(before, (f.path for f in lost)).values()}
-    # With no raw image, the others cannot be made again.
-    all_count = before.root.storage and all(image.kind != "raw" for image in before.images)
-    gone = {
+    absent = (file for file in before.content if file.path not in there)
+    return [file for file in absent if (file.size_bytes, file.mtime_ns) not in stats]
+
+
+def _lost_images(
+    before: Copy, after: Copy, lost: Sequence[File], there: Collection[str], all_count: bool
+) -> set[str]:
+    """The raw ones, unless `all_count`. Deleting one that was too damaged to be read is no repair."""
+    holders, marks = evidence.holders(before, (file.path for file in lost)), after.marks
+    emptied = {*(file.path for file in lost), *holders.values()}
+    ruined = {item.path for item in evidence.damage(before) if item.severity is ERROR}
+    return {
         image.path
         for image in before.images
         if (all_count or image.kind == "raw") and image.path not in there
         if image.path in emptied or not (image.mark is None or image.mark in marks)
+    } | {
+        file.path
+        for file in lost
+        if file.role is Role.IMAGE and storable(file.path) in ruined and file.path not in holders
     }
+
+
+def _gone_early(before: Copy, after: Copy, others: Sequence[Copy]) -> set[str]:
+    """Before its first verdict. A PC can be emptied into a mirror while the run goes on."""
+    there, twins = (
+        _with_folders(after.files),
+        [twin for twin in others if twin.is_present and twin.is_watched],
+    )
+    marks = {mark for twin in twins for mark in twin.marks}
+    kept = {image.path for image in before.images if image.mark in marks}
+    kept |= {file.path for twin in twins for file in twin.files}
+    return set(map(storable, _lost_images(before, after, _lost(before, after, there), there, False) - kept))
+
+
+def _gone_from_folder(before: Copy, after: Copy, earlier: set[str]) -> set[str]:
+    lost = _lost(before, after, there := _with_folders(after.files))
+    # With no raw image, the others cannot be made again.
+    all_count = before.root.storage and all(image.kind != "raw" for image in before.images)
+    gone = _lost_images(before, after, lost, there, all_count)
     if lost and before.root.storage:
         gone |= {*_lost_shards(after, lost, there), *_lost_metadata(before, after, lost, there)}
     gone = set(map(storable, gone))

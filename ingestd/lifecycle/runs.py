@@ -135,8 +135,12 @@ def _paced(old: Run, run: Run, now: datetime) -> Run:
 
 
 def checked(copy: Copy, others: Sequence[Copy], signals: Sequence[Signal], context: Context) -> Copy:
-    """Tell what is due. `others` are its twins, and `signals` are in the order of time."""
+    """Tell what is due. `others` are its twins, and `signals` are in the order of time.
+
+    A deadline has passed only when a look since then says so: we may have been unable to see.
+    """
     run, now = copy.run, context.now
+    seen = min(copy.experiment.checked_at or now, now)
     assert run
     if not copy.is_present:
         return _due(copy, run, None)
@@ -154,14 +158,14 @@ def checked(copy: Copy, others: Sequence[Copy], signals: Sequence[Signal], conte
     grace = timedelta(seconds=context.config.watch.grace_seconds)
     if not copy.is_judged:
         copy = _with_damage(
-            copy, [one for one in run.troubles if one.since + grace <= now], heard, others, now
+            copy, [one for one in run.troubles if one.since + grace <= seen], heard, others, now
         )
-        deadlines += [one.since + grace for one in run.troubles if one.since + grace > now]
+        deadlines += [one.since + grace for one in run.troubles if one.since + grace > seen]
     if run.grew_at:
         tell("dark", _falls(signals, heard))
         tell("disk", _shortage(run, copy.root, now))
     if stall := _stalls_at(copy, mirrors, context):
-        if stall > now:
+        if stall > seen:
             deadlines.append(stall)
         else:
             tell("stalled", [(_stall_key(run), _stall_words(run, copy.root))])

@@ -35,16 +35,22 @@ class Follower:
             recorder.RootRecorder(site.catalogue, Claimed(id, root), loaded)
             for id, root in enumerate(loaded.roots, 1)
         ]
+        self._looks = {}
         monkeypatch.setattr(recorder, "datetime", type("Clock", (datetime,), {"now": lambda zone: self.now}))
 
     def look(self, name="run", format="luxendo", root=0, disk=ROOMY, waiting="more may come"):
         records = self.recorders[root]
         outcome = tasks.look(records.task(name, format, True), lambda: None)
-        records.record([Look.of(outcome.listing, outcome.inspection, waiting, disk)])
+        look = self._looks[records, name] = Look.of(outcome.listing, outcome.inspection, waiting, disk)
+        records.record([look])
 
     def wait(self, time):
         self.now += time
         for records in self.recorders:
+            records.check_runs()
+            for known in records.check_runs():  # which finds nothing new that has settled
+                look = self._looks[records, known.path]
+                records.record([look._replace(partial=look.waiting_for is not None)])
             records.check_runs()
         return self.site.alerts()
 
