@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 Facts = dict[str, Any]
 
-MEMO_VERSION = 4  # raise it when a reader's facts change their form, so that old memos are not trusted
+MEMO_VERSION = 5  # raise it when a reader's facts change their form, so that old memos are not trusted
 
 
 class Format:

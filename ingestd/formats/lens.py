@@ -19,7 +19,7 @@ class Lens(NamedTuple):
         """From a name such as "Plan-Apochromat 63x/1.40 Oil DIC M27"."""
         if not name or not (power := _POWER.search(name)):
             return cls()
-        rest = name[power.end() :]
+        rest = name[power.end() :] + " water" * name.startswith("W ")  # as Zeiss calls its dipping ones
         media = (medium for medium, word in _IMMERSIONS.items() if re.search(rf"(?i)\b(?:{word})\b", rest))
         aperture = float(power[2].replace(",", ".")) if power[2] else None
         return cls(float(power[1]) or None, aperture or None, next(media, None))

@@ -4,11 +4,13 @@ import json
 import shutil
 import subprocess
 import sys
+import tarfile
 import unicodedata
 
 import h5py
 import numpy as np
 import pytest
+import zarr
 
 from ingestd import formats
 from ingestd.samples import visor
@@ -159,7 +161,15 @@ def test_accents_in_another_form(tmp_path, sample):
         expect(experiment, "ok", "link_inexact", "another form of its accents")
 
 
-@pytest.mark.parametrize(("name", "state"), [("slice_1_10x_1", "ok"), ("slice_2_10x", "suspect")])
+@pytest.mark.parametrize(
+    ("name", "state"),
+    [
+        ("slice_1_10x_1", "ok"),
+        ("slice_2_10x", "suspect"),
+        ("slice_1_40x", "suspect"),
+        ("slice_1_10x_4a90", "suspect"),
+    ],
+)
 def test_an_aborted_take_that_is_not_selected(sample, name, state):
     shutil.rmtree(shutil.copytree(sample / RAW, sample / f"visor_raw_images/{name}.zarr") / "0/c/1")
     expect(sample, state, "shard_missing", "2 of 4 shards")
@@ -321,3 +331,63 @@ def test_an_array_that_no_conversion_could_open(sample):
     document = json.loads((path := sample / RAW / "0/zarr.json").read_text())
     visor.write_json(path, document | {"fill_value": "none"})
     expect(sample, "suspect", "metadata_invalid", "zarr cannot open", deep=True)
+
+
+@pytest.mark.parametrize("title", ["Notch-1", "Hoechst-33342", "dUTP-594", "embryo_ch-7"])
+def test_a_title_that_ends_like_a_key_is_none(tmp_path, title):
+    made = Run(tmp_path / "run")
+    path = f"raw/stack_0-{title}_channel_0-{title}_obj_left/Cam_left_00000.lux.h5"
+    write_image(made.folder / path, made.pixels(0), made.document(0))
+    links = {
+        f"timepoint_0/channel_0-{title}/raw_stack_0/{leaf}": (path, leaf) for leaf in ("Data", "metadata")
+    }
+    write_links(made.folder / "main_raw.lux.h5", links)
+    assert list(inspect(made.folder).findings) == []
+
+
+@pytest.mark.parametrize("is_all_there_is", [False, True])
+def test_a_processed_image_with_no_chunk_at_all(run, is_all_there_is):
+    (path := run.folder / "processed/fuse/uni_tp-0.lux.h5").parent.mkdir(parents=True)
+    with h5py.File(path, "w") as file:
+        file["metadata"] = json.dumps(run.document(0))
+        file.create_dataset("Data", run.shape, "u2", chunks=True)
+    if is_all_there_is:
+        shutil.rmtree(run.folder / "raw")
+        (run.folder / "main_raw.lux.h5").unlink()
+    expect(run.folder, "suspect" if is_all_there_is else "ok", "chunks_missing")
+
+
+def test_a_nested_view_that_has_metadata_and_no_pixels(run, tmp_path):
+    with h5py.File(path := tmp_path / "nested.lux.h5", "w") as file:
+        for time in (0, 1):
+            file[f"timepoint_{time}/channel_0/view/metadata"] = json.dumps(run.document(time))
+        file["timepoint_0/channel_0/view/Data"] = run.pixels(0)
+    expect(path, "suspect", "no_image", "timepoint_1/channel_0/view")
+
+
+def test_frames_are_missed_in_a_compressed_image_once_it_stands_alone(sample):
+    source = {"sources": [{"path": RAW}]}
+    image = visor.write_image(sample / COMPRESSED, noise((2, 2, 32, 16, 16)), visor=source)
+    zarr.open_array(image / "0", mode="r+")[:, :, :16] = 0
+    first = inspect(sample)
+    shutil.rmtree(sample / RAW)
+    assert first.state == "ok"
+    expect(sample, "suspect", "shard_sparse", "gap", memos=first.memos)
+
+
+def test_a_compressed_image_excuses_only_the_channels_that_it_holds(sample):
+    visor.write_image(sample / COMPRESSED, SLICE[:, :1], visor={"sources": [{"path": RAW}]})
+    shutil.rmtree(sample / RAW)
+    expect(sample, "suspect", "reference_missing", RAW)
+
+
+@pytest.mark.parametrize("share", [0, 0.5])
+def test_a_slides_archive_is_checked_for_its_end_and_holds_no_frames(sample, share):
+    (photograph := sample.parent / "slide.jpg").write_bytes(b"x" * 18_000)
+    with tarfile.open(slide := sample / RAW / "slide.tar", "w") as archive:
+        archive.add(photograph, "slide.jpg")
+    compress(sample)
+    shutil.rmtree(sample / RAW / "0/c")
+    assert "error" not in {finding.severity for finding in inspect(sample).findings}
+    cut(slide, share)
+    expect(sample, "suspect", "file_truncated", "tar archive")

@@ -4,6 +4,7 @@ import hashlib
 import os
 import re
 import shutil
+from pathlib import Path
 
 import h5py
 import hdf5plugin
@@ -244,3 +245,18 @@ def test_lost_rows_in_a_single_plane(tmp_path):
     assert is_ok(image(tmp_path, data))
     data[:, 100:120] = 0
     expect(image(tmp_path, data), "broken", "zero_filled", "at z = 0,", deep=True)
+
+
+@pytest.mark.parametrize("name", ["line-scan", "lsm710-16bit"])
+def test_a_thumbnail_proves_a_hole_that_fits_no_block(samples, tmp_path, name):
+    path = Path(shutil.copy(samples / f"lsm/{name}.lsm", tmp_path))
+    patch(path, path.stat().st_size // 2 // 4096 * 4096 + 1536, bytes(128 << 10))
+    expect(path, "broken", "zero_filled", "thumbnail shows signal", deep=True)
+
+
+def test_stamps_end_where_a_hole_begins(samples, tmp_path):
+    path = Path(shutil.copy(samples / "lsm/line-scan.lsm", tmp_path))
+    patch(path, 32768, bytes(8192))
+    expect(path, "suspect", "lsm_stamps_missing")
+    (stamps,) = (recording.time_stamps for recording in inspect(path).recordings)
+    assert 0 == min(stamps) < max(stamps) < 6

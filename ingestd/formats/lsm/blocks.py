@@ -20,6 +20,7 @@ _COUNTED = Struct("<II")  # bytes in the block, items
 _COLOURS = Struct("<5I")  # bytes, colours, names, offset of the colours, offset of the names
 _EVENT = Struct("<IdI")  # bytes, controller seconds, kind
 _FACTOR = Struct("<ddI12x")  # factor, offset, unit
+_ZEROED = 1e-100  # a double that has lost its last bytes is less
 _EVENT_KINDS = dict(enumerate(("marker", "timer_change", "bleach_start", "bleach_stop", "trigger")))
 _TAG_TEXT, _TAG_BOOL = 2, 7
 
@@ -141,7 +142,11 @@ class Blocks:
         if 8 * count > size:
             raise ValueError(f"{count:,} stamps do not fit its {size:,} bytes")
         self._file.require(offset, size, self._what)
-        return array("d", self._bytes(offset + 8, 8 * count))
+        stamps = array("d", self._bytes(offset + 8, 8 * count))
+        # A controller's clock does not go back to its start. Those were never written, or lie in a hole.
+        if stamps and min(stamps) < _ZEROED <= stamps[0]:
+            del stamps[next(index for index, stamp in enumerate(stamps) if stamp < _ZEROED) :]
+        return stamps
 
     def _events(self, offset: int) -> list[tuple[float, str, str]]:
         self._file.require(offset, self._size(offset), self._what)

@@ -89,7 +89,11 @@ def check_tail(layout: Layout, colours: Sequence[str], trailer_at: int, path: st
 def check_runs(layout: Layout, colours: Sequence[str], runs: Sequence[Run], path: str) -> Iterator[Finding]:
     found: list[Zeros] = []
     for zeros in holes.weigh(layout.file, runs, _spans(layout)) if runs else ():
-        if zeros.is_hole or (zeros.chance < holes.UNLIKELY and _is_contradicted(layout, colours, zeros, 0.5)):
+        if (
+            zeros.is_hole
+            or (zeros.chance < holes.UNLIKELY and _is_contradicted(layout, colours, zeros, 0.5))
+            or (zeros.lost >= ZERO_RUN_BYTES and _is_contradicted(layout, colours, zeros))
+        ):
             found.append(zeros)
     proven = any(_is_contradicted(layout, colours, zeros) for zeros in found[:_WITNESSES])
     if found:

@@ -21,6 +21,15 @@ _CAMERAS_SIDECAR = re.compile(
 _SIGNS = frozenset(_STAGES + _MAINS)
 
 
+def keyed(long: str, short: str, value: str) -> list[re.Pattern[str]]:
+    """How a name gives a part of an image's place, the surer way first. `Notch-1` holds no `ch-1`."""
+    return [re.compile(rf"(?<![^_/]){key}({value})(?![^_/.])", re.IGNORECASE) for key in (long, short)]
+
+
+def named(patterns: Iterable[re.Pattern[str]], name: str) -> str | None:
+    return next((match[1] for pattern in patterns if (match := pattern.search(name))), None)
+
+
 def is_lux(path: str) -> bool:
     return path.lower().endswith(SUFFIX)
 
@@ -111,7 +120,8 @@ class Luxendo(Format):
             serial_number=label(first.get("serial_number"))
             or label(table(extra, "microscopeInfo").get("serialNumber")),
             numerical_aperture=positive(lens.get("na")) or positive(detection.get("numerical_aperture")),
-            magnification=positive(detection.get("magnification")) or positive(lens.get("magnification")),
+            # The detection's includes that of a changer.
+            magnification=positive(lens.get("magnification")) or positive(detection.get("magnification")),
             immersion=(label(lens.get("immersion")) or "").lower() or recording.immersion,
             position_name=either("stack_description"),
             image_id=either("image_id"),

@@ -9,6 +9,7 @@ from itertools import pairwise
 from statistics import median
 
 from ingestd.findings import ERROR, NOTE, Finding
+from ingestd.formats.luxendo import keyed, named
 from ingestd.formats.luxendo.grid import Cell
 from ingestd.formats.luxendo.recording import Settings
 from ingestd.formats.values import integer, items, label, positive, table, tables
@@ -16,9 +17,12 @@ from ingestd.model import Recording
 
 _PLACE = ("time_point", "channel", "stack")
 _NAMES = {
-    "time_point": re.compile(r"(?:timepoint_|tp-)(\d+)(?![^_/.])|\bCam_[^/]*_(\d+)\.lux\.h5", re.IGNORECASE),
-    "channel": re.compile(r"(?:channel_|ch-)(\d+(?:-[^/]*)?)(?![^_/.])", re.IGNORECASE),
-    "stack": re.compile(r"(?:stack_|st-)(\d+(?:-[^/]*)?)(?![^_/.])", re.IGNORECASE),
+    "time_point": [
+        *keyed("timepoint_", "tp-", r"\d+"),
+        re.compile(r"\bCam_[^/]*_(\d+)\.lux\.h5", re.IGNORECASE),
+    ],
+    "channel": keyed("channel_", "ch-", r"\d+(?:-[^/]*)?"),
+    "stack": keyed("stack_", "st-", r"\d+(?:-[^/]*)?"),
 }
 _SERIES = re.compile(r"(.*/Cam_[^/]*_)\d+\.lux\.h5", re.IGNORECASE | re.DOTALL)
 _GAP = 10  # usual steps between two planes
@@ -38,8 +42,8 @@ def numbers(document: Settings) -> Numbers:
 def contradiction(own: Numbers, name: str) -> str | None:
     """`name` is a file's or a link's, such as `stack_0-pos 1_channel_2-488/Cam_left_00003.lux.h5`."""
     for key, number in own.items():
-        if match := _NAMES[key].search(name):
-            index, _, title = match[match.lastindex or 0][:200].partition("-")
+        if value := named(_NAMES[key], name):
+            index, _, title = value[:200].partition("-")
             if number != int(index) and not re.match(rf"0*{number}(?!\d)", title):
                 return f"{key.replace('_', ' ')} {number}, not {int(index)}"
     return None

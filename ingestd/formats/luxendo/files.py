@@ -120,6 +120,17 @@ class OpenFile(ExitStack):
                 found[group].append(name)
         return dict(sorted(found.items()))
 
+    def without_pixels(self) -> list[str]:
+        """The innermost groups that describe an image, and neither hold one nor link to one."""
+        contents = self.contents
+        described = (
+            name.removesuffix("/metadata") for name in contents.datasets if name.endswith("/metadata")
+        )
+        holding = {name.rpartition("/")[0] for name in (*contents.groups, *contents.links)}
+        return [
+            one for one in described if one and one not in holding and f"{one}/Data" not in contents.datasets
+        ]
+
     def metadata(self, group: str) -> tuple[Settings, list[Finding]]:
         """The image's own JSON, or else its sidecar's."""
         path, name, findings = self.path, f"{group}/metadata", []
@@ -153,6 +164,8 @@ def _read_images(source: Source, own: OpenFile, derived: bool, read: Read) -> It
         yield Finding.of(
             "no_image", path, "lists no image" if is_main(path) else "holds no dataset named Data"
         )
+    for group in own.without_pixels() if groups else ():
+        yield Finding.of("no_image", path, f"{group[1:]} has metadata, and no dataset named Data", WARNING)
     for group, names in groups.items():
         document, findings = own.metadata(group)
         yield from findings

@@ -10,30 +10,25 @@ from ingestd.formats.image import Axes, Image, Place
 from ingestd.formats.lens import Lens
 from ingestd.formats.luxendo import Luxendo
 from ingestd.formats.luxendo.recording import optics_of
-from ingestd.formats.values import from_json, positive, table, tables
+from ingestd.formats.values import from_json, table
 from ingestd.model import Recording
 
 
 def outlines(recording: Recording) -> list[Image]:
     metadata = from_json(recording.metadata)
     info, affine = table(metadata, "processingInformation"), metadata.get("affine")
-    first = next(iter(tables(info.get("acquisition"))), {})
     recording = Luxendo.particulars(recording, metadata)
     channels = [channel._replace(name=channel.label or channel.name) for channel in recording.channels]
     recording, place = _placed(recording._replace(channels=channels, metadata="{}"), affine)
-    stamps, detection, named = (
-        recording.time_stamps,
-        table(first, "detection"),
-        Lens.named(recording.objective),
-    )
+    stamps, named = recording.time_stamps, Lens.named(recording.objective)
     outline = Image.outline(recording)
     return [
         outline._replace(
             place=place,
             stage=next(iter(outline.recording.stage_positions), None),
             lens=Lens(
-                positive(detection.get("magnification")) or named.magnification,
-                positive(detection.get("numerical_aperture")) or named.numerical_aperture,
+                recording.magnification or named.magnification,
+                recording.numerical_aperture or named.numerical_aperture,
                 named.immersion,
             ),
             times_s=[0.0] if recording.acquired_at else (),

@@ -9,7 +9,7 @@ from datetime import datetime
 from typing import Any
 
 from ingestd.formats.base import Source
-from ingestd.formats.luxendo import Luxendo
+from ingestd.formats.luxendo import Luxendo, keyed, named
 from ingestd.formats.particulars import band
 from ingestd.formats.values import flag, items, label, moment, number, positive, table, tables, to_json
 from ingestd.model import Channel, Illumination, Laser, Recording, StagePosition, Track
@@ -18,9 +18,8 @@ Settings = dict[str, Any]
 
 _SHORTEST_NM = 200  # an LED claims 100 nm
 _IDENTITY = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
-_TIME_POINT = re.compile(r"(?:timepoint_|tp-)([^_/]+)|_(\d+)\.lux\.h5", re.IGNORECASE)
-_CHANNEL = re.compile(r"(?:channel_|ch-)([^_/]+)", re.IGNORECASE)
-_STACK = re.compile(r"(?:stack_|st-)([^_/]+)", re.IGNORECASE)
+_TIME_POINT = [*keyed("timepoint_", "tp-", "[^_/]+"), re.compile(r"_(\d+)\.lux\.h5", re.IGNORECASE)]
+_CHANNEL, _STACK = keyed("channel_", "ch-", "[^_/]+"), keyed("stack_", "st-", "[^_/]+")
 
 
 def is_fused(document: Settings) -> bool:
@@ -93,15 +92,12 @@ def _without_stamps(document: Settings, info: Settings, acquisitions: list[Setti
 def _place(info: Settings, location: str, group: str) -> tuple[str, str, str]:
     """Time point, channel and view: from the metadata, or else from the names."""
 
-    def named(key: str, pattern: re.Pattern[str]) -> str | None:
-        if value := label(info.get(key)):
-            return value
-        match = pattern.search(location)
-        return match[match.lastindex or 0] if match else None
+    def given(key: str, patterns: Sequence[re.Pattern[str]]) -> str | None:
+        return label(info.get(key)) or named(patterns, location)
 
-    stack = named("stack", _STACK)
+    stack = given("stack", _STACK)
     view = " ".join(filter(None, [stack and f"stack {stack}", optics_of(info)])) or group.rpartition("/")[2]
-    return named("time_point", _TIME_POINT) or "0", named("channel", _CHANNEL) or "0", view or "view"
+    return given("time_point", _TIME_POINT) or "0", given("channel", _CHANNEL) or "0", view or "view"
 
 
 def _objective(acquisition: Settings, extra: Settings) -> str | None:

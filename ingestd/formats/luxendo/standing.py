@@ -41,4 +41,5 @@ class Standing:
         if not self.is_spare(path := owner or finding.path):
             return finding
         is_users = "processed" not in _folders(path) and not is_main(path)
-        return finding.at_most(NOTE if is_users and finding.code in _OF_FORM else WARNING)
+        is_harmless = finding.code == "chunks_missing" or (is_users and finding.code in _OF_FORM)
+        return finding.at_most(NOTE if is_harmless else WARNING)

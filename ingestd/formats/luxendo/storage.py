@@ -14,7 +14,7 @@ import numpy as np
 from h5py import h5d, h5s, h5z
 from numpy.typing import NDArray
 
-from ingestd.findings import NOTE, Damage, Finding, some
+from ingestd.findings import NOTE, WARNING, Damage, Finding, some
 from ingestd.formats.binary import BLOCK, MAX_CHUNK_BYTES, ZERO_RUN_BYTES, ByteReader
 from ingestd.formats.holes import Span
 from ingestd.formats.levels import LEAST_DECODED
@@ -209,7 +209,8 @@ def check(storage: Storage, path: str, name: str, raw: bool) -> Iterator[Finding
         return
     if absent := [place for place in storage.places() if place not in storage.stored]:
         message = f"{name}: {len(absent):,} of {storage.expected:,} chunks were never written, at z, y, x = "
-        yield Finding.of("chunks_missing", path, message + some(absent, shown=3), None if raw else NOTE)
+        severity = None if raw else NOTE if storage.stored else WARNING  # a fused image may be sparse
+        yield Finding.of("chunks_missing", path, message + some(absent, shown=3), severity)
     if storage.past_the_end:
         message = (
             f"{name}: {storage.past_the_end:,} of {storage.expected:,} chunks lie past the end of the file"

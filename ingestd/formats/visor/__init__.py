@@ -19,6 +19,11 @@ _METADATA = re.compile(
 )
 
 
+def is_slide(path: str) -> bool:
+    """The photograph of the slide, which lies in a raw image."""
+    return path.lower().endswith(".zarr/slide.tar")
+
+
 class Visor(Format):
     name = "visor"
     exclusive = True

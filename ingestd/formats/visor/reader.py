@@ -7,10 +7,11 @@ from contextlib import contextmanager
 
 from ingestd.findings import ERROR, NOTE, WARNING, Damage, Finding
 from ingestd.formats.base import Examiner, Source
+from ingestd.formats.binary import ByteReader
 from ingestd.formats.image import Image
 from ingestd.formats.sweep import Sweep
 from ingestd.formats.values import label, table, tables
-from ingestd.formats.visor import shards, signal
+from ingestd.formats.visor import is_slide, shards, signal
 from ingestd.formats.visor.arrays import Array
 from ingestd.formats.visor.outline import outlines
 from ingestd.formats.visor.recording import describe
@@ -21,6 +22,7 @@ from ingestd.model import Inspection, Progress
 
 __all__ = ["examiner", "images", "inspect", "outlines"]
 
+_TAR_END = 1024  # bytes of zeros
 _BUILT_IN_CODECS = {"blosc", "zstd", "gzip", "zlib", "lz4", "crc32c", "transpose"}
 
 
@@ -36,6 +38,7 @@ def inspect(source: Source) -> Inspection:
     references = References(sample, found, standing)
     references.check()
     recordings = []
+    sample.findings += _check_slides(source)
     for image in found.values():
         if image and image.levels:
             facts = {"sample": info, "selected_channels": references.selected.get(image.path, [])}
@@ -51,6 +54,18 @@ def inspect(source: Source) -> Inspection:
     progress = Progress(len(raw), None, None, last_at, len(raw)) if raw else None
     findings = list(map(standing.weighed, sample.findings))
     return Inspection("visor", findings, recordings, references.links, kept=unread, progress=progress)
+
+
+def _check_slides(source: Source) -> Iterator[Finding]:
+    for path in filter(is_slide, source.files):
+        if (facts := source.recall(path)) is None:
+            with open(source.open(path), "rb", buffering=0) as stream:
+                file = ByteReader(stream.fileno())
+                is_tar = file.size < _TAR_END or file.pread(257, 5) == b"ustar"
+                facts = {"cut": is_tar and file.zeros_before(file.size, _TAR_END) < _TAR_END}
+            source.remember(path, facts)
+        if facts["cut"]:
+            yield Finding.of("file_truncated", path, "does not end as a tar archive does", WARNING)
 
 
 def _check_counts(image: ZarrImage) -> Iterator[Finding]:

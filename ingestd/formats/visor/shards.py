@@ -29,7 +29,8 @@ def check_files(source: Source, array: Array, raw: bool, owed: bool, sole: bool 
     absent, present = [], {}
     for place, path in array.files():
         if path in source.files:
-            present[path] = place, source.recall(path, array.documents)
+            facts = source.recall(path, array.documents)
+            present[path] = place, facts if facts and facts["sole"] == sole else None
         else:
             absent.append(path.removeprefix(f"{array.folder}/"))
             if len(absent) > _MOST_LISTED + len(source.files):
@@ -39,7 +40,7 @@ def check_files(source: Source, array: Array, raw: bool, owed: bool, sole: bool 
     for path, (place, facts) in present.items():
         if facts is None:
             try:
-                facts = {"depth": None}
+                facts = {"depth": None, "sole": sole}
                 facts["findings"] = list(_check_file(source, array, place, path, raw, facts))
             except OSError as error:
                 yield unreadable(path, error)
@@ -144,11 +145,12 @@ def _check_shard(
     file: ByteReader, array: Array, place: Place, path: str, raw: bool, facts: Facts
 ) -> Iterator[Finding]:
     index = read_index(file, array)
-    if raw:
+    if raw or facts["sole"]:
         inside = (
             slice(-(-size // step)) for size, step in zip(array.extent(place), array.chunk_shape, strict=True)
         )
-        yield from _check_frames(there := written(index)[tuple(inside)], path)
+        there = written(index)[tuple(inside)]
+        yield from (finding.at_most(ERROR if raw else WARNING) for finding in _check_frames(there, path))
         if there.ndim > 2 and there.any():
             facts["depth"] = int(np.nonzero(there)[-3].max()) + 1
     offsets, lengths = index[written(index)].T

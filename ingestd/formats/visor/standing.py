@@ -8,12 +8,11 @@ from functools import cached_property
 
 from ingestd.findings import NOTE, WARNING, Finding, Severity
 from ingestd.formats.values import items, label, tables
-from ingestd.formats.visor import Visor
+from ingestd.formats.visor import Visor, is_slide
 from ingestd.formats.visor.sample import RAW, SELECTED, Sample, Settings, ZarrImage, image_of, is_raw
-from ingestd.model import Role
 from ingestd.text import folded
 
-_SLICE = re.compile(r"slice_\d+")
+_SLICE = re.compile(r"slice_\d+(_\d+x)?(_\d+a\d+)?")  # with magnification and angle; a retake adds a version
 _NEVER_BLANK = ("visor_compr_images/", "visor_recon_images/")
 _OF_AN_ABORT = frozenset(
     {"reference_missing", "shard_missing", "shard_sparse", "shape_mismatch", "no_image", "metadata_missing"}
@@ -40,10 +39,8 @@ class Standing:
     @cached_property
     def _with_pixels(self) -> set[str]:
         files = self._sample.source.files
-        roles = Visor().roles(files)
-        return set(
-            map(_key, {image_of(path) or "" for path in files if roles.get(path, Role.IMAGE) is Role.IMAGE})
-        )
+        pixels = (path for path in files.keys() - Visor().roles(files).keys() if not is_slide(path))
+        return set(map(_key, {image_of(path) or "" for path in pixels}))
 
     def _sources(self, path: str) -> set[str]:
         image = self._images.get(path)
@@ -75,13 +72,14 @@ class Standing:
     def absence(self, path: str, channels: set[str]) -> Severity | None:
         """What the loss of a raw image weighs, if it was compressed first. None if it was not."""
         heirs = [
-            entry
+            items(entry.get("channels"))
+            or [one.get("wavelength") for one in tables(image.visor.get("channels"))]
             for heir, image in self._images.items()
             if image and heir.lower().startswith(_NEVER_BLANK[0]) and _key(heir) in self._with_pixels
             for entry in tables(image.visor.get("sources"))
             if _key(_named(entry)) == _key(path)
         ]
-        kept = {label(channel) for entry in heirs for channel in items(entry.get("channels")) or channels}
+        kept = {label(channel) for held in heirs for channel in held or channels}
         return (NOTE if channels <= kept else WARNING) if heirs else None
 
     def weighed(self, finding: Finding) -> Finding:
