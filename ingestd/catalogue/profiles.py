@@ -102,7 +102,9 @@ def _counted(db: Connection, known: Experiment, profile: Profile) -> Profile:
         for table in (t.channels, t.stage_positions)
     )
     counts = select(*(func.count(distinct(axis)) for axis in (r.time_point, channel, stack)))
-    times, channels, stacks = list(db.execute(counts.where(r.experiment_id == known.id)).one())
+    # Processed images name their places in other ways, and count only where there are no others.
+    by_kind = counts.where(r.experiment_id == known.id).group_by(r.kind).order_by(r.kind != "raw")
+    times, channels, stacks = list(db.execute(by_kind.limit(1)).first() or (0, 0, 0))
     return profile._replace(size_t=times or 1, size_c=channels or 1, size_p=stacks or 1)
 
 

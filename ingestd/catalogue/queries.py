@@ -347,7 +347,13 @@ def first_time_point(db: Connection, id: int) -> list[int]:
     if (first := db.execute(own.order_by(c.kind != "raw", c.id).limit(1)).first()) is None:
         return []
     alike = own.where(c.kind == first.kind, c.time_point.is_not_distinct_from(first.time_point))
-    return sorted(db.scalars(alike))[:PAGE]
+    ids = sorted(db.scalars(alike))
+    if len(ids) > PAGE:  # then the first of each other setup too
+        line = select(func.min(t.channels.c.name)).where(t.channels.c.recording_id == c.id).scalar_subquery()
+        setups = alike.with_only_columns(c.id, c.objective, c.size_c, line)
+        firsts = {tuple(setup): id for id, *setup in sorted(db.execute(setups), key=lambda row: -row.id)}
+        ids = sorted({*ids[:PAGE], *sorted(firsts.values())[:PAGE]})
+    return ids
 
 
 def format_of(db: Connection, id: int) -> str:

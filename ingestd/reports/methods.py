@@ -10,6 +10,7 @@ from statistics import mean, median
 
 from ingestd.catalogue import queries, recordings
 from ingestd.catalogue.database import Catalogue
+from ingestd.formats.values import from_json
 from ingestd.model import SPECTRUM_BANDS, Channel, Illumination, Recording
 from ingestd.text import human_duration, rounded
 
@@ -23,6 +24,8 @@ def of_experiment(catalogue: Catalogue, id: int) -> str:
 
 def paragraph(setups: Sequence[Recording], cells: Sequence[queries.Data]) -> str:
     """`setups` are the recordings of one time point, and `cells` those of all, where each has its own."""
+    # A VISoR sample keeps the takes that were not selected.
+    setups = [item for item in setups if from_json(item.metadata).get("selected_channels")] or setups
     sentences = [
         *map(_instrument, setups),
         *(sentence for item in setups for sentence in _channels(item)),

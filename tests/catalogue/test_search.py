@@ -8,7 +8,9 @@ from datetime import timedelta
 import pytest
 from sqlalchemy import Engine, event
 
-from ingestd.catalogue import search
+from ingestd.catalogue import queries, search
+from ingestd.formats.lens import Lens
+from ingestd.formats.luxendo import Luxendo
 from ingestd.formats.particulars import band, tidy
 from ingestd.model import Channel, Illumination, Recording
 from ingestd.reports import methods
@@ -295,3 +297,28 @@ def test_a_sqlite_that_lacks_the_text_index_can_still_search(site):
     site.scan()
     assert site.sql("SELECT name FROM sqlite_master WHERE name LIKE 'profile\\_%' ESCAPE '\\'") == []
     assert found(site, "dapi") == ["b.lsm"]
+
+
+def test_a_users_masks_are_no_time_points(any_site):
+    made = Run(any_site.root / "run").write()
+    write_image(made.folder / "analysis/mask_20240601.lux.h5", made.pixels(0), None)
+    any_site.scan()
+    assert any_site.sql("SELECT size_t, size_c FROM profiles") == [(3, 2)]
+
+
+def test_the_methods_name_each_selected_setup_and_no_other(any_site, monkeypatch):
+    monkeypatch.setattr(queries, "PAGE", 3)
+    frames = noise((1, 3, 2, 8, 8))
+    sample = visor.write_sample(any_site.root / "a.vsr", [frames[:, :1]] * 3 + [frames[:, :2]])
+    visor.write_image(sample / "visor_raw_images/slice_1_10x_1.zarr", frames)
+    any_site.scan()
+    said = any_site.run("export", "methods", "a.vsr").out
+    assert ("Channel 561" in said, "Channel 640" in said) == (True, False)
+
+
+def test_an_objective_keeps_its_own_magnification_and_medium():
+    lens = {"name": "left", "properties": {"magnification": 10}}
+    acquisition = {"objective": "left", "detection": {"magnification": 20}}
+    metadata = {"processingInformation": {"acquisition": [acquisition]}, "metaData": {"objectives": [lens]}}
+    assert Luxendo.particulars(Recording("a", "a", "{}"), metadata).magnification == 10
+    assert Lens.named("W Plan-Apochromat 20x/1.0 DIC") == (20, 1, "Water")
