@@ -92,7 +92,7 @@ class _Batch:
             marks = identity.marks_of_newcomer(copy, look, owners)
             copy, look = (
                 self._displace(copy, look)
-                if copy.experiment.verdict
+                if identity.is_displaced(copy, look)
                 else (copy.with_(acquisition_id=None), look)
             )
         return copy.with_(acquisition_id=self._marks.enrol(copy.experiment.acquisition_id, marks)), look

@@ -102,7 +102,9 @@ def adopt(db: Connection, folder: str, root_ids: Collection[int]) -> None:
 
 def elsewhere(db: Connection, folder: str, root_ids: Collection[int]) -> list[Output]:
     """Those that were written under another `convert.output`."""
-    return where(db, ~_under(folder), o.state != OutputState.GONE, o.root_id.in_(root_ids) | _ORPHANED)
+    inner = (one for one in db.scalars(select(t.output_folders.c.path)) if one.startswith(f"{folder}/"))
+    theirs = or_(~_under(folder), *map(_under, inner))
+    return where(db, theirs, o.state != OutputState.GONE, o.root_id.in_(root_ids) | _ORPHANED)
 
 
 def moved(db: Connection, output: Output, path: str) -> None:

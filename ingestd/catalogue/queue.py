@@ -85,7 +85,7 @@ class Scope(NamedTuple):
 
     root_ids: Collection[int] | None = None
     most_bytes: int | None = None
-    unheld: bool = False  # only those that have not found the disk full
+    but: Collection[int] = ()  # jobs
     scrubs: bool = False  # those, or else the conversions
 
 
@@ -124,7 +124,7 @@ def _change_ours(db: Connection, id: int, rule: Callable[[Job], Job]) -> Assignm
 
 def _runnable(column: Any, scope: Scope) -> Select[*tuple[Any, ...]]:
     query = _within(scope, column).where(_RUNNABLE, _CAN_SCRUB if scope.scrubs else _CAN_CONVERT)
-    query = query.where(j.holdup.is_distinct_from(Holdup.ROOM)) if scope.unheld else query
+    query = query.where(j.id.not_in(scope.but)) if scope.but else query
     return query if scope.most_bytes is None else query.where(e.size_bytes <= scope.most_bytes)
 
 

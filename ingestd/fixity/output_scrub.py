@@ -7,7 +7,6 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from functools import partial
-from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -53,19 +52,27 @@ def _read(task: tuple[Path, Sequence[OutputFile]], tick: Tick) -> _Seen | OSErro
 
 
 def _new_places(task: tuple[Path, Sequence[Output]], tick: Tick) -> list[tuple[Output, Path]]:
-    """Of those that now lie in the folder, under the end of their old paths."""
+    """Of those whose folder has moved to this one, as some of them show. The others may not have arrived."""
     from ingestd.convert import provenance
 
-    def is_at(place: Path, output: Output) -> bool:
+    def has_moved(output: Output, old: Path) -> bool:
         tick()
-        found = provenance.read(place)
-        return bool(found) and found.get("content") in (None, output.content_key) and not place.is_symlink()
+        found = provenance.read(place := folder / Path(output.path).relative_to(old))
+        is_it = bool(found) and found.get("content") in (None, output.content_key)
+        return is_it and old != folder and not place.is_symlink()
 
     (folder, strays), places = task, list[tuple[Output, Path]]()
+    # Each lies in its root's folder, or further down.
+    olds = (
+        next((old for old in reversed(Path(output.path).parents[1:]) if has_moved(output, old)), None)
+        for output in strays
+    )
+    moved = set(filter(None, olds))
     for output in strays:
-        parts = Path(output.path).parts
-        ends = (folder.joinpath(*parts[start:]) for start in range(1, len(parts) - 1))
-        places += islice(((output, place) for place in ends if is_at(place, output)), 1)
+        for old in moved.intersection((path := Path(output.path)).parents):
+            if has_moved(output, old) or not os.path.lexists(path):
+                places.append((output, folder / path.relative_to(old)))
+                break
     return places
 
 

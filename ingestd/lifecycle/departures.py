@@ -187,7 +187,9 @@ def predecessor(new: Copy, vanished: Iterable[Copy]) -> Copy | None:
         just_moved = (
             old.root_id == known.root_id and old.verdict is not State.MISSING
         )  # and perhaps changed too
-        return old.signature == known.signature or bool(namesake and (old.shape == shape or just_moved))
+        is_alike = old.shape == shape if old.shape is not None else copy.marks <= new.marks  # never judged
+        is_equal = known.signature is not None and old.signature == known.signature
+        return is_equal or bool(namesake and (is_alike or just_moved))
 
     return min(
         filter(is_it, vanished),

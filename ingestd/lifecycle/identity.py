@@ -53,7 +53,13 @@ def of(copy: Copy, look: Look, owners: Mapping[int, int]) -> Identity:
     strange = marks.keys() - had
     if (unmoved or not strange) and copy.checksums and owners.keys().isdisjoint(strange):
         return Identity.DOUBTFUL
-    return Identity.UNCLEAR if look.partial and known.verdict and not overwritten else Identity.OTHER
+    return Identity.UNCLEAR if look.partial and not overwritten else Identity.OTHER
+
+
+def is_displaced(copy: Copy, look: Look) -> bool:
+    """By another acquisition. Before a verdict, one that keeps some of its images is only retaken in part."""
+    known, had = copy.experiment, copy.marks
+    return bool(known.verdict or (known.is_folder and had and had.isdisjoint(marks_seen(copy, look))))
 
 
 def marks_of_newcomer(old: Copy, look: Look, owners: Mapping[int, int]) -> list[int]:

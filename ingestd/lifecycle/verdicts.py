@@ -100,12 +100,12 @@ def _told(was: Copy, copy: Copy, others: Sequence[Copy], context: Context) -> Co
         return copy.with_(
             acknowledged_at=now, acknowledgement="it is being deleted, and a whole copy is kept"
         )
-    if _may_be_mended(was, copy):
-        return copy
     if known.told and runs.was_told(copy):
         return copy.with_(told=known.state, told_at=now)
     if not was_whole and any(runs.tells_for(twin, copy, context) for twin in others):
         return copy.with_(told_at=now)
+    if _may_be_mended(was, copy):
+        return copy
     for twin in _with_same_trouble(copy, others):
         theirs = twin.experiment
         # One that was whole when its twin's damage was told has been lost since, and that is news.

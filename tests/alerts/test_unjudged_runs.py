@@ -1,6 +1,7 @@
 """A time lapse can have days of images before its first verdict, and they are not lost in silence."""
 
 import shutil
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import pytest
@@ -89,3 +90,43 @@ def test_no_deadline_passes_while_we_cannot_see(site, monkeypatch):
     assert [[known.path for known in records.check_runs()] for _ in range(2)][-1] == ["run"]
     follower.look()
     assert follower.wait(HOUR) == []
+
+
+@pytest.mark.parametrize("kept", [False, True])
+def test_a_new_run_under_its_name_is_whole_and_it_is_missed_like_any_other(site, growing, kept):
+    replace(growing, channels=("0", "1")).write(main=False)
+    daemon = site.daemon()
+    until_catalogued(site, 6)
+    daemon.stop()
+    growing.folder.rename(site.root / "false start" if kept else site.folder / "away")
+    replace(growing, started=growing.started + HOUR).write()
+    assert site.scan()["anna/run"] == "ok"
+    assert site.alerts() == ["missing"] * (not kept)
+
+
+def test_one_that_was_missed_is_found_when_it_reaches_storage_whole(site, growing):
+    storage = site.add_root("nas", storage=True)
+    growing.write(main=False)
+    daemon = site.daemon()
+    until_catalogued(site, 3)
+    daemon.stop()
+    away = growing.write([3]).folder.rename(site.folder / "run")
+    site.scan()
+    mirror(away, storage)
+    assert (site.scan(), site.alerts()) == ({"stays.lsm": "ok", "run": "ok"}, ["missing", "repaired"])
+
+
+def test_a_warning_is_not_repeated_when_the_images_that_were_read_early_get_their_checksums(
+    site, monkeypatch
+):
+    follower = Follower(site, monkeypatch)
+    made = replace(follower.lapse(planned=None), sidecars=True).write(main=False)
+    cut(min(made.folder.glob("raw/*/*.json")), 0.5)
+    follower.look()
+    site.sql(
+        "UPDATE files SET sha256 = 'early', hashed_at = '2020-01-01 00:00:00.000000' WHERE role = 'image'"
+    )
+    assert follower.wait(HOUR) == ["suspect"]
+    made.write_main()
+    follower.look(waiting=None)
+    assert site.value("SELECT read_soon AND told_at IS NOT NULL FROM experiments")

@@ -270,17 +270,27 @@ def test_a_retired_pcs_stores_are_still_looked_after(any_site, kept):
     assert (outputs(site), told) == ((["intact"], []) if kept else (["damaged"], [("output_lost", "nas")]))
 
 
-def test_outputs_that_have_moved_with_their_folder_are_found_again(any_site):
+@pytest.mark.parametrize("up", [False, True], ids=["beside", "up"])
+def test_outputs_that_have_moved_with_their_folder_are_found_again_or_missed(any_site, up):
     site = any_site
-    lsm(site.root / "a.lsm")
+    (old := site.output / "zarr").mkdir(parents=True)
+    site.output = old
+    for name in ("a.lsm", "b.lsm"):
+        lsm(site.root / name)
     converted(site)
-    site.output = site.output.rename(site.folder / "new")
+    site.output = site.folder / ("out" if up else "new")
+    site.output.mkdir(exist_ok=True)
+    shutil.rmtree(old / "scope/b.lsm.ome.zarr")
+    (old / "scope").rename(site.output / "scope")
     store = converted(site)
-    assert "1 outputs in order" in site.run("scrub").out
-    assert site.value("SELECT path FROM output_images") == f"{store}/0"
-    assert site.value("SELECT output_path FROM jobs") == str(store)
-    flip_bit(store / SHARD)
-    assert "will be made again" in site.run("scrub", code=1).out
+    assert "b.lsm.ome.zarr is gone, and will be made again" in site.run("scrub", code=1).out
+    site.drain()
+    assert f"{store}/0" in site.column("SELECT path FROM output_images")
+    assert site.value("SELECT output_path FROM jobs ORDER BY output_path LIMIT 1") == str(store)
+    assert (outputs(site), site.stores()) == (
+        ["intact"] * 2,
+        ["scope/a.lsm.ome.zarr", "scope/b.lsm.ome.zarr"],
+    )
 
 
 def test_a_store_of_ours_in_the_place_of_another_converters_is_known_as_ours(site):

@@ -129,3 +129,13 @@ def test_a_small_source_that_needs_much_room_holds_up_no_larger_one(site, disk):
     for _ in range(2):
         site.drain()
     assert jobs(site) == {"fits.lsm": "done", "packed.lsm": "queued"}
+
+
+def test_jobs_that_found_the_disk_full_take_turns(site, disk):
+    for name, planes in (("small.lsm", 8), ("huge.lsm", 64)):
+        Lsm(np.full((planes, 256, 256), planes, "uint8")).write(site.root / name)
+        site.scan()
+    site.daemon()
+    site.until(lambda: site.value("SELECT count(holdup) FROM jobs") == 2)
+    disk("-o", "remount,size=2m")
+    site.until(lambda: jobs(site) == {"small.lsm": "done", "huge.lsm": "queued"})
