@@ -333,7 +333,7 @@ def test_an_array_that_no_conversion_could_open(sample):
     expect(sample, "suspect", "metadata_invalid", "zarr cannot open", deep=True)
 
 
-@pytest.mark.parametrize("title", ["Notch-1", "Hoechst-33342", "dUTP-594", "embryo_ch-7"])
+@pytest.mark.parametrize("title", ["Notch-1", "Hoechst-33342", "dUTP-594", "embryo_tp-7", "red_channel_2"])
 def test_a_title_that_ends_like_a_key_is_none(tmp_path, title):
     made = Run(tmp_path / "run")
     path = f"raw/stack_0-{title}_channel_0-{title}_obj_left/Cam_left_00000.lux.h5"
@@ -362,7 +362,9 @@ def test_a_nested_view_that_has_metadata_and_no_pixels(run, tmp_path):
         for time in (0, 1):
             file[f"timepoint_{time}/channel_0/view/metadata"] = json.dumps(run.document(time))
         file["timepoint_0/channel_0/view/Data"] = run.pixels(0)
+        file["analysis/metadata"] = "{}"
     expect(path, "suspect", "no_image", "timepoint_1/channel_0/view")
+    assert not [finding for finding in inspect(path).findings if "analysis" in finding.message]
 
 
 def test_frames_are_missed_in_a_compressed_image_once_it_stands_alone(sample):

@@ -248,10 +248,10 @@ def test_lost_rows_in_a_single_plane(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["line-scan", "lsm710-16bit"])
-def test_a_thumbnail_proves_a_hole_that_fits_no_block(samples, tmp_path, name):
+def test_a_thumbnail_shows_a_hole_that_fits_no_block(samples, tmp_path, name):
     path = Path(shutil.copy(samples / f"lsm/{name}.lsm", tmp_path))
     patch(path, path.stat().st_size // 2 // 4096 * 4096 + 1536, bytes(128 << 10))
-    expect(path, "broken", "zero_filled", "thumbnail shows signal", deep=True)
+    expect(path, "suspect", "zero_filled", deep=True)
 
 
 def test_stamps_end_where_a_hole_begins(samples, tmp_path):

@@ -95,7 +95,9 @@ def check_runs(layout: Layout, colours: Sequence[str], runs: Sequence[Run], path
             or (zeros.lost >= ZERO_RUN_BYTES and _is_contradicted(layout, colours, zeros))
         ):
             found.append(zeros)
-    proven = any(_is_contradicted(layout, colours, zeros) for zeros in found[:_WITNESSES])
+    # With no other witness, the thumbnail may be that of an image which was masked since.
+    likely = [zeros for zeros in found if zeros.is_hole or zeros.chance < holes.UNLIKELY]
+    proven = any(_is_contradicted(layout, colours, zeros) for zeros in likely[:_WITNESSES])
     if found:
         names = dict.fromkeys(layout.name(*layout.strips[zeros.spans[0]][1:]) for zeros in found)
         message = f"{holes.words(found)}, in {some(list(names))}"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 from typing import Any
 
@@ -23,11 +23,12 @@ _SIGNS = frozenset(_STAGES + _MAINS)
 
 def keyed(long: str, short: str, value: str) -> list[re.Pattern[str]]:
     """How a name gives a part of an image's place, the surer way first. `Notch-1` holds no `ch-1`."""
-    return [re.compile(rf"(?<![^_/]){key}({value})(?![^_/.])", re.IGNORECASE) for key in (long, short)]
+    return [re.compile(rf"(?<![^_/]){key}(?=({value})(?![^_/.]))", re.IGNORECASE) for key in (long, short)]
 
 
-def named(patterns: Iterable[re.Pattern[str]], name: str) -> str | None:
-    return next((match[1] for pattern in patterns if (match := pattern.search(name))), None)
+def readings(patterns: Iterable[re.Pattern[str]], name: str) -> Iterator[str]:
+    """There are several where a user's title holds a key."""
+    return (match[1] for pattern in patterns for match in pattern.finditer(name))
 
 
 def is_lux(path: str) -> bool:

@@ -9,7 +9,7 @@ from itertools import pairwise
 from statistics import median
 
 from ingestd.findings import ERROR, NOTE, Finding
-from ingestd.formats.luxendo import keyed, named
+from ingestd.formats.luxendo import keyed, readings
 from ingestd.formats.luxendo.grid import Cell
 from ingestd.formats.luxendo.recording import Settings
 from ingestd.formats.values import integer, items, label, positive, table, tables
@@ -42,10 +42,15 @@ def numbers(document: Settings) -> Numbers:
 def contradiction(own: Numbers, name: str) -> str | None:
     """`name` is a file's or a link's, such as `stack_0-pos 1_channel_2-488/Cam_left_00003.lux.h5`."""
     for key, number in own.items():
-        if value := named(_NAMES[key], name):
+        said = None
+        for value in readings(_NAMES[key], name):
             index, _, title = value[:200].partition("-")
-            if number != int(index) and not re.match(rf"0*{number}(?!\d)", title):
-                return f"{key.replace('_', ' ')} {number}, not {int(index)}"
+            if number == int(index) or re.match(rf"0*{number}(?!\d)", title):
+                break
+            said = said or index
+        else:
+            if said:
+                return f"{key.replace('_', ' ')} {number}, not {int(said)}"
     return None
 
 

@@ -165,7 +165,10 @@ def _read_images(source: Source, own: OpenFile, derived: bool, read: Read) -> It
             "no_image", path, "lists no image" if is_main(path) else "holds no dataset named Data"
         )
     for group in own.without_pixels() if groups else ():
-        yield Finding.of("no_image", path, f"{group[1:]} has metadata, and no dataset named Data", WARNING)
+        if table(own.metadata(group)[0], "processingInformation"):  # and so is no group of the user's
+            yield Finding.of(
+                "no_image", path, f"{group[1:]} has metadata, and no dataset named Data", WARNING
+            )
     for group, names in groups.items():
         document, findings = own.metadata(group)
         yield from findings

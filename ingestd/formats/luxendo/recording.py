@@ -9,7 +9,7 @@ from datetime import datetime
 from typing import Any
 
 from ingestd.formats.base import Source
-from ingestd.formats.luxendo import Luxendo, keyed, named
+from ingestd.formats.luxendo import Luxendo, keyed, readings
 from ingestd.formats.particulars import band
 from ingestd.formats.values import flag, items, label, moment, number, positive, table, tables, to_json
 from ingestd.model import Channel, Illumination, Laser, Recording, StagePosition, Track
@@ -93,7 +93,7 @@ def _place(info: Settings, location: str, group: str) -> tuple[str, str, str]:
     """Time point, channel and view: from the metadata, or else from the names."""
 
     def given(key: str, patterns: Sequence[re.Pattern[str]]) -> str | None:
-        return label(info.get(key)) or named(patterns, location)
+        return label(info.get(key)) or next(readings(patterns, location), None)
 
     stack = given("stack", _STACK)
     view = " ".join(filter(None, [stack and f"stack {stack}", optics_of(info)])) or group.rpartition("/")[2]

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from ingestd.findings import ERROR, NOTE, WARNING, Damage, Finding
-from ingestd.formats.base import Examiner, Source
+from ingestd.formats.base import Examiner, Source, unreadable
 from ingestd.formats.binary import ByteReader
 from ingestd.formats.image import Image
 from ingestd.formats.sweep import Sweep
@@ -59,13 +59,21 @@ def inspect(source: Source) -> Inspection:
 def _check_slides(source: Source) -> Iterator[Finding]:
     for path in filter(is_slide, source.files):
         if (facts := source.recall(path)) is None:
-            with open(source.open(path), "rb", buffering=0) as stream:
-                file = ByteReader(stream.fileno())
-                is_tar = file.size < _TAR_END or file.pread(257, 5) == b"ustar"
-                facts = {"cut": is_tar and file.zeros_before(file.size, _TAR_END) < _TAR_END}
+            try:
+                facts = {"cut": _is_cut_tar(source, path)}
+            except OSError as error:
+                yield unreadable(path, error)
+                continue
             source.remember(path, facts)
         if facts["cut"]:
             yield Finding.of("file_truncated", path, "does not end as a tar archive does", WARNING)
+
+
+def _is_cut_tar(source: Source, path: str) -> bool:
+    with open(source.open(path), "rb", buffering=0) as stream:
+        file = ByteReader(stream.fileno())
+        is_tar = file.size < _TAR_END or file.pread(257, 5) == b"ustar"
+        return is_tar and file.zeros_before(file.size, _TAR_END) < _TAR_END
 
 
 def _check_counts(image: ZarrImage) -> Iterator[Finding]:
