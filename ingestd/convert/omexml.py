@@ -216,13 +216,13 @@ def _notes(image: Image) -> Iterator[tuple[str, str]]:
 
 def _planes(image: Image, most_c: int | None, most_z: int | None) -> Iterator[str]:
     """As text, since there can be very many, and they hold only numbers."""
-    recording, place = image.recording, image.place
-    times, count, depth = image.shape[:3]
-    if not (place or image.times_s):
+    recording, (times, count, depth) = image.recording, image.shape[:3]
+    if not (image.place or image.times_s):
         return
     exposures = dict(enumerate(_positive(channel.exposure_ms) for channel in recording.channels))
-    across = _quantity("PositionX", place.x_um) + _quantity("PositionY", place.y_um) if place else ""
     for t, c in product(range(min(times, _MOST_STACKS)), range(count)[:most_c]):
+        place = image.places.get((t, c), image.place)
+        across = _quantity("PositionX", place.x_um) + _quantity("PositionY", place.y_um) if place else ""
         own = image.plane_times_s.get((t, c)) or image.times_s[t : t + 1]
         for z in range(depth)[:most_z]:
             yield (

@@ -71,6 +71,7 @@ class Image(NamedTuple):
     plane_times_s: Mapping[
         tuple[int, int], Sequence[float]
     ] = {}  # by t and c: of each plane, or of the first
+    places: Mapping[tuple[int, int], Place | None] = {}  # by t and c, where each stack has its own
     planned_interval_s: float | None = None
     grain: Callable[[], Grain] = lambda: Grain.PLANES  # finding out may open a file
     attributes: Mapping[str, Any] = {}

@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
+from ome_types import from_xml
 
 from ingestd.formats import FORMATS
 from ingestd.formats.image import Axes
@@ -15,6 +16,7 @@ from ingestd.samples.lsm import Lsm
 from ingestd.samples.luxendo import Run, write_image
 from ingestd.samples.pictures import noise
 from tests.support.reading import source_of
+from tests.support.site import run
 from tests.support.stores import arrays, described, transforms
 
 PICTURE = noise((6, 70, 100))
@@ -202,3 +204,16 @@ def test_a_point_scans_padding_is_no_data(convert, tmp_path, width, lines, count
     sizes = {8: struct.pack("<i", width), 24: struct.pack("<i", count)}
     store, _ = convert(Lsm(values, 10, header=sizes, blocks={"stamps": None}).write(tmp_path / "a.lsm"))
     np.testing.assert_array_equal(arrays(store)[0].ravel(), values.ravel()[:count])
+
+
+def test_each_stacks_planes_have_its_own_place(tmp_path):
+    made = Run(tmp_path / "run", ("0",))
+    for time in range(2):
+        document = made.document(time)
+        document["processingInformation"]["affine_to_sample"][-1]["translation"][0] += 100 * time
+        write_image(made.path(time), made.pixels(time), document)
+    store = tmp_path / "a.ome.zarr"
+    assert run("convert", made.folder, store).code == 0
+    (image,) = from_xml((store / "OME/METADATA.ome.xml").read_text()).images
+    first, second = (plane.position_x for plane in image.pixels.planes if plane.the_z == 0)
+    assert second - first == pytest.approx(100)

@@ -131,6 +131,7 @@ def _image(name: str, grid: Grid, files: _Files) -> Image:
             at: array("d", [start + time for time in cells[at].outline.plane_times_s.get((0, 0), [0])])
             for at, start in starts.items()
         },
+        places={at: stack.outline.place for at, stack in cells.items()},
         grain=partial(files.grain, grid[0][0]),
         attributes={
             "affine_to_sample": grid[0][0].affine,
