@@ -29,7 +29,7 @@ class Code(NamedTuple):
 
 # {source} is the whole copy where the catalogue knows one; see `Rescue`.
 _RECOPY = "Copy the file again from {source}."
-_RECOPY_ALL = "Copy the whole folder again from {source}."
+_RECOPY_ALL = "Copy the folder again from {source}. Keep files that were added or edited here."
 _COMPARE = "Open it in the vendor's software. If it looks wrong, copy it again from {source}."
 _NOTHING = "Nothing: the pixels are not affected."
 
@@ -101,7 +101,7 @@ CODES: dict[str, Code] = {
     "image_removed": Code(
         WARNING,
         "A raw image, or on storage other content, was catalogued, and is gone.",
-        "Restore it from {source}. If it was removed on purpose, run `ingestd ack`.",
+        "Restore it from {source}. If it was removed on purpose, run `ingestd ack {id}`.",
     ),
     "file_unfinished": Code(
         WARNING, "A copy left its temporary file, and never made the real one.", _RECOPY, unfinished=True
@@ -110,7 +110,7 @@ CODES: dict[str, Code] = {
         ERROR,
         "The bytes changed while the size and the metadata did not. A warning if the file is not content.",
         "Restore the file from {source}. Have the disk checked. "
-        "If the new bytes are the right ones, run `ingestd accept`.",
+        "If the new bytes are the right ones, run `ingestd accept {id}`.",
     ),
     "copies_differ": Code(
         WARNING,
@@ -121,7 +121,7 @@ CODES: dict[str, Code] = {
     "content_edited": Code(
         WARNING,
         "A file on storage was replaced by an edited version of itself.",
-        "If that was meant, run `ingestd accept`. Otherwise restore the file from a backup.",
+        "If that was meant, run `ingestd accept {id}`. Otherwise restore the file from a backup.",
     ),
     # LSM
     "lsm_directory_invalid": Code(
@@ -293,12 +293,14 @@ class Rescue(NamedTuple):
 
     path: str | None = None  # of a whole copy
     on_storage: bool = False  # whether the damaged one is; if not, it may itself be the PC's original
-    pc_is_out: bool = False  # the PC's copy is known to be gone or damaged
+    pc_is_out: bool = False  # the PC's copy is known to be gone, damaged or other data
+    unread: bool = False  # the whole copy has yet to show that it has the checksums of this one
 
     @property
     def source(self) -> str:
         if self.path:
-            return f"the whole copy at {self.path}"
+            caution = " (not checksummed yet: run `ingestd scrub` first, and ask again)" * self.unread
+            return f"the whole copy at {self.path}{caution}"
         if self.on_storage and not self.pc_is_out:
             return "the acquisition PC, before that is wiped, or from a backup"
         return "a backup or another copy, if there is one"
@@ -311,13 +313,13 @@ def usual_severity(code: str) -> Severity:
     return CODES[code].severity
 
 
-def advice_for(code: str, rescue: Rescue = NO_RESCUE) -> str:
+def advice_for(code: str, rescue: Rescue = NO_RESCUE, id: int | None = None) -> str:
     if code not in CODES:
         return ""
     advice = CODES[code].advice
     if rescue.path and "{source}" not in advice and CODES[code].severity is not NOTE:
         advice += " Keep {source}."
-    return advice.format(source=rescue.source)
+    return advice.format(source=rescue.source, id=id or "PATH")
 
 
 def beyond(quick: Iterable[Finding], deep: Iterable[Finding]) -> tuple[Finding, ...]:

@@ -225,7 +225,7 @@ def _in_full(alert: Waiting, page_url: str, most_findings: int) -> list[str]:
     ]
     if details.get("may_sleep"):
         advice.append("If this PC is switched off at night, set `sleeps = true` for its root.")
-    advice += dict.fromkeys(advice_for(code, rescue) for code, *_ in findings)
+    advice += dict.fromkeys(advice_for(code, rescue, alert.experiment_id) for code, *_ in findings)
     lines += [f"What to do: {words}" for words in advice if words]
     if page_url:
         lines.append(f"{page_url}/experiments/{alert.experiment_id}" if alert.experiment_id else page_url)

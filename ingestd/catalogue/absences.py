@@ -13,13 +13,14 @@ from ingestd.catalogue import tables as t
 from ingestd.catalogue.contents import Contents
 from ingestd.catalogue.copies import Copies
 from ingestd.catalogue.database import clock
-from ingestd.lifecycle import departures, looks, verdicts
+from ingestd.lifecycle import departures, looks, regrouping, verdicts
 from ingestd.lifecycle import roots as root_rules
 from ingestd.lifecycle import twins as twin_rules
 from ingestd.lifecycle.departures import Absence, Census, Fate, Patience
 from ingestd.lifecycle.facts import Context, Copy, Experiment, Root
 from ingestd.model import State
 from ingestd.text import folders_above
+from ingestd.watch.ignore import Ignore
 
 e = t.experiments.c
 
@@ -72,8 +73,9 @@ def explain(
             may_turn_up=patient and recent and departures.may_turn_up(known, watched, arriving, now),
             can_read=patience is not Patience.NONE and recent,
         )
-        above = _folder_above(store, copy) if absence.on_disk else None
-        fate, to = departures.departure(copy, absence, above, others, context)
+        above = _folder_above(store, copy) if absence.on_disk and not _is_ignored(copy) else None
+        holders = twins.holders(store, copy)
+        fate, to = departures.departure(copy, absence, above, others, holders, context)
         if fate in (Fate.LOST, Fate.UNDECIDED):
             (left.lost if fate is Fate.LOST else left.undecided).append(known.path)
         elif fate is Fate.UNREAD and to:
@@ -86,9 +88,11 @@ def explain(
             store.put(departures.merged(copy, to, context))
         elif fate in (Fate.FORGOTTEN, Fate.ABSORBED):
             store.drop(copy)
-            store.put(*([departures.absorbed(copy, to)] if to else []))
+            store.put(*([regrouping.absorbed(copy, to)] if to else []))
         else:
             _put(store, copy, departures.kept(copy, to, now), others, context)
+        if fate in (Fate.KEPT, Fate.LOST) and holders:
+            store.put(*regrouping.bequeathed(copy, store.several([holder.id for holder in holders])))
     store.flush()
     return left
 
@@ -96,13 +100,16 @@ def explain(
 def _arriving_like(store: Copies, gone: Sequence[Copy]) -> list[Experiment]:
     """One of each kind that `may_turn_up` tells apart: a backlog can hold a million."""
     awaited = select(func.min(e.id)).where(e.state == State.ARRIVING, e.gone_at.is_(None))
-    acquisitions = {copy.experiment.acquisition_id for copy in gone} - {None}
     kinds = (
         awaited.where(e.size_bytes.in_({copy.experiment.size_bytes for copy in gone})).group_by(e.size_bytes),
-        awaited.where(e.is_folder, e.acquisition_id.in_(acquisitions)).group_by(e.acquisition_id),
-        awaited.where(e.is_folder, e.acquisition_id.is_(None), e.checked_at.is_(None)),
+        awaited.where(e.is_folder).group_by(e.format),
     )
     return store.rows(e.id.in_([id for kind in kinds for id in store.db.scalars(kind) if id]))
+
+
+def _is_ignored(copy: Copy) -> bool:
+    path = copy.experiment.path
+    return any(map(Ignore(copy.root.ignore_patterns).matches, (path, *folders_above(path)[:-1])))
 
 
 def _folder_above(store: Copies, copy: Copy) -> Copy | None:
@@ -145,15 +152,17 @@ class Confirmed(NamedTuple):
     missing: int
 
 
-def confirm(db: Connection, root_id: int, origin: str | None, now: datetime) -> Confirmed:
-    """`origin` names a config that does not list the root."""
+def confirm(
+    db: Connection, root_id: int, origin: str | None, now: datetime, is_filled: bool = False
+) -> Confirmed:
+    """`origin` names a config that does not list the root. `is_filled`: its folder has entries."""
     store, count = Copies.for_deciding(db, now), 0
     stored = store.roots[root_id]
     root = stored if roots.is_watched(stored, clock(db)) else root_rules.unlisted(stored, origin)
     rows = [
         row
         for row in store.rows(e.root_id == root_id, e.state != State.MISSING)
-        if departures.is_confirmed(row, root)
+        if departures.is_confirmed(row, root, is_filled)
     ]
     for part in bulk.slices(rows, _AT_ONCE):
         store.put(*(departures.missing(copy, now, departures.CONFIRMED) for copy in store.load(part)))

@@ -118,7 +118,8 @@ class _Batch:
             store.drop(copy)
             copy = old
         summary = self._contents.add(copy.experiment, look)
-        others = twins.of(store, copy) if looks.lost_content(copy, look) else []
+        kin = twins.of if copy.experiment.verdict else twins.holders
+        others = kin(store, copy) if looks.lost_content(copy, look) else []
         after = looks.looked(copy, look, summary, others, self._now)
         after = groups.sorted_in(runs.looked(after, look, self._context), self._context.config)
         if look.waiting_for:

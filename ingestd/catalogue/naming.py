@@ -28,17 +28,20 @@ def resolve(db: Connection, name: str, literally: bool = False, root_id: int | N
     """
     real, tail = Path(os.path.realpath(name)), name.rstrip("/")
     attempts: list[tuple[ColumnElement[bool], str | None]] = []
+    # Or any word at all would mean the experiment that one happens to stand in.
+    is_a_path = os.path.isabs(name) or os.path.lexists(name)
     for root in roots.all_of(db):
-        paths = [str(real.relative_to(root.path))] if real.is_relative_to(root.path) else []
+        paths = {str(real.relative_to(root.path)): is_a_path} if real.is_relative_to(root.path) else {}
         if tail.startswith(f"{root.name}/") and not literally:
-            paths.append(tail.removeprefix(f"{root.name}/"))
-        for path in paths:
-            for folder in (path, *folders_above(path)):
+            paths[tail.removeprefix(f"{root.name}/")] = True
+        for path, may_be_inside in paths.items():
+            for folder in (path, *(folders_above(path) if may_be_inside else ())):
                 inside = None if folder == path else path.removeprefix(f"{folder}/")
                 attempts.append(((e.root_id == root.id) & (e.path == folder), inside))
     if not literally:
-        attempts += [(e.path == tail, None), (e.path.endswith(f"/{tail}", autoescape=True), None)]
-        attempts += [(e.id == int(name), None)] if name.isdecimal() and len(name) < 18 else []
+        if name.isdecimal() and len(name) < 18:  # a folder can be called as another's id
+            attempts.append(((e.id == int(name)) | (e.path == tail) | _ends_in(tail), None))
+        attempts += [(e.path == tail, None), (_ends_in(tail), None)]
     query = select(*bulk.fields_of(t.experiments, Experiment)).limit(2)
     query = query if root_id is None else query.where(e.root_id == root_id)
     for condition, inside in attempts:
@@ -50,6 +53,10 @@ def resolve(db: Connection, name: str, literally: bool = False, root_id: int | N
     if root_id is not None:
         return resolve(db, name, literally)
     raise CatalogueError(f"{name} is not in the catalogue; `ingestd check` judges a path without it")
+
+
+def _ends_in(tail: str) -> ColumnElement[bool]:
+    return e.path.endswith(f"/{tail}", autoescape=True)
 
 
 def find(db: Connection, name: str, root_id: int | None = None) -> Experiment:

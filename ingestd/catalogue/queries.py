@@ -21,7 +21,7 @@ from ingestd.findings import NO_RESCUE, Rescue, Severity, advice_for
 from ingestd.lifecycle import twins, wiping
 from ingestd.lifecycle.facts import TROUBLED, JobState, Layout, OutputState, RootState
 from ingestd.lifecycle.jobs import LIVE, US
-from ingestd.lifecycle.roots import cannot_vouch
+from ingestd.lifecycle.roots import cannot_vouch, is_neglected
 from ingestd.model import State, Use
 
 e, r = t.experiments.c, t.roots.c
@@ -127,7 +127,9 @@ def status(db: Connection, shown: int = 20, advise: bool = True) -> Data:
         problem["findings"] = [item for item in found[problem["id"]] if item["severity"] != Severity.NOTE][:3]
     conversions = {"outputs": outputs.counts(db), "jobs_wait_for": queue.holdups(db)}
     acknowledged = db.scalar(select(func.count()).where(ACKNOWLEDGED))
-    counts = health(db) | conversions | {"acknowledged": acknowledged}
+    failing = SUMMARY.add_columns(e.scrub_error).where(e.scrub_error.is_not(None), e.gone_at.is_(None))
+    unreadable = plain(db.execute(failing.limit(shown)))
+    counts = health(db) | conversions | {"acknowledged": acknowledged, "unreadable": unreadable}
     lost = _lost_outputs(db)
     return counts | {
         "attention": _attention(db, counts, len(growing), len(lost)),
@@ -151,19 +153,31 @@ def _lost_outputs(db: Connection) -> list[Data]:
 
 def _attention(db: Connection, counts: Data, growing: int, lost_outputs: int) -> dict[str, int]:
     """How many things of each kind wait for a person. A PC that is only asleep does not."""
-    j, every_root = t.jobs.c, roots.all_of(db)
+    j, every_root, now = t.jobs.c, roots.all_of(db), clock(db)
     stuck = select(func.count(j.holdup.distinct())).where(j.holdup.is_not(None), j.holdup_told == j.holdup)
     found = {state.value: counts["unacknowledged"][state] for state in TROUBLED} | {
         "damaged while running": growing,
         "vanished at once": sum(root["held"] for root in counts["roots"]),
         "root offline": sum(root.state is RootState.OFFLINE and not root.untold_since for root in every_root),
         "root partly unreadable": sum(bool(root.unreadable or root.unmounted) for root in every_root),
+        "root not scanned for a day": sum(
+            is_neglected(root, roots.is_watched(root, now), now) for root in every_root
+        ),
+        "cannot be read back": len(counts["unreadable"]),
         "failed to convert": len(queue.failed_and_current(db)) if counts["jobs"][JobState.FAILED] else 0,
         "output lost with no source": lost_outputs,
         "holdup of conversions": db.scalar(stuck),
         "alerts undelivered": counts["alerts_failing"],
     }
     return {kind: count for kind, count in found.items() if count}
+
+
+def troubled(db: Connection, root_names: Sequence[str] | None, ids: Sequence[int] = ()) -> int:
+    """How many are so, and not acknowledged: of these roots and `ids`, or of all."""
+    query = select(func.count()).select_from(t.experiments.join(t.roots))
+    query = query.where(e.state.in_(TROUBLED), e.acknowledged_at.is_(None))
+    query = query.where(e.id.in_(ids)) if ids else query
+    return db.scalar(query if root_names is None else query.where(r.name.in_(root_names))) or 0
 
 
 def acknowledged(db: Connection) -> list[Data]:
@@ -182,7 +196,7 @@ def _findings(db: Connection, ids: Sequence[int], rescues: Mapping[int, Rescue])
     rows = plain(db.execute(query.where(f.experiment_id.in_(ids), f.resolved_at.is_(None))))
     for row in sorted(rows, key=lambda row: list(Severity).index(row["severity"])):
         id = row.pop("experiment_id")
-        found[id].append(row | {"advice": advice_for(row["code"], rescues.get(id, NO_RESCUE))})
+        found[id].append(row | {"advice": advice_for(row["code"], rescues.get(id, NO_RESCUE), id)})
     return found
 
 

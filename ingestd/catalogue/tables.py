@@ -176,6 +176,7 @@ experiments = Table(
         **_where("content_key IS NOT NULL"),
     ),
     Index("ix_experiments_told", "acquisition_id", **_where("told_at IS NOT NULL")),
+    Index("ix_experiments_unreadable", "root_id", **_where("scrub_error IS NOT NULL")),
     Index("ix_experiments_rehash", "root_id", **_where("rehash")),
     Index("ix_experiments_read_soon", "root_id", **_where("read_soon")),
 )

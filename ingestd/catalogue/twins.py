@@ -24,6 +24,7 @@ from sqlalchemy import (
 from ingestd.catalogue import bulk
 from ingestd.catalogue import tables as t
 from ingestd.catalogue.copies import Copies
+from ingestd.formats import FORMATS
 from ingestd.lifecycle import identity
 from ingestd.lifecycle.facts import Copy
 
@@ -31,6 +32,7 @@ e = t.experiments.c
 
 ALL_UP_TO = 12  # with more twins than this, a few of each kind stand for the rest
 _OF_EACH_KIND = 3
+_ALWAYS_LONE = {name for name, format in FORMATS.items() if format.claims_first}
 
 
 class Marks:
@@ -125,6 +127,18 @@ def of(store: Copies, copy: Copy) -> list[Copy]:
         for root_id in store.roots:
             ids.update(store.db.scalars(_SOME_IN_ROOT, like | {"root": root_id}))
     return store.several(sorted(ids))
+
+
+def holders(store: Copies, copy: Copy) -> list[Copy]:
+    """What is watched and has some of its images, under any acquisition. For a lone file, only folders."""
+    store.flush()
+    r, ids = t.recordings.c, set[int]()
+    query = select(e.id).join_from(t.recordings, t.experiments).where(e.gone_at.is_(None), e.id != copy.id)
+    if not copy.experiment.is_folder:
+        query = query.where(e.is_folder)
+    for marks in bulk.slices(list(copy.marks)) if copy.experiment.format not in _ALWAYS_LONE else ():
+        ids.update(store.db.scalars(query.where(r.mark.in_(marks)).distinct()))
+    return [holder for holder in store.several(sorted(ids)) if holder.is_watched]
 
 
 def preload(store: Copies, copies: Sequence[Copy]) -> None:

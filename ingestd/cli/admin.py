@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import shutil
 import threading
 from contextlib import closing
 from datetime import UTC, datetime, timedelta
@@ -76,14 +77,14 @@ def confirm(
     from ingestd.catalogue import absences, outputs
     from ingestd.config import origin
     from ingestd.lifecycle.facts import RootState
+    from ingestd.lifecycle.roots import HANGS
     from ingestd.system import mounts
+    from ingestd.watch.health import glance
 
     chosen = settings(config, db)
     with catalogue(chosen) as opened:
-        if (
-            chosen.convert.output
-            and (folder := mounts.resolve(chosen.convert.output)[0]) == Path(root).absolute()
-        ):
+        folder = chosen.convert.output and mounts.resolve(chosen.convert.output)[0]
+        if folder and Path(root).absolute() in (folder, chosen.convert.output):
             opened.write(outputs.set_usual_volume, str(folder), None)
             output.line(f"Where {folder} lies now is its usual place.")
             return
@@ -92,8 +93,14 @@ def confirm(
             one.name == named.name or str(mounts.resolve(one.path)[0]) == named.path for one in chosen.roots
         )
         unlisted_in = origin(config) if chosen.roots and not listed else None
-        after, count = opened.write(absences.confirm, named.id, unlisted_in, datetime.now(UTC))
+        sight = named.state is RootState.OFFLINE and named.reason != HANGS and glance(Path(named.path)).sight
+        is_filled = bool(sight and sight.volume and not sight.empty)
+        after, count = opened.write(absences.confirm, named.id, unlisted_in, datetime.now(UTC), is_filled)
     output.line(f"{count:,} experiments are marked missing. Any that comes back is checked again.")
+    if is_filled and after.state is RootState.OFFLINE:
+        output.line(
+            f"Where {after.name} lies now is its usual place. The next scan tells of all that it lacks."
+        )
     if after.state is RootState.RETIRED:
         output.line(f"{after.name} is retired. Its rows and checksums stay.")
 
@@ -109,12 +116,13 @@ def scrub(
     db: Db = None,
 ) -> None:
     """Read every byte, for its checksum and for damage. Exit 1 on damage."""
-    from ingestd.catalogue import readings, roots
+    from ingestd.catalogue import queries, readings, roots
     from ingestd.fixity.output_scrub import OutputScrubber
     from ingestd.fixity.scrub import at_full_speed, complaint
     from ingestd.lifecycle import evidence
     from ingestd.lifecycle import roots as root_rules
     from ingestd.lifecycle.facts import RootState
+    from ingestd.model import State
     from ingestd.system.workers import Worker
     from ingestd.watch.health import glance
 
@@ -145,16 +153,20 @@ def scrub(
             for read in at_full_speed(opened, chosen, root.id, schedule, consumed, worker):
                 problem = complaint(read)
                 failures += [f"{root.name}/{read.copy.experiment.path}: {problem}"] if problem else []
-                whole |= {} if problem else {read.copy.id: f"{root.name}/{read.copy.experiment.path}"}
+                if not problem and read.copy.experiment.verdict is not State.BROKEN:
+                    whole[read.copy.id] = f"{root.name}/{read.copy.experiment.path}"
         for id in opened.read(readings.with_finding, evidence.DIFFER).intersection(whole):
             failures.append(f"{whole.pop(id)}: other bytes than a twin has")  # which was read later
         ids, made = [root.id for root in wanted], []
+        troubled = opened.read(queries.troubled, [root.name for root in wanted])
         if chosen.convert.output:
             made = list(OutputScrubber(opened, chosen, ids, worker, consumed).run(before))
             failures += filter(None, made)
     for failure in failures:
         output.line(failure)
     output.line(f"{len(whole):,} experiments intact, {len(failures):,} problems; {human_size(done)} read.")
+    if troubled:
+        output.line(f"Broken, suspect or missing: {troubled:,}. `ingestd status` says what to do.")
     if made:
         output.line(f"{made.count(None):,} outputs in order.")
     raise typer.Exit(bool(failures))
@@ -192,6 +204,10 @@ def check_config(
         chosen, absent = leases.resolved(chosen, unopened)
     if absent:
         raise leases.absent_root(chosen, absent[0])
+    converts_here = chosen.convert.output and chosen.convert.workers and chosen.convert.executor == "local"
+    for index, rule in enumerate(chosen.convert.rules if converts_here else ()):
+        if rule.command and not shutil.which(rule.command[0]):
+            raise Refusal(f"convert.rules[{index}].command: {rule.command[0]} is not on the PATH; install it")
     output.line(f"catalogue  {unopened}")
     for root in chosen.roots:
         output.line(f"root       {root.name or root.path.name}: {root.path}", " (storage)" * root.storage)

@@ -112,6 +112,9 @@ def export(
                     raise Refusal(f"nothing is known of how {path} was imaged")
                 output.line(words)  # unwrapped, to be pasted
         elif what is Export.MANIFEST:
+            if count := opened.read(queries.troubled, named and [named.name], ids if paths else ()):
+                said = f"no lost file is listed; broken, suspect or missing: {count:,}"
+                typer.echo(f"ingestd: {said}; see `ingestd status`", err=True)
             _manifest(
                 chain.from_iterable(opened.read(queries.manifest_rows, part) for part in bulk.slices(ids)),
                 relative,
@@ -128,6 +131,4 @@ def _manifest(files: Iterable[tuple[str, str, str | None]], relative: bool) -> N
             sys.stdout.buffer.write(manifest_line(digest, path if relative else f"{root}/{path}"))
         unhashed += not digest
     if unhashed:
-        raise Refusal(
-            f"the manifest lacks {unhashed:,} files that are broken or not yet read; run `ingestd scrub`"
-        )
+        raise Refusal(f"the manifest lacks {unhashed:,} files; unless they are broken, run `ingestd scrub`")

@@ -76,6 +76,17 @@ def _inspect(paths: Sequence[Path], deep: bool, config: Path | None, with_record
     return sorted(checked, key=lambda result: result.path)
 
 
+def _passed_over(path: Path, results: Sequence[_Checked]) -> str | None:
+    """Why the verdicts are not about all that this argument may have meant."""
+    from ingestd.watch.locate import enclosing
+
+    real = Path(os.path.realpath(path))
+    if folder := enclosing(real):
+        return f"{str(path)!r} is only a part of {str(folder)!r}; check that for a verdict on the whole"
+    is_checked = real.is_dir() or any(result.path in (real, real.parent) for result in results)
+    return None if is_checked else f"{str(path)!r} is no experiment, and was not checked"
+
+
 def _zones(config: Path | None) -> Iterator[tuple[Path, str | None]]:
     if config:
         from ingestd.config import load
@@ -98,6 +109,8 @@ def check(
     results = _inspect(paths, deep, config, with_recordings=json)
     if not results and not any(path.is_dir() or path.suffix.lower() in (".tif", ".tiff") for path in paths):
         raise Refusal(f"{paths[0]} is not {_KINDS}")
+    for remark in filter(None, (_passed_over(path, results) for path in paths)):
+        typer.echo(f"ingestd: {remark}", err=True)
     states = Counter(result.state.value for result in results)
     if json:
         output.as_json_list(

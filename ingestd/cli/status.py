@@ -34,7 +34,7 @@ def status(
     elif acknowledged:
         _acknowledged(known)
     else:
-        for part in (_verdict, _roots, _lost_outputs, _problems, _conversions):
+        for part in (_verdict, _roots, _unreadable, _lost_outputs, _problems, _conversions):
             part(found)
     raise typer.Exit(check and bool(found["attention"]))
 
@@ -71,6 +71,14 @@ def _roots(found: Data) -> None:
         for remark in remarks:
             output.paragraph(remark, _INDENT)
     output.line()
+
+
+def _unreadable(found: Data) -> None:
+    for row in found["unreadable"]:
+        output.paragraph(f"{row['root']}/{row['path']}", f"{row['state']:9}")
+        output.paragraph(f"cannot be read back: {row['scrub_error']}", _INDENT)
+        output.paragraph("What to do: Have the storage checked, and keep any other copy.", _INDENT)
+        output.line()
 
 
 def _lost_outputs(found: Data) -> None:

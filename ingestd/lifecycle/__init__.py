@@ -17,6 +17,7 @@ ever say "look again"; the checksums, of which none is forgotten, say what chang
                                flaws         what its pixels show, and what the verdict rests on
     a run grows                runs          damage, a stall, lost signal, a disk that will fill
     a path is gone             departures    moved, wiped, lost, or too many to believe
+                               regrouping    which other experiments have its files now
     a root's own folder        roots         online, offline, left, retired
     a worker's word            jobs          done, again, failed, or held up
     an output is lost          outputs       made again, or an alert

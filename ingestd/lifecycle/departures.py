@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 from enum import Enum, auto
 from typing import NamedTuple
 
-from ingestd.lifecycle import checksums, evidence, jobs, looks, twins, verdicts
+from ingestd.lifecycle import evidence, jobs, looks, regrouping, twins, verdicts
 from ingestd.lifecycle.facts import WHOLE, Alert, Context, Copy, Experiment, File, Root, RootState
 from ingestd.model import Role, State
 from ingestd.text import folders_above, storable
@@ -66,42 +66,45 @@ def may_turn_up(
 ) -> bool:
     """`roots` are those that a daemon watches; `arriving` await their verdicts."""
 
-    def may_be_it(new: Experiment) -> bool:
-        """A run can grow on under its new name."""
-        unknown = new.acquisition_id is None and new.checked_at is None
-        is_kin = unknown or new.acquisition_id == known.acquisition_id
-        return new.size_bytes == known.size_bytes or (known.is_folder and new.is_folder and is_kin)
+    def may_hold_it(new: Experiment) -> bool:
+        """A run can grow on under its new name, and files can be filed into one."""
+        return new.size_bytes == known.size_bytes or (new.is_folder and new.format == known.format)
 
     gone_at = known.gone_at or now
     polled = (root for root in roots if root.state is RootState.ONLINE and root.mode != "events")
     unsearched = (root for root in polled if root.scanned_at is None or root.scanned_at < gone_at)
-    return any(map(may_be_it, arriving)) or any(root.id != known.root_id for root in unsearched)
+    return any(map(may_hold_it, arriving)) or any(root.id != known.root_id for root in unsearched)
 
 
 def departure(
-    copy: Copy, absence: Absence, above: Copy | None, others: Sequence[Copy], context: Context
+    copy: Copy,
+    absence: Absence,
+    above: Copy | None,
+    others: Sequence[Copy],
+    holders: Sequence[Copy],
+    context: Context,
 ) -> Departure:
-    """`above` is the experiment folder that the path lies in now, if any."""
+    """`above` is the experiment that it is part of now, if any. `holders` have some of its images."""
     if _is_only_a_leftover(copy):
         return Departure(Fate.FORGOTTEN)
     if copy.experiment.verdict is None:
-        return Departure(_fate_before_a_verdict(copy, absence, others))
+        return Departure(_fate_before_a_verdict(copy, absence, holders))
     if absence.on_disk:
         absorbed = above and above.is_present and above.experiment.format == copy.experiment.format
         return Departure(Fate.ABSORBED, above) if absorbed else Departure(Fate.HIDDEN)
     others = _as_safe(copy, [twin for twin in others if twin.is_watched])
     if moved := [twin for twin in others if _is_where_it_went(twin, copy, context)]:
         return Departure(Fate.MOVED, min(moved, key=lambda twin: not _same_name(twin, copy)))
-    if keeper := _keeper(copy, others):
+    if keeper := _keeper(copy, others) or regrouping.keeper(copy, _as_safe(copy, holders)):
         return Departure(Fate.KEPT, keeper)
     if absence.can_read and (unread := next((twin for twin in others if _may_be_its_copy(twin, copy)), None)):
         return Departure(Fate.UNREAD, unread)
     return Departure(Fate.UNDECIDED if absence.may_turn_up else Fate.LOST)
 
 
-def _fate_before_a_verdict(copy: Copy, absence: Absence, others: Sequence[Copy]) -> Fate:
+def _fate_before_a_verdict(copy: Copy, absence: Absence, holders: Sequence[Copy]) -> Fate:
     """It never counted as a copy. But a time lapse can have days of images, and no verdict yet."""
-    kept = {mark for twin in others if twin.is_present and twin.is_watched for mark in twin.marks}
+    kept = {mark for holder in holders for mark in holder.marks}
     if absence.on_disk or not copy.experiment.is_folder or copy.marks <= kept:
         return Fate.FORGOTTEN
     return Fate.UNDECIDED if absence.may_turn_up else Fate.LOST
@@ -243,25 +246,6 @@ def merged(old: Copy, twin: Copy, context: Context) -> Copy:
     return jobs.planned(moved.with_(group_name=there.group_name), context)
 
 
-def absorbed(lone: Copy, folder: Copy) -> Copy:
-    """A lone file becomes part of a run when the main file comes. Its checksums go along."""
-    inside = lone.experiment.path.rpartition("/")[0] + "/"
-    inside = inside.removeprefix(f"{folder.experiment.path}/").lstrip("/")
-    files = [file._replace(path=inside + file.path) for file in lone.files]
-    theirs = [item._replace(id=None, path=inside + item.path) for item in lone.checksums]
-    if not (taken := checksums.joined(folder, files, theirs)):
-        return folder
-    folder = folder._replace(checksums=(*folder.checksums, *taken))
-    histories, paths = evidence.histories(folder), {item.path for item in taken}
-    in_doubt = (
-        evidence.with_history(file._replace(verified_at=None, rewritten=True), histories[file.path])
-        if file.path in paths
-        else file
-        for file in folder.files
-    )
-    return folder._replace(files=tuple(in_doubt)).with_(rehash=True, **looks.UNREAD)
-
-
 def kept(copy: Copy, keeper: Copy | None, now: datetime) -> Copy:
     if keeper is None:
         return missing(copy, now, HIDDEN)
@@ -320,6 +304,10 @@ def hold_alert(root: Root, gone: Sequence[Experiment], on_pc: Sequence[bool], no
     return Alert(root.id, None, "held", now, details | ({"on_pc": [sum(on_pc), len(on_pc)]} if on_pc else {}))
 
 
-def is_confirmed(known: Experiment, root: Root) -> bool:
-    """A person's `confirm` covers what is held, and all of a root that is not online."""
-    return root.state is not RootState.ONLINE or known.held_at is not None
+def is_confirmed(known: Experiment, root: Root, is_filled: bool) -> bool:
+    """A person's `confirm` covers what is held, and all of a root that is not online.
+
+    But one that `is_filled` on another disk has only moved, and a scan must show what did not arrive.
+    """
+    has_moved = root.state is RootState.OFFLINE and is_filled
+    return known.held_at is not None or not (root.state is RootState.ONLINE or has_moved)

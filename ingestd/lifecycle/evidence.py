@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 from ingestd.findings import ERROR, TRANSIENT_CODES, Finding
 from ingestd.lifecycle import flaws
-from ingestd.lifecycle.facts import Checksum, Copy, File, Reason
+from ingestd.lifecycle.facts import Checksum, Copy, File, Image, Reason
 from ingestd.model import Role, digest
 from ingestd.text import composed
 
@@ -86,6 +86,14 @@ def stem(path: str) -> str:
     """What an image and its sidecar have in common."""
     folder, slash, name = path.rpartition("/")
     return folder + slash + name.partition(".")[0]
+
+
+def marks_by_stem(images: Iterable[Image]) -> dict[str, int]:
+    """For an image's file and its sidecar alike. Names that share a stem have none."""
+    marks: dict[str, set[int | None]] = defaultdict(set)
+    for image in images:
+        marks[stem(image.path)].add(image.mark)
+    return {name: mark for name, (mark, *others) in marks.items() if mark and not others}
 
 
 def shape_of(files: Iterable[File], is_folder: bool) -> int:

@@ -125,7 +125,7 @@ def lost_content(copy: Copy, look: Look) -> list[File]:
 
 
 def looked(copy: Copy, look: Look, summary: Summary | None, others: Sequence[Copy], now: datetime) -> Copy:
-    """Take in a quick check. `others`, its twins, are needed only if it has `lost_content`."""
+    """Take in a quick check. `others` have some of its images, and matter only if it has `lost_content`."""
     after = _with_files(copy, look, others) if look.inspection.complete else copy
     known, seen = copy.experiment, look.seen
     columns = {
@@ -149,21 +149,26 @@ def looked(copy: Copy, look: Look, summary: Summary | None, others: Sequence[Cop
     return _with_findings(after, look, now)
 
 
+def _paired(new: Mapping[str, object], lost: Mapping[str, object]) -> dict[str, str]:
+    """For each new path, the lost one that alone is like it."""
+    alike, sources = Counter([*new.values(), *lost.values()]), {key: path for path, key in lost.items()}
+    return {path: sources[key] for path, key in new.items() if key in sources and alike[key] == 2}
+
+
 def _with_renames(copy: Copy, look: Look) -> Copy:
-    """A file that is renamed within its experiment takes its checksums along."""
+    """A file that is renamed within its experiment takes its checksums along.
+
+    It is known by size and mtime, and where those are not unique, by its image.
+    """
     if not (lost := [file for file in lost_content(copy, look) if file.sha256]):
         return copy
     histories = evidence.histories(copy)
     new = [file for file in look.files if file.path not in histories]
-    alike = Counter(
-        [*((file.size, file.mtime_ns) for file in new), *((file.size_bytes, file.mtime_ns) for file in lost)]
+    old_marks, new_marks = map(evidence.marks_by_stem, (copy.images, images_after(copy, look, look.keeps)))
+    renames = _paired({f.path: f[1:3] for f in new}, {f.path: f[1:3] for f in lost}) | _paired(
+        {f.path: (f[1:3], new_marks.get(evidence.stem(f.path))) for f in new},
+        {f.path: (f[1:3], old_marks.get(evidence.stem(f.path))) for f in lost},
     )
-    sources = {(file.size_bytes, file.mtime_ns): file.path for file in lost}
-    renames = {
-        file.path: sources[key]
-        for file in new
-        if (key := (file.size, file.mtime_ns)) in sources and alike[key] == 2
-    }
     taken = (
         item._replace(id=None, path=path) for path, source in renames.items() for item in histories[source]
     )

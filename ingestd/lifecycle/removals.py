@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Sequence
+from datetime import timedelta
 
 from ingestd.findings import ERROR, MAX_FINDINGS_PER_CODE, Finding
 from ingestd.lifecycle import evidence
@@ -10,9 +11,11 @@ from ingestd.lifecycle.facts import Copy, File
 from ingestd.model import Role
 from ingestd.text import folders_holding, storable
 
+_SAME_RUN = timedelta(minutes=10)
+
 
 def found(before: Copy, after: Copy, others: Sequence[Copy]) -> list[Finding]:
-    """`others` are its twins."""
+    """`others` have some of its images."""
     known, earlier = before.experiment, evidence.paths_with(before, evidence.REMOVED)
     if known.verdict:
         gone = (_gone_from_folder if known.is_folder else _gone_from_beside)(before, after, earlier)
@@ -41,17 +44,31 @@ def _lost(before: Copy, after: Copy, there: Collection[str]) -> list[File]:
     return [file for file in absent if (file.size_bytes, file.mtime_ns) not in stats]
 
 
+def _strangers(copy: Copy) -> set[str]:
+    """Files that lie where processed images do, and were taken at another time than all the raw ones."""
+    starts = [image.acquired_at for image in copy.images if image.kind == "raw" and image.acquired_at]
+    if not starts:
+        return set()
+    first, last, files = min(starts) - _SAME_RUN, max(starts) + _SAME_RUN, {file.path for file in copy.files}
+    return {
+        i.path
+        for i in copy.images
+        if i.path in files and i.acquired_at and not first <= i.acquired_at <= last
+    }
+
+
 def _lost_images(
     before: Copy, after: Copy, lost: Sequence[File], there: Collection[str], all_count: bool
 ) -> set[str]:
     """The raw ones, unless `all_count`. Deleting one that was too damaged to be read is no repair."""
     holders, marks = evidence.holders(before, (file.path for file in lost)), after.marks
     emptied = {*(file.path for file in lost), *holders.values()}
+    strangers = _strangers(before) if before.root.storage else ()
     ruined = {item.path for item in evidence.damage(before) if item.severity is ERROR}
     return {
         image.path
         for image in before.images
-        if (all_count or image.kind == "raw") and image.path not in there
+        if (all_count or image.kind == "raw" or image.path in strangers) and image.path not in there
         if image.path in emptied or not (image.mark is None or image.mark in marks)
     } | {
         file.path

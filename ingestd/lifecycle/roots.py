@@ -219,6 +219,12 @@ def scanned(root: Root, blind: Sequence[str], now: datetime) -> Changed:
     return Changed(root._replace(scanned_at=now, unreadable=unreadable), alert if news else None)
 
 
+def is_neglected(root: Root, is_watched: bool, now: datetime) -> bool:
+    """A config lists it, and neither a daemon nor a scan has come by. So its state is old news."""
+    is_stale = root.scanned_at is not None and root.scanned_at <= now - VOUCHES_FOR
+    return root.state is RootState.ONLINE and root.origin != COMMAND_LINE and is_stale and not is_watched
+
+
 def cannot_vouch(root: Root, now: datetime) -> str | None:
     """Why what the catalogue says of this root is no ground for deleting anything."""
     if root.state is not RootState.ONLINE:

@@ -147,7 +147,7 @@ def _outgrew(history: Sequence[Checksum], digest: str | None) -> bool:
 
 
 def keeper(copy: Copy, others: Iterable[Copy], files: Sequence[File] | None = None) -> Copy | None:
-    """A whole twin that has its content, or these files. One on storage, if there is one.
+    """A whole twin that has its content, or these files. One that has been read, on storage, if there is one.
 
     Its last verdict counts: if it has broken since, its own next one will say so.
     """
@@ -160,6 +160,7 @@ def keeper(copy: Copy, others: Iterable[Copy], files: Sequence[File] | None = No
 
 def _preference(twin: Copy) -> tuple[bool, ...]:
     return (
+        twin.experiment.content_sha256 is None,
         not twin.root.storage,
         twin.root.state is not RootState.ONLINE,
         twin.experiment.state is not State.OK,
@@ -184,11 +185,23 @@ def rescue(copy: Copy, others: Sequence[Copy]) -> Rescue:
     clean = [twin for twin in clean if _has_all(twin, removed)]
     whole = keeper(copy, clean, _as_it_was(copy)) or keeper(copy, clean, _as_it_was(copy, has_grown=True))
     on_pc = [twin for twin in others if not twin.root.storage and are_namesakes(copy, twin)]
-    out = all(
-        not (twin.is_present and twin.is_watched) or twin.experiment.verdict in (State.BROKEN, State.SUSPECT)
-        for twin in on_pc
+    unread = whole is not None and any(
+        mine.sha256 and theirs and not theirs.verified_at
+        for mine, theirs in _pairs(copy, whole, _as_it_was(copy))
     )
-    return Rescue(whole and storable(whole.place), copy.root.storage, bool(on_pc) and out)
+    out = bool(on_pc) and all(_is_out(twin) for twin in on_pc if twin is not whole)
+    return Rescue(whole and storable(whole.place), copy.root.storage, out, unread)
+
+
+def _is_out(twin: Copy) -> bool:
+    """Of one that is not the whole copy. Then its checksums, if it has them, are those of other data."""
+    known = twin.experiment
+    is_gone = not (twin.is_present and twin.is_watched)
+    return (
+        is_gone
+        or known.verdict in (State.BROKEN, State.SUSPECT)
+        or (twin.is_judged and bool(known.content_key))
+    )
 
 
 def _as_it_was(copy: Copy, has_grown: bool = False) -> list[File]:

@@ -24,3 +24,13 @@ def locate(path: Path, coverage: Coverage) -> Iterator[tuple[Tree, Listing]]:
     finder = ExperimentFinder(Tree(path.parent, tiff=True))
     if (format := finder.lone_format(path.name)) and (found := finder.relist(path.name, format.name, False)):
         yield finder.tree, found
+
+
+def enclosing(path: Path) -> Path | None:
+    """The experiment folder that this lies in, by the names above it."""
+    for format in FORMATS.values():
+        depth = format.scope(path.parts if path.is_dir() else path.parent.parts)
+        ours = format.exclusive or path.name.lower().endswith(format.suffixes) or depth == len(path.parts) - 1
+        if depth and depth < len(path.parts) and ours:
+            return Path(*path.parts[:depth])
+    return None

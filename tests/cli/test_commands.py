@@ -163,3 +163,47 @@ def test_an_export_looks_in_the_named_root_first(site):
     assert "more than one" in site.run("export", "json", "a.lsm", code=2).err
     exported = site.run("export", "json", "a.lsm", "b.lsm", "--root", "nas").json()
     assert [row["size_x"] for row in exported] == [8, 64]
+
+
+def test_a_number_that_is_one_experiments_id_and_anothers_name_is_refused(site):
+    lsm(site.root / "a.lsm")
+    site.scan()
+    Run(site.root / "anna/1").write([0])
+    site.scan()
+    assert "more than one" in site.run("show", "1", code=2).err
+    assert "anna/1" in site.run("show", "2").out
+
+
+def test_neither_a_scrub_nor_a_manifest_passes_over_what_is_broken(site):
+    made = Run(site.root / "run").write()
+    site.settle()
+    made.path(1).unlink()
+    site.scan()
+    said = site.run("scrub").out
+    assert ("0 experiments intact" in said, "suspect or missing: 1." in said) == (True, True)
+    assert "no lost file is listed" in site.run("export", "manifest").err
+
+
+def test_status_tells_of_what_cannot_be_read_back_and_of_a_root_that_nothing_scans(site):
+    lsm(site.root / "a.lsm")
+    site.scan()
+    site.sql("UPDATE experiments SET scrub_error = 'a.lsm: Input/output error'")
+    site.sql("UPDATE roots SET scanned_at = '2020-01-01 00:00:00.000000'")
+    found = site.run("status", "--json").json()["attention"]
+    assert found == {"root not scanned for a day": 1, "cannot be read back": 1}
+    assert "Input/output error" in site.run("status", "--check", code=1).out
+
+
+def test_check_says_which_of_its_arguments_it_has_no_whole_verdict_on(site):
+    made = Run(site.root / "run").write([0])
+    (notes := site.root / "notes.txt").touch()
+    assert "notes.txt' is no experiment" in site.run("check", made.folder, notes).err
+    for part in (made.folder / "raw", made.path(0)):
+        assert f"only a part of '{made.folder}'" in site.run("check", part).err
+    others = made.folder / "main_raw.lux.h5", lsm(site.folder / "raw/anna/a.lsm"), site.folder / "raw/anna"
+    assert site.run("check", *others).err == ""
+
+
+def test_config_check_looks_for_the_converter(site):
+    site.configure(convert={"output": site.output, "rules": [{"command": ["absent", "{input}", "{output}"]}]})
+    assert "absent is not on the PATH" in site.run("config", "check", code=2).err

@@ -34,7 +34,7 @@ def test_a_restore_is_held_to_the_runs_first_checksums(site, storage, rotten):
     away = main.rename(site.folder / main.name)
     if rotten:
         rot(images[1])
-    site.settle()
+    site.settle(scrub_code=int(rotten))
     assert site.value("SELECT count(*) FROM experiments WHERE NOT is_folder AND scrubbed_at IS NOT NULL") == 3
     away.rename(main)
     site.settle(scrub_code=int(rotten))

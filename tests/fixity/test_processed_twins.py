@@ -8,7 +8,7 @@ import pytest
 from ingestd.samples.lsm import Lsm
 from ingestd.samples.luxendo import Run
 from ingestd.samples.pictures import noise
-from tests.support.copies import mirror
+from tests.support.copies import mirror, rot
 from tests.support.reading import cut
 
 SHAPE = (3, 2, 8, 64, 64)
@@ -95,3 +95,30 @@ def test_nor_does_a_derived_folder_stand_in(site, storage):
     cut(made.path(1), 0.8)
     site.scan()
     assert (site.alerts(), "whole copy" in site.run("status").out) == (["broken"], False)
+
+
+def test_a_pc_whose_file_was_saved_over_is_not_advised(site, storage):
+    damaged = mirror(write(site.root), storage)
+    site.settle()
+    write(site.root, (1, 1, 1, 16, 16), seed=2)
+    rot(damaged)
+    site.settle(scrub_code=1)
+    advice = " ".join(site.run("status").out.split())
+    assert ("acquisition PC" in advice, "from a backup" in advice, "ingestd accept 2`" in advice) == (
+        False,
+        True,
+        True,
+    )
+
+
+def test_a_copy_that_nobody_has_read_comes_last_and_with_a_caution(site, storage):
+    damaged, backup = mirror(original := write(site.root), storage), site.add_root("backup", storage=True)
+    site.settle()
+    rot(damaged)
+    site.run("scrub", code=1)
+    unread = mirror(damaged, backup)
+    site.scan()
+    assert f"whole copy at {original}." in " ".join(site.run("status").out.split())
+    original.unlink()
+    site.scan()
+    assert f"{unread} (not checksummed yet" in " ".join(site.run("status").out.split())

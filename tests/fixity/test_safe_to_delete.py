@@ -317,3 +317,24 @@ def test_a_word_that_names_something_on_disk_means_nothing_else(site, storage, w
     site.run("safe-to-delete", word)
     (site.root / "new" / word).mkdir(parents=True)
     assert "not in the catalogue" in site.run("safe-to-delete", word, code=2).err
+
+
+def test_what_did_not_arrive_on_a_new_disk_is_missed_after_confirm(site, storage):
+    with Share(site.folder / "disk", storage):
+        kept, _ = lsm(storage / "a.lsm"), lsm(storage / "b.lsm")
+        site.settle()
+    with Share(site.folder / "another disk", storage):
+        mirror(site.folder / "disk" / kept.name, storage)
+        site.scan()
+        assert "0 experiments are marked missing" in site.run("confirm", "nas").out
+        assert site.scan() == {"a.lsm": "ok", "b.lsm": "missing"}
+    assert site.alerts() == ["offline", "online", "missing"]
+
+
+def test_a_name_does_not_mean_the_folder_that_one_stands_in(site, storage, monkeypatch):
+    mirror(run := acquire(site.root, "luxendo"), storage)
+    lsm(site.root / "only.lsm")
+    site.settle()
+    monkeypatch.chdir(run)
+    site.run("safe-to-delete", "scope/only.lsm", code=1)
+    site.run("safe-to-delete", "raw")

@@ -1,0 +1,113 @@
+"""Housekeeping that groups files anew loses nothing, and their checksums follow them."""
+
+import os
+import shutil
+from datetime import timedelta
+
+import pytest
+
+from ingestd.samples.luxendo import Run, write_image
+from tests.support.copies import rot
+from tests.support.lapses import Follower
+from tests.support.site import lsm
+
+
+def taken(folder, day, **options):
+    return Run(folder, started=Run.started + timedelta(day), shape=(6, 64, 96), **options)
+
+
+def lone(path, day):
+    made = taken(path.parent, day)
+    return write_image(path, made.pixels(day), made.document(0))
+
+
+def with_equal_times(made):
+    for file in made.write(main=False).folder.glob("raw/*/*"):
+        os.utime(file, (1_700_000_000,) * 2)
+    return made
+
+
+def filed(storage):
+    image = lone(storage / "anna/a.lux.h5", 1)
+    yield image
+    os.renames(image, storage / "anna/raw/a.lux.h5")
+
+
+def flattened(storage):
+    yield with_equal_times(taken(storage / "run", 1)).path(1)
+    (storage / "run/raw").rename(storage / "run/images")
+
+
+def retitled(storage):
+    made = with_equal_times(taken(storage / "run", 1))
+    yield made.path(1)
+    for folder in list(made.folder.glob("raw/*")):
+        folder.rename(folder.with_name(folder.name.replace("stack_0", "stack_0-embryo")))
+
+
+def merged(storage):
+    first = taken(storage / "a", 1).write(main=False)
+    second = with_equal_times(taken(storage / "b", 2, stacks=("1",)))
+    yield second.path(1)
+    for folder in list(second.folder.glob("raw/*")):
+        folder.rename(first.folder / "raw" / folder.name)
+    shutil.rmtree(second.folder)
+
+
+@pytest.mark.parametrize("rotten", [False, True])
+@pytest.mark.parametrize("housekeeping", [filed, flattened, retitled, merged])
+def test_it_raises_no_alert_and_hides_no_rot(site, storage, housekeeping, rotten):
+    image = next(steps := housekeeping(storage))
+    site.settle()
+    if rotten:
+        rot(image)
+    next(steps, None)
+    site.settle(scrub_code=int(rotten))
+    assert ([code for _, code in site.problems()], site.alerts()) == (
+        (["checksum_mismatch"], ["broken"]) if rotten else ([], [])
+    )
+
+
+def test_a_merge_that_drops_an_image_is_a_loss(any_site):
+    storage = any_site.add_root("nas", storage=True)
+    image = next(steps := merged(storage))
+    any_site.settle()
+    image.unlink()
+    next(steps, None)
+    any_site.scan()
+    assert "missing" in any_site.alerts()
+
+
+def test_an_original_is_missed_though_it_has_come_to_lie_beside_a_raw_folder(site, storage):
+    original = lone(storage / "anna/a.lux.h5", 1)
+    site.settle()
+    lone(storage / "anna/raw/new.lux.h5", 2)
+    site.settle()
+    original.unlink()
+    site.scan()
+    assert site.problems() == [("nas/anna", "image_removed")]
+
+
+def test_a_run_that_is_ignored_is_no_part_of_the_one_around_it(site):
+    taken(site.root / "run/test", 1).write()
+    site.settle()
+    taken(site.root / "run", 2).write()
+    site.settle()
+    site.configure(roots=[{"name": "scope", "path": site.root, "ignore": ["test"]}])
+    site.settle()
+    assert (site.states(), site.alerts()) == ({"run": "ok", "run/test": "missing"}, [])
+
+
+def test_a_pc_that_is_emptied_at_each_time_point_loses_nothing(site, monkeypatch):
+    storage = site.add_root("nas", storage=True)
+    lsm(site.root / "stays.lsm")
+    follower = Follower(site, monkeypatch)
+    made = follower.lapse(planned=None)
+    for time in range(3):
+        made.write_time_point(time)
+        if time:
+            os.renames(made.path(time - 1), storage / made.path(time - 1).relative_to(site.root))
+            follower.look(root=1)
+        follower.look()
+    assert set(site.scan().values()) == {"ok"}
+    assert site.alerts() == []
