@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Collection, Sequence
 from datetime import datetime
 from typing import NamedTuple
@@ -65,6 +66,7 @@ def explain(
     twins.preload(store, gone)
     watched = [root for root in store.roots.values() if roots.is_watched(root, clock(db))] if patient else []
     arriving = _arriving_like(store, gone) if patient else []
+    estates: dict[int, list[Copy]] = defaultdict(list)  # by holder: thousands may be filed into one
     for copy in filter(None, map(store.get, [copy.id for copy in gone])):
         known, others = copy.experiment, twins.of(store, copy)
         recent = departures.is_recent(known, context)
@@ -91,8 +93,9 @@ def explain(
             store.put(*([regrouping.absorbed(copy, to)] if to else []))
         else:
             _put(store, copy, departures.kept(copy, to, now), others, context)
-        if fate in (Fate.KEPT, Fate.LOST) and holders:
-            store.put(*regrouping.bequeathed(copy, store.several([holder.id for holder in holders])))
+        for holder in holders if fate in (Fate.KEPT, Fate.LOST) and copy.checksums else ():
+            estates[holder.id].append(copy)
+    store.put(*(regrouping.inherited(holder, estates[holder.id]) for holder in store.several(list(estates))))
     store.flush()
     return left
 

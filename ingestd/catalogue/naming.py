@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, select
+from sqlalchemy import ColumnElement, Connection, or_, select
 
 from ingestd.catalogue import CatalogueError, bulk, roots
 from ingestd.catalogue import tables as t
@@ -39,9 +39,10 @@ def resolve(db: Connection, name: str, literally: bool = False, root_id: int | N
                 inside = None if folder == path else path.removeprefix(f"{folder}/")
                 attempts.append(((e.root_id == root.id) & (e.path == folder), inside))
     if not literally:
+        attempts += [(e.path == tail, None), (e.path.endswith(f"/{tail}", autoescape=True), None)]
         if name.isdecimal() and len(name) < 18:  # a folder can be called as another's id
-            attempts.append(((e.id == int(name)) | (e.path == tail) | _ends_in(tail), None))
-        attempts += [(e.path == tail, None), (_ends_in(tail), None)]
+            by_id = e.id == int(name)
+            attempts = [(or_(by_id, *(one for one, inside in attempts if not inside)), None), *attempts]
     query = select(*bulk.fields_of(t.experiments, Experiment)).limit(2)
     query = query if root_id is None else query.where(e.root_id == root_id)
     for condition, inside in attempts:
@@ -53,10 +54,6 @@ def resolve(db: Connection, name: str, literally: bool = False, root_id: int | N
     if root_id is not None:
         return resolve(db, name, literally)
     raise CatalogueError(f"{name} is not in the catalogue; `ingestd check` judges a path without it")
-
-
-def _ends_in(tail: str) -> ColumnElement[bool]:
-    return e.path.endswith(f"/{tail}", autoescape=True)
 
 
 def find(db: Connection, name: str, root_id: int | None = None) -> Experiment:

@@ -128,7 +128,7 @@ def status(db: Connection, shown: int = 20, advise: bool = True) -> Data:
     conversions = {"outputs": outputs.counts(db), "jobs_wait_for": queue.holdups(db)}
     acknowledged = db.scalar(select(func.count()).where(ACKNOWLEDGED))
     failing = SUMMARY.add_columns(e.scrub_error).where(e.scrub_error.is_not(None), e.gone_at.is_(None))
-    unreadable = plain(db.execute(failing.limit(shown)))
+    unreadable = plain(db.execute(failing.where(e.acknowledged_at.is_(None)).limit(shown)))
     counts = health(db) | conversions | {"acknowledged": acknowledged, "unreadable": unreadable}
     lost = _lost_outputs(db)
     return counts | {

@@ -81,7 +81,7 @@ def _passed_over(path: Path, results: Sequence[_Checked]) -> str | None:
     from ingestd.watch.locate import enclosing
 
     real = Path(os.path.realpath(path))
-    if folder := enclosing(real):
+    if folder := enclosing(real, {one.inspection.format for one in results if one.path.is_relative_to(real)}):
         return f"{str(path)!r} is only a part of {str(folder)!r}; check that for a verdict on the whole"
     is_checked = real.is_dir() or any(result.path in (real, real.parent) for result in results)
     return None if is_checked else f"{str(path)!r} is no experiment, and was not checked"

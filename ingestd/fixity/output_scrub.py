@@ -18,7 +18,7 @@ from ingestd.config import Config
 from ingestd.fixity.output_folder import OutputFolder
 from ingestd.fixity.pace import Pace
 from ingestd.lifecycle import outputs as rules
-from ingestd.lifecycle.facts import Context, Copy, Layout, Output, OutputState
+from ingestd.lifecycle.facts import Context, Layout, Output, OutputState
 from ingestd.model import OutputContents, OutputFile
 from ingestd.system import mounts
 from ingestd.system.service import Service, check_stopping
@@ -90,10 +90,6 @@ def _narrow(task: tuple[Path, Sequence[Sequence[Path]]], tick: Tick) -> None:
             access.narrow(store, map(ticking, sources))
 
 
-def _folder_of(copy: Copy) -> Path:
-    return Path(copy.place) if copy.experiment.is_folder else Path(copy.place).parent
-
-
 class OutputScrubber:
     def __init__(
         self,
@@ -159,7 +155,7 @@ class OutputScrubber:
         watch = self._config.watch
         # A bare mount point, or a share whose login has run out, looks like a folder that has been closed.
         if copies and not any(absence.why_away(self._worker, one, watch.hang_seconds) for one in holders):
-            sources = [[_folder_of(copy) / file.path for file in copy.content] for copy in copies]
+            sources = [[Path(f"{copy.folder}/{file.path}") for file in copy.content] for copy in copies]
             task = Path(output.path), sources
             list(self._worker.map(_narrow, [task], watch.reader_timeout_seconds, check_stopping))
 

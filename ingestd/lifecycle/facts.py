@@ -351,6 +351,11 @@ class Copy(NamedTuple):
         return self.root.path if path == "." else f"{self.root.path.rstrip('/')}/{path}"
 
     @property
+    def folder(self) -> str:
+        """What its files' paths start from."""
+        return self.place if self.experiment.is_folder else self.place.rpartition("/")[0]
+
+    @property
     def name(self) -> str:
         return composed(self.place.rpartition("/")[2])
 

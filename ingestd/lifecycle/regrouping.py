@@ -5,56 +5,50 @@ Their checksums follow them, or rot from just before the move would be taken for
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 
 from ingestd.lifecycle import checksums, evidence, looks
 from ingestd.lifecycle.facts import WHOLE, Checksum, Copy, File
 
 
-class Heir(NamedTuple):
-    holder: Copy
-    file: File
-
-
-def _keyed(copy: Copy, files: Sequence[File]) -> Iterator[tuple[File, object]]:
+def _keyed(copy: Copy, files: Iterable[File]) -> Iterator[tuple[object, File]]:
     """A move keeps size and mtime. Those are often equal, so its mark, or else its path, must be too."""
     marks = evidence.marks_by_stem(copy.images)
-    return ((f, (f.size_bytes, f.mtime_ns, marks.get(evidence.stem(f.path)) or f.path)) for f in files)
-
-
-def heirs(copy: Copy, holders: Sequence[Copy]) -> dict[str, Heir]:
-    """By the paths of its content, as far as the whole ones among these have it."""
-    found: dict[object, Heir] = {}
-    for holder in (one for one in holders if one.experiment.verdict in WHOLE):
-        for file, key in _keyed(holder, holder.files):
-            found[key] = found[file.sha256 or key] = Heir(holder, file)
-    pairs = ((file, found.get(file.sha256) or found.get(key)) for file, key in _keyed(copy, copy.content))
-    return {
-        file.path: heir
-        for file, heir in pairs
-        if heir and (heir.file.sha256 == file.sha256 or None in (heir.file.sha256, file.sha256))
-    }
+    return (((f.size_bytes, f.mtime_ns, marks.get(evidence.stem(f.path)) or f.path), f) for f in files)
 
 
 def keeper(copy: Copy, holders: Sequence[Copy]) -> Copy | None:
-    """One of those that, together, have all its content."""
-    found = heirs(copy, holders)
-    return next(iter(found.values())).holder if found and len(found) == len(copy.content) else None
+    """One of the whole ones that, together, have all its content: by checksum, or until then by its looks."""
+    whole = [holder for holder in holders if holder.experiment.verdict in WHOLE]
+    theirs = [pair for holder in whole for pair in _keyed(holder, holder.files)]
+    checksummed, alike = {file.sha256 for _, file in theirs}, {key for key, _ in theirs}
+    unread = {key for key, file in theirs if not file.sha256}
+    is_kept = all(
+        file.sha256 in checksummed or key in unread if file.sha256 else key in alike
+        for key, file in _keyed(copy, copy.content)
+    )
+    return whole[0] if whole and copy.content and is_kept else None
 
 
-def bequeathed(copy: Copy, holders: Sequence[Copy]) -> list[Copy]:
-    """Those that gain checksums by its going. A plain twin is compared with it instead."""
-    histories, gains = evidence.histories(copy), dict[int, tuple[Copy, list[File], list[Checksum]]]()
-    for path, (holder, file) in heirs(copy, holders).items():
-        is_plain = holder.experiment.is_folder == copy.experiment.is_folder and file.path == path
-        if not (
-            file.sha256 or (is_plain and holder.experiment.acquisition_id == copy.experiment.acquisition_id)
-        ):
-            _, files, theirs = gains.setdefault(holder.id, (holder, [], []))
-            files.append(file)
-            theirs += (item._replace(id=None, path=file.path) for item in histories[path])
-    return [_with_checksums(*gain) for gain in gains.values()]
+def inherited(holder: Copy, gone: Sequence[Copy]) -> Copy:
+    """With the checksums of those of its unread files that were theirs."""
+    known, paths = holder.experiment, {file.path for file in holder.files}
+    sources: dict[object, list[list[Checksum]]] = defaultdict(list)
+    for copy in gone:
+        old, histories = copy.experiment, evidence.histories(copy)
+        # A plain twin is compared with it instead.
+        is_twin = (old.is_folder, old.acquisition_id) == (known.is_folder, known.acquisition_id)
+        for key, file in _keyed(copy, copy.content):
+            if not (is_twin and file.path in paths):
+                sources[key].append(histories[file.path])
+    keyed = list(_keyed(holder, holder.files))
+    alike = Counter(key for key, _ in keyed)
+    heirs = [
+        (f, sources[key][0]) for key, f in keyed if not f.sha256 and alike[key] == len(sources[key]) == 1
+    ]
+    theirs = [item._replace(id=None, path=file.path) for file, history in heirs for item in history]
+    return _with_checksums(holder, [file for file, _ in heirs], theirs) if known.verdict in WHOLE else holder
 
 
 def absorbed(lone: Copy, folder: Copy) -> Copy:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from bisect import bisect
 from collections.abc import Collection, Iterable, Sequence
-from datetime import timedelta
 
 from ingestd.findings import ERROR, MAX_FINDINGS_PER_CODE, Finding
 from ingestd.lifecycle import evidence
@@ -11,7 +11,7 @@ from ingestd.lifecycle.facts import Copy, File
 from ingestd.model import Role
 from ingestd.text import folders_holding, storable
 
-_SAME_RUN = timedelta(minutes=10)
+_SAME_RUN_SECONDS = 600
 
 
 def found(before: Copy, after: Copy, others: Sequence[Copy]) -> list[Finding]:
@@ -46,14 +46,16 @@ def _lost(before: Copy, after: Copy, there: Collection[str]) -> list[File]:
 
 def _strangers(copy: Copy) -> set[str]:
     """Files that lie where processed images do, and were taken at another time than all the raw ones."""
-    starts = [image.acquired_at for image in copy.images if image.kind == "raw" and image.acquired_at]
-    if not starts:
-        return set()
-    first, last, files = min(starts) - _SAME_RUN, max(starts) + _SAME_RUN, {file.path for file in copy.files}
+    starts = sorted(i.acquired_at.timestamp() for i in copy.images if i.kind == "raw" and i.acquired_at)
+
+    def is_apart(at: float) -> bool:
+        return bisect(starts, at - _SAME_RUN_SECONDS) == bisect(starts, at + _SAME_RUN_SECONDS)
+
+    files = {file.path for file in copy.files} if starts else ()
     return {
         i.path
         for i in copy.images
-        if i.path in files and i.acquired_at and not first <= i.acquired_at <= last
+        if i.path in files and i.acquired_at and is_apart(i.acquired_at.timestamp())
     }
 
 

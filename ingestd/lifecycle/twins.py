@@ -189,18 +189,19 @@ def rescue(copy: Copy, others: Sequence[Copy]) -> Rescue:
         mine.sha256 and theirs and not theirs.verified_at
         for mine, theirs in _pairs(copy, whole, _as_it_was(copy))
     )
-    out = bool(on_pc) and all(_is_out(twin) for twin in on_pc if twin is not whole)
+    out = bool(on_pc) and all(_is_out(twin, copy) for twin in on_pc if twin is not whole)
     return Rescue(whole and storable(whole.place), copy.root.storage, out, unread)
 
 
-def _is_out(twin: Copy) -> bool:
-    """Of one that is not the whole copy. Then its checksums, if it has them, are those of other data."""
-    known = twin.experiment
-    is_gone = not (twin.is_present and twin.is_watched)
-    return (
-        is_gone
-        or known.verdict in (State.BROKEN, State.SUSPECT)
-        or (twin.is_judged and bool(known.content_key))
+def _is_out(twin: Copy, copy: Copy) -> bool:
+    """Whether it is gone or damaged, or known to have other bytes than those that the copy needs."""
+    if not (twin.is_present and twin.is_watched) or twin.experiment.verdict in (State.BROKEN, State.SUSPECT):
+        return True
+    named, histories = {item.path for item in copy.problems}, evidence.histories(twin)
+    needed = (file for file in _as_it_was(copy) if storable(file.path) in named or not copy.is_present)
+    return any(
+        mine.sha256 and theirs and theirs.sha256 and not _outgrew(histories[theirs.path], mine.sha256)
+        for mine, theirs in _pairs(copy, twin, needed)
     )
 
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from ingestd.formats import FORMATS
 from ingestd.model import Listing
 from ingestd.watch.finder import Coverage, ExperimentFinder, Tree
+
+_DEEPEST = 3  # raw/stack/image
 
 
 def locate(path: Path, coverage: Coverage) -> Iterator[tuple[Tree, Listing]]:
@@ -26,11 +28,10 @@ def locate(path: Path, coverage: Coverage) -> Iterator[tuple[Tree, Listing]]:
         yield finder.tree, found
 
 
-def enclosing(path: Path) -> Path | None:
-    """The experiment folder that this lies in, by the names above it."""
-    for format in FORMATS.values():
+def enclosing(path: Path, met: Collection[str]) -> Path | None:
+    """The experiment folder that this lies in, by the names above it and the formats `met` in it."""
+    for format in (one for one in FORMATS.values() if one.exclusive or one.name in met):
         depth = format.scope(path.parts if path.is_dir() else path.parent.parts)
-        ours = format.exclusive or path.name.lower().endswith(format.suffixes) or depth == len(path.parts) - 1
-        if depth and depth < len(path.parts) and ours:
+        if depth and depth < len(path.parts) and (format.exclusive or len(path.parts) - depth <= _DEEPEST):
             return Path(*path.parts[:depth])
     return None

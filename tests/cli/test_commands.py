@@ -165,12 +165,14 @@ def test_an_export_looks_in_the_named_root_first(site):
     assert [row["size_x"] for row in exported] == [8, 64]
 
 
-def test_a_number_that_is_one_experiments_id_and_anothers_name_is_refused(site):
+def test_a_number_that_is_one_experiments_id_and_anothers_name_is_refused(site, monkeypatch):
     lsm(site.root / "a.lsm")
     site.scan()
     Run(site.root / "anna/1").write([0])
     site.scan()
-    assert "more than one" in site.run("show", "1", code=2).err
+    for folder in (site.folder, site.root / "anna"):
+        monkeypatch.chdir(folder)
+        assert "more than one" in site.run("show", "1", code=2).err
     assert "anna/1" in site.run("show", "2").out
 
 
@@ -200,7 +202,7 @@ def test_check_says_which_of_its_arguments_it_has_no_whole_verdict_on(site):
     assert "notes.txt' is no experiment" in site.run("check", made.folder, notes).err
     for part in (made.folder / "raw", made.path(0)):
         assert f"only a part of '{made.folder}'" in site.run("check", part).err
-    others = made.folder / "main_raw.lux.h5", lsm(site.folder / "raw/anna/a.lsm"), site.folder / "raw/anna"
+    others = made.folder / "main_raw.lux.h5", lsm(site.folder / "raw/anna/a.lsm"), site.folder / "raw"
     assert site.run("check", *others).err == ""
 
 

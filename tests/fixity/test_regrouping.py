@@ -2,12 +2,12 @@
 
 import os
 import shutil
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
 from ingestd.samples.luxendo import Run, write_image
-from tests.support.copies import rot
+from tests.support.copies import mirror, rot
 from tests.support.lapses import Follower
 from tests.support.site import lsm
 
@@ -81,7 +81,8 @@ def test_a_merge_that_drops_an_image_is_a_loss(any_site):
 def test_an_original_is_missed_though_it_has_come_to_lie_beside_a_raw_folder(site, storage):
     original = lone(storage / "anna/a.lux.h5", 1)
     site.settle()
-    lone(storage / "anna/raw/new.lux.h5", 2)
+    for day in (0, 2):
+        lone(storage / f"anna/raw/{day}.lux.h5", day)
     site.settle()
     original.unlink()
     site.scan()
@@ -111,3 +112,33 @@ def test_a_pc_that_is_emptied_at_each_time_point_loses_nothing(site, monkeypatch
         follower.look()
     assert set(site.scan().values()) == {"ok"}
     assert site.alerts() == []
+
+
+def test_checksums_follow_though_a_backup_has_them_too(site, storage):
+    image = next(steps := merged(storage))
+    mirror(storage / "b", site.add_root("backup", storage=True))
+    site.settle()
+    rot(image)
+    next(steps, None)
+    site.settle(scrub_code=1)
+    assert site.problems() == [("nas/a", "checksum_mismatch")]
+
+
+def test_no_checksum_goes_to_a_file_that_only_looks_alike(site, storage):
+    made = taken(site.root / "run", 1).write([0], main=False)
+    processed = write_image(made.folder / "processed/a.lux.h5", made.pixels(1), made.document(0))
+    for file in (made.path(0), processed):
+        os.utime(file, (1_700_000_000,) * 2)
+    lsm(site.root / "stays.lsm")
+    site.settle()
+    os.renames(mirror(made.folder, storage) / "raw", storage / "run/RAW")
+    shutil.rmtree(made.folder)
+    site.settle()
+    assert site.problems() == []
+
+
+def test_an_unset_date_is_a_date_like_any_other(site, storage):
+    made = Run(storage / "run", started=datetime.min.replace(tzinfo=UTC)).write([0])
+    site.scan()
+    (made.folder / "notes.txt").touch()
+    assert site.scan() == {"run": "ok"}

@@ -2,7 +2,7 @@
 
 import pytest
 
-from ingestd.samples.luxendo import Run
+from ingestd.samples.luxendo import Run, write_image
 from tests.support.copies import acquire, mirror, rot
 from tests.support.reading import cut, flip_bit
 
@@ -75,3 +75,22 @@ def test_a_document_that_was_made_longer_and_invalid_has_its_whole_copy_named(si
     document.write_text(document.read_text() + ",")
     site.scan()
     assert f"whole copy at {original}" in site.run("status").out
+
+
+def test_accepting_an_edit_accepts_no_rot_with_it(site, copies):
+    sidecar = min(copies[1].glob("raw/*/*.json"))
+    sidecar.write_text(sidecar.read_text() + " ")
+    rot(copies[1] / "raw")
+    site.settle(scrub_code=1)
+    assert f"such as {sidecar}" in site.run("accept", "nas/run", code=2).err
+    site.run("accept", sidecar)
+    assert site.problems() == [("nas/run", "checksum_mismatch")]
+
+
+def test_a_pc_that_lacks_only_later_work_is_still_advised(site, copies):
+    made = Run(copies[1])
+    write_image(made.folder / "processed/fused.lux.h5", made.pixels(1), made.document(0))
+    site.settle()
+    rot(made.folder / "raw")
+    site.settle(scrub_code=1)
+    assert "from the acquisition PC" in " ".join(site.run("status").out.split())
