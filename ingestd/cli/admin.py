@@ -116,7 +116,7 @@ def scrub(
     db: Db = None,
 ) -> None:
     """Read every byte, for its checksum and for damage. Exit 1 on damage."""
-    from ingestd.catalogue import queries, readings, roots
+    from ingestd.catalogue import attention, readings, roots
     from ingestd.fixity.output_scrub import OutputScrubber
     from ingestd.fixity.scrub import at_full_speed, complaint
     from ingestd.lifecycle import evidence
@@ -158,7 +158,7 @@ def scrub(
         for id in opened.read(readings.with_finding, evidence.DIFFER).intersection(whole):
             failures.append(f"{whole.pop(id)}: other bytes than a twin has")  # which was read later
         ids, made = [root.id for root in wanted], []
-        troubled = opened.read(queries.troubled, [root.name for root in wanted])
+        troubled = opened.read(attention.troubled, [root.name for root in wanted])
         if chosen.convert.output:
             made = list(OutputScrubber(opened, chosen, ids, worker, consumed).run(before))
             failures += filter(None, made)

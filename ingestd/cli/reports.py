@@ -76,7 +76,7 @@ def export(
     db: Db = None,
 ) -> None:
     """Write metadata, checksums or a report to stdout."""
-    from ingestd.catalogue import bulk, naming, queries
+    from ingestd.catalogue import attention, bulk, naming, queries
     from ingestd.catalogue import recordings as stored
     from ingestd.model import Use
     from ingestd.reports import methods, usage
@@ -112,7 +112,7 @@ def export(
                     raise Refusal(f"nothing is known of how {path} was imaged")
                 output.line(words)  # unwrapped, to be pasted
         elif what is Export.MANIFEST:
-            if count := opened.read(queries.troubled, named and [named.name], ids if paths else ()):
+            if count := opened.read(attention.troubled, named and [named.name], ids if paths else ()):
                 said = f"no lost file is listed; broken, suspect or missing: {count:,}"
                 typer.echo(f"ingestd: {said}; see `ingestd status`", err=True)
             _manifest(

@@ -40,7 +40,7 @@ def scan(
     """Catalogue what is there now, judging at once, and exit."""
     from ingestd.alerts.recipients import recipients
     from ingestd.alerts.sender import send_once
-    from ingestd.catalogue import CatalogueError, queries, roots
+    from ingestd.catalogue import CatalogueError, attention, roots
     from ingestd.catalogue.database import Catalogue
     from ingestd.config import origin
     from ingestd.ingest import leases, once
@@ -71,7 +71,7 @@ def scan(
             with suppress(CatalogueError):
                 catalogue.write(roots.release)
         names = {root.settings.name for root in claimed}
-        for root in catalogue.read(queries.health)["roots"]:
+        for root in catalogue.read(attention.health)["roots"]:
             if root["name"] in names:
                 counts = ", ".join(
                     f"{count:,} {state}" for state, count in root["experiments"].items() if count

@@ -25,10 +25,13 @@ def status(
     db: Db = None,
 ) -> None:
     """Say whether anything is wrong, and what to do."""
-    from ingestd.catalogue import queries
+    from ingestd.catalogue import attention
 
     with catalogue(settings(config, db)) as opened:
-        found, known = opened.read(queries.status), opened.read(queries.acknowledged) if acknowledged else []
+        found, known = (
+            opened.read(attention.status),
+            opened.read(attention.acknowledged) if acknowledged else [],
+        )
     if json:
         output.as_json(known if acknowledged else found)
     elif acknowledged:

@@ -16,7 +16,7 @@ from starlette.responses import PlainTextResponse, RedirectResponse, Response
 from starlette.routing import Route
 from starlette.types import ASGIApp
 
-from ingestd.catalogue import CatalogueError, queries, runs, search
+from ingestd.catalogue import CatalogueError, attention, queries, runs, search
 from ingestd.catalogue import recordings as stored
 from ingestd.catalogue.database import Catalogue
 from ingestd.config import Config
@@ -56,7 +56,7 @@ class Pages:
 
     def front(self, request: Request) -> Response:
         status, days = (
-            self._read(queries.status, advise=asking.wants_json(request)),
+            self._read(attention.status, advise=asking.wants_json(request)),
             self._read(queries.bytes_per_day),
         )
         status["runs"] = self._read(runs.live, datetime.now(UTC))
@@ -188,7 +188,7 @@ class Pages:
 
     def metrics(self, _request: Request) -> Response:
         return PlainTextResponse(
-            metrics.exposition(self._read(queries.health), self._stalled()), media_type=metrics.TYPE
+            metrics.exposition(self._read(attention.health), self._stalled()), media_type=metrics.TYPE
         )
 
     def error(self, request: Request, error: Exception) -> Response:
