@@ -57,6 +57,7 @@ def health(db: Connection) -> Data:
             }
             | {
                 "watched": roots.is_watched(row, now),
+                "is_neglected": is_neglected(row, roots.is_watched(row, now), now),
                 "is_empty": bool(row.scanned_at and row.state is RootState.ONLINE and not by_root[row.id]),
                 "held": held.get(row.id, 0),
                 "size_bytes": sizes[row.id],
@@ -117,16 +118,14 @@ def _lost_outputs(db: Connection) -> list[Data]:
 
 def _attention(db: Connection, counts: Data, growing: int, lost_outputs: int) -> dict[str, int]:
     """How many things of each kind wait for a person. A PC that is only asleep does not."""
-    j, every_root, now = t.jobs.c, roots.all_of(db), clock(db)
+    j, every_root = t.jobs.c, roots.all_of(db)
     stuck = select(func.count(j.holdup.distinct())).where(j.holdup.is_not(None), j.holdup_told == j.holdup)
     found = {state.value: counts["unacknowledged"][state] for state in TROUBLED} | {
         "damaged while running": growing,
         "vanished at once": sum(root["held"] for root in counts["roots"]),
         "root offline": sum(root.state is RootState.OFFLINE and not root.untold_since for root in every_root),
         "root partly unreadable": sum(bool(root.unreadable or root.unmounted) for root in every_root),
-        "root not scanned for a day": sum(
-            is_neglected(root, roots.is_watched(root, now), now) for root in every_root
-        ),
+        "root not scanned for a day": sum(root["is_neglected"] for root in counts["roots"]),
         "cannot be read back": len(counts["unreadable"]),
         "failed to convert": len(queue.failed_and_current(db)) if counts["jobs"][JobState.FAILED] else 0,
         "output lost with no source": lost_outputs,

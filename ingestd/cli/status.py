@@ -65,6 +65,10 @@ def _roots(found: Data) -> None:
             remarks.append(f"{name}: {root['reason'] or 'cannot list ' + root['unreadable']}")
         if root["is_empty"]:
             remarks.append(f"{name}: has held no experiment since its first scan; is it mounted?")
+        if root["is_neglected"]:
+            remarks.append(
+                f"{name}: was last scanned on {root['scanned_at']:%Y-%m-%d}; is the service running?"
+            )
         if root["state"] == "unwatched":
             remarks.append(f"To retire it, run: ingestd confirm {shlex.quote(name)}")
         if root["held"]:

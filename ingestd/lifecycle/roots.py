@@ -221,8 +221,9 @@ def scanned(root: Root, blind: Sequence[str], now: datetime) -> Changed:
 
 def is_neglected(root: Root, is_watched: bool, now: datetime) -> bool:
     """A config lists it, and neither a daemon nor a scan has come by. So its state is old news."""
+    is_listed = root.origin not in (None, COMMAND_LINE)
     is_stale = root.scanned_at is not None and root.scanned_at <= now - VOUCHES_FOR
-    return root.state is RootState.ONLINE and root.origin != COMMAND_LINE and is_stale and not is_watched
+    return root.state is RootState.ONLINE and is_listed and is_stale and not is_watched
 
 
 def cannot_vouch(root: Root, now: datetime) -> str | None:

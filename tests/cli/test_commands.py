@@ -193,7 +193,8 @@ def test_status_tells_of_what_cannot_be_read_back_and_of_a_root_that_nothing_sca
     site.sql("UPDATE roots SET scanned_at = '2020-01-01 00:00:00.000000'")
     found = site.run("status", "--json").json()["attention"]
     assert found == {"root not scanned for a day": 1, "cannot be read back": 1}
-    assert "Input/output error" in site.run("status", "--check", code=1).out
+    said = site.run("status", "--check", code=1).out
+    assert ("Input/output error" in said, "last scanned on 2020-01-01" in said) == (True, True)
 
 
 def test_check_says_which_of_its_arguments_it_has_no_whole_verdict_on(site):
