@@ -104,10 +104,10 @@ def test_an_unreadable_folder_is_unknown_and_not_empty(find, tmp_path, monkeypat
     find("a/x.lsm", "run/raw/s/a.lux.h5", "run/raw/t/a.lux.h5")
     real = os.open
 
-    def failing(path, *arguments):
-        if path.endswith(("/a", "/t")):
+    def failing(path, *arguments, **options):
+        if str(path).endswith(("/a", "/t")):
             raise OSError(errno.EIO, "Input/output error")
-        return real(path, *arguments)
+        return real(path, *arguments, **options)
 
     monkeypatch.setattr(os, "open", failing)
     (run,) = ExperimentFinder(Tree(tmp_path)).scan(coverage := Coverage())

@@ -162,10 +162,10 @@ def test_a_staging_folder_of_another_user_breaks_nothing(tmp_path, monkeypatch):
     leave(tmp_path / "a.lsm", ".rsync-partial/{}")
     real = os.open
 
-    def refusing(path, *arguments):
-        if path.endswith(".rsync-partial"):
+    def refusing(path, *arguments, **options):
+        if str(path).endswith(".rsync-partial"):
             raise OSError(errno.EACCES, "Permission denied")
-        return real(path, *arguments)
+        return real(path, *arguments, **options)
 
     monkeypatch.setattr(os, "open", refusing)
     (found,) = ExperimentFinder(Tree(tmp_path)).scan(coverage := Coverage())
