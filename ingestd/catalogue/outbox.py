@@ -79,8 +79,9 @@ def leave_to_the_summary(db: Connection, ids: Sequence[int]) -> None:
         db.execute(update(t.alerts).where(a.id.in_(part)).values(silenced_at=datetime.now(UTC)))
 
 
-def silence(db: Connection, experiment_ids: Collection[int], now: datetime) -> None:
-    db.execute(update(t.alerts).where(a.experiment_id.in_(experiment_ids), WAITING).values(silenced_at=now))
+def silence(db: Connection, experiment_ids: Collection[int], kinds: Collection[str], now: datetime) -> None:
+    theirs = update(t.alerts).where(a.experiment_id.in_(experiment_ids), a.kind.in_(kinds), WAITING)
+    db.execute(theirs.values(silenced_at=now))
 
 
 def has_told(db: Connection, root_id: int, kind: str) -> bool:

@@ -8,7 +8,7 @@ from sqlalchemy import Connection
 
 from ingestd.catalogue import outbox, twins
 from ingestd.catalogue.copies import Copies
-from ingestd.lifecycle import checksums, verdicts
+from ingestd.lifecycle import accepting, verdicts
 from ingestd.lifecycle.facts import Context, Copy, File
 
 
@@ -18,7 +18,7 @@ def acknowledge(db: Connection, id: int, remark: str | None, now: datetime) -> l
     (copy,) = store.several([id])
     store.put(*(group := verdicts.acknowledged(copy, twins.of(store, copy), remark, now)))
     store.flush()
-    outbox.silence(db, [one.id for one in group], now)
+    outbox.silence(db, [one.id for one in group], verdicts.ACKNOWLEDGED_ALERTS, now)
     return group
 
 
@@ -34,12 +34,12 @@ def accept(db: Connection, id: int, inside: str | None, context: Context) -> lis
     """Return the files that were accepted: all that were in question, or those at or below `inside`."""
     store = Copies.for_deciding(db, context.now)
     (copy,) = store.several([id])
-    paths = checksums.chosen(copy, inside)
-    after = checksums.accepted(copy, paths, context.now)
+    paths = accepting.chosen(copy, inside)
+    after = accepting.accepted(copy, paths, context.now)
     store.put(*verdicts.conclude(copy, after, others := twins.of(store, copy), context, looked=False))
     for twin in filter(None, map(store.get, [other.id for other in others])):
-        if same := checksums.same_questions(twin, after, paths):
-            also = checksums.accepted(twin, same, context.now)
+        if same := accepting.same_questions(twin, after, paths):
+            also = accepting.accepted(twin, same, context.now)
             store.put(*verdicts.conclude(twin, also, twins.of(store, twin), context, looked=False))
     store.flush()
     return [file for file in after.files if file.path in paths]

@@ -21,6 +21,7 @@ ever say "look again"; the checksums, of which none is forgotten, say what chang
     a root's own folder        roots         online, offline, left, retired
     a worker's word            jobs          done, again, failed, or held up
     an output is lost          outputs       made again, or an alert
+    "these bytes are right"    accepting     which files are meant, here and in its twins
     "may I delete it?"         wiping        yes, or why not
 
 Whatever changes an experiment's findings ends in `verdicts`, which compares it with its `twins`, sets its

@@ -12,6 +12,9 @@ from ingestd.lifecycle.facts import TROUBLED, Context, Copy
 from ingestd.model import State, digest
 from ingestd.text import storable
 
+# What an acknowledgement answers, if it still waits to be sent. "repaired" would be the last word otherwise.
+ACKNOWLEDGED_ALERTS = (*(state.value for state in TROUBLED), "repaired", "scrub_failed", "output_lost")
+
 _SHOWN = 10
 _NAMING_THE_COPY = TRANSIENT_CODES | {evidence.MISMATCH, evidence.DIFFER}  # their messages vary
 
