@@ -76,7 +76,7 @@ def explain(
             can_read=patience is not Patience.NONE and recent,
         )
         above = _folder_above(store, copy) if absence.on_disk and not _is_ignored(copy) else None
-        holders = twins.holders(store, copy)
+        holders = [] if absence.on_disk else twins.holders(store, copy)
         fate, to = departures.departure(copy, absence, above, others, holders, context)
         if fate in (Fate.LOST, Fate.UNDECIDED):
             (left.lost if fate is Fate.LOST else left.undecided).append(known.path)

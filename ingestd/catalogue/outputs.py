@@ -13,14 +13,13 @@ from ingestd.catalogue import tables as t
 from ingestd.catalogue.copies import Copies
 from ingestd.catalogue.database import lock
 from ingestd.lifecycle import outputs
-from ingestd.lifecycle.facts import Copy, Experiment, Job, Layout, Output, OutputState, RootState
+from ingestd.lifecycle.facts import HAS_LEFT, Copy, Experiment, Job, Layout, Output, OutputState
 from ingestd.model import OutputContents, OutputFile, OutputImage, Volume
 
 o, j, e = t.outputs.c, t.jobs.c, t.experiments.c
 
 _SOME = 50
-_LEFT = (RootState.UNWATCHED, RootState.RETIRED)
-_ORPHANED = o.root_id.in_(select(t.roots.c.id).where(t.roots.c.state.in_(_LEFT)))
+_ORPHANED = o.root_id.in_(select(t.roots.c.id).where(t.roots.c.state.in_(HAS_LEFT)))
 _OUTDATED = (o.state == OutputState.INTACT) & (o.layout == Layout.OUTDATED)
 
 
@@ -96,7 +95,7 @@ def _under(folder: str) -> ColumnElement[bool]:
 
 def adopt(db: Connection, folder: str, root_ids: Collection[int]) -> None:
     """One of these roots takes over the outputs that no root in a config answers for."""
-    if heirs := [root for root in roots.all_of(db) if root.id in root_ids and root.state not in _LEFT]:
+    if heirs := [root for root in roots.all_of(db) if root.id in root_ids and root.state not in HAS_LEFT]:
         db.execute(update(t.outputs).where(_ORPHANED, _under(folder)).values(root_id=outputs.heir(heirs).id))
 
 

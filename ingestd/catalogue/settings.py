@@ -24,7 +24,7 @@ _AT_ONCE = 200
 
 def apply(catalogue: Catalogue, root_id: int, config: Config) -> None:
     root = catalogue.read(roots.get, root_id)
-    if groups.version(config, root) != root.grouped_by:
+    if groups.settings_digest(config, root) != root.grouped_by:
         for ids in bulk.slices(catalogue.read(_misplanned, root, config), _AT_ONCE):
             catalogue.write(_plan, ids, config)
         catalogue.write(_regroup, root_id, config)  # last, since it notes that all is done
@@ -58,4 +58,4 @@ def _regroup(db: Connection, root_id: int, config: Config) -> None:
     for ids in bulk.slices(db.scalars(select(e.id).where(e.root_id == root_id)).all()):
         rows = store.rows(e.id.in_(ids))
         store.put_rows((row, row._replace(group_name=groups.name_for(row, root, config))) for row in rows)
-    roots.save(db, root, Changed(root._replace(grouped_by=groups.version(config, root))))
+    roots.save(db, root, Changed(root._replace(grouped_by=groups.settings_digest(config, root))))

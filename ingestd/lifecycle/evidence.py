@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeVar
 
 from ingestd.findings import ERROR, TRANSIENT_CODES, Finding
 from ingestd.lifecycle import flaws
 from ingestd.lifecycle.facts import Checksum, Copy, File, Image, Reason
 from ingestd.model import Role, digest
 from ingestd.text import composed
+
+Lost = TypeVar("Lost")
 
 MISMATCH, EDITED, DIFFER, REMOVED = "checksum_mismatch", "content_edited", "copies_differ", "image_removed"
 OF_CHECKSUMS = frozenset({MISMATCH, EDITED, DIFFER})
@@ -94,6 +97,12 @@ def marks_by_stem(images: Iterable[Image]) -> dict[str, int]:
     for image in images:
         marks[stem(image.path)].add(image.mark)
     return {name: mark for name, (mark, *others) in marks.items() if mark and not others}
+
+
+def paired(new: Mapping[str, object], lost: Mapping[Lost, object]) -> dict[str, Lost]:
+    """For each new path, the lost file that alone is like it."""
+    alike, sources = Counter([*new.values(), *lost.values()]), {key: one for one, key in lost.items()}
+    return {path: sources[key] for path, key in new.items() if key in sources and alike[key] == 2}
 
 
 def shape_of(files: Iterable[File], is_folder: bool) -> int:

@@ -29,6 +29,9 @@ class RootState(StrEnum):
     RETIRED = "retired"  # and a person has confirmed that
 
 
+HAS_LEFT = (RootState.UNWATCHED, RootState.RETIRED)
+
+
 class Root(NamedTuple):
     id: int
     name: str
@@ -383,7 +386,7 @@ class Copy(NamedTuple):
     @property
     def is_watched(self) -> bool:
         """If not, nothing would tell us of its loss, so it counts for nothing."""
-        return self.root.state in (RootState.ONLINE, RootState.OFFLINE)
+        return self.root.state not in HAS_LEFT
 
     @property
     def is_judged(self) -> bool:

@@ -10,8 +10,8 @@ from ingestd.model import digest
 from ingestd.text import folded, folders_above
 
 
-def version(config: Config, root: Root) -> int | None:
-    """Stands for the settings that reach experiments which have their verdicts already."""
+def settings_digest(config: Config, root: Root) -> int | None:
+    """Of the groups and conversion rules, which also reach experiments that have their verdicts already."""
     groups = [(group.name, group.paths, group.operators) for group in config.groups]
     rules = [(rule.root, rule.format, rule.convert, rule.outputs) for rule in config.convert.rules]
     return digest((root.name, root.path, groups, rules)) if groups or rules else None

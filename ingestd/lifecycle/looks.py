@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
@@ -149,12 +148,6 @@ def looked(copy: Copy, look: Look, summary: Summary | None, others: Sequence[Cop
     return _with_findings(after, look, now)
 
 
-def _paired(new: Mapping[str, object], lost: Mapping[str, object]) -> dict[str, str]:
-    """For each new path, the lost one that alone is like it."""
-    alike, sources = Counter([*new.values(), *lost.values()]), {key: path for path, key in lost.items()}
-    return {path: sources[key] for path, key in new.items() if key in sources and alike[key] == 2}
-
-
 def _with_renames(copy: Copy, look: Look) -> Copy:
     """A file that is renamed within its experiment takes its checksums along.
 
@@ -165,7 +158,9 @@ def _with_renames(copy: Copy, look: Look) -> Copy:
     histories = evidence.histories(copy)
     new = [file for file in look.files if file.path not in histories]
     old_marks, new_marks = map(evidence.marks_by_stem, (copy.images, images_after(copy, look, look.keeps)))
-    renames = _paired({f.path: f[1:3] for f in new}, {f.path: f[1:3] for f in lost}) | _paired(
+    renames = evidence.paired(
+        {f.path: f[1:3] for f in new}, {f.path: f[1:3] for f in lost}
+    ) | evidence.paired(
         {f.path: (f[1:3], new_marks.get(evidence.stem(f.path))) for f in new},
         {f.path: (f[1:3], old_marks.get(evidence.stem(f.path))) for f in lost},
     )

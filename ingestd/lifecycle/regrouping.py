@@ -5,7 +5,7 @@ Their checksums follow them, or rot from just before the move would be taken for
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
 from ingestd.lifecycle import checksums, evidence, looks
@@ -21,34 +21,38 @@ def _keyed(copy: Copy, files: Iterable[File]) -> Iterator[tuple[object, File]]:
 def keeper(copy: Copy, holders: Sequence[Copy]) -> Copy | None:
     """One of the whole ones that, together, have all its content: by checksum, or until then by its looks."""
     whole = [holder for holder in holders if holder.experiment.verdict in WHOLE]
-    theirs = [pair for holder in whole for pair in _keyed(holder, holder.files)]
-    checksummed, alike = {file.sha256 for _, file in theirs}, {key for key, _ in theirs}
-    unread = {key for key, file in theirs if not file.sha256}
-    is_kept = all(
-        file.sha256 in checksummed or key in unread if file.sha256 else key in alike
-        for key, file in _keyed(copy, copy.content)
+    checksummed = {file.sha256 for holder in whole for file in holder.files if file.sha256}
+    # A file answers for one other at most, and its mirror does not answer for a second.
+    alike, unread = Counter[object](), Counter[object]()
+    for holder in whole:
+        theirs = list(_keyed(holder, holder.files))
+        alike |= Counter(key for key, _ in theirs)
+        unread |= Counter(key for key, file in theirs if not file.sha256)
+    unproven = [(key, file) for key, file in _keyed(copy, copy.content) if file.sha256 not in checksummed]
+    is_kept = (
+        Counter(key for key, _ in unproven) <= alike
+        and Counter(key for key, file in unproven if file.sha256) <= unread
     )
     return whole[0] if whole and copy.content and is_kept else None
 
 
 def inherited(holder: Copy, gone: Sequence[Copy]) -> Copy:
     """With the checksums of those of its unread files that were theirs."""
-    known, paths = holder.experiment, {file.path for file in holder.files}
-    sources: dict[object, list[list[Checksum]]] = defaultdict(list)
-    for copy in gone:
-        old, histories = copy.experiment, evidence.histories(copy)
+    known, files = holder.experiment, {file.path: file for file in holder.files}
+    if known.verdict not in WHOLE:
+        return holder
+    kind, histories = (known.is_folder, known.acquisition_id), {c.id: evidence.histories(c) for c in gone}
+    lost = {
+        (copy.id, file.path): key
+        for copy in gone
+        for key, file in _keyed(copy, copy.content)
         # A plain twin is compared with it instead.
-        is_twin = (old.is_folder, old.acquisition_id) == (known.is_folder, known.acquisition_id)
-        for key, file in _keyed(copy, copy.content):
-            if not (is_twin and file.path in paths):
-                sources[key].append(histories[file.path])
-    keyed = list(_keyed(holder, holder.files))
-    alike = Counter(key for key, _ in keyed)
-    heirs = [
-        (f, sources[key][0]) for key, f in keyed if not f.sha256 and alike[key] == len(sources[key]) == 1
-    ]
-    theirs = [item._replace(id=None, path=file.path) for file, history in heirs for item in history]
-    return _with_checksums(holder, [file for file, _ in heirs], theirs) if known.verdict in WHOLE else holder
+        if file.path not in files or (copy.experiment.is_folder, copy.experiment.acquisition_id) != kind
+    }
+    pairs = evidence.paired({file.path: key for key, file in _keyed(holder, holder.files)}, lost)
+    heirs = {path: histories[id][source] for path, (id, source) in pairs.items() if not files[path].sha256}
+    theirs = [item._replace(id=None, path=path) for path, history in heirs.items() for item in history]
+    return _with_checksums(holder, [files[path] for path in heirs], theirs)
 
 
 def absorbed(lone: Copy, folder: Copy) -> Copy:

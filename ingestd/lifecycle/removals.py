@@ -14,13 +14,13 @@ from ingestd.text import folders_holding, storable
 _SAME_RUN_SECONDS = 600
 
 
-def found(before: Copy, after: Copy, others: Sequence[Copy]) -> list[Finding]:
-    """`others` have some of its images."""
+def found(before: Copy, after: Copy, holders: Sequence[Copy]) -> list[Finding]:
+    """`holders` are there, are watched, and have some of its images. They matter only before a verdict."""
     known, earlier = before.experiment, evidence.paths_with(before, evidence.REMOVED)
     if known.verdict:
         gone = (_gone_from_folder if known.is_folder else _gone_from_beside)(before, after, earlier)
     else:
-        gone = _gone_early(before, after, others) if known.is_folder else set()
+        gone = _gone_early(before, after, holders) if known.is_folder else set()
     paths = sorted(gone, key=lambda path: (path in earlier, path))[:MAX_FINDINGS_PER_CODE]
     return [Finding.of(evidence.REMOVED, path, "was part of the experiment, and is gone") for path in paths]
 
@@ -79,15 +79,11 @@ def _lost_images(
     }
 
 
-def _gone_early(before: Copy, after: Copy, others: Sequence[Copy]) -> set[str]:
+def _gone_early(before: Copy, after: Copy, holders: Sequence[Copy]) -> set[str]:
     """Before its first verdict. A PC can be emptied into a mirror while the run goes on."""
-    there, twins = (
-        _with_folders(after.files),
-        [twin for twin in others if twin.is_present and twin.is_watched],
-    )
-    marks = {mark for twin in twins for mark in twin.marks}
+    there, marks = _with_folders(after.files), {mark for holder in holders for mark in holder.marks}
     kept = {image.path for image in before.images if image.mark in marks}
-    kept |= {file.path for twin in twins for file in twin.files}
+    kept |= {file.path for holder in holders for file in holder.files}
     return set(map(storable, _lost_images(before, after, _lost(before, after, there), there, False) - kept))
 
 

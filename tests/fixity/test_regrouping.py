@@ -142,3 +142,18 @@ def test_an_unset_date_is_a_date_like_any_other(site, storage):
     site.scan()
     (made.folder / "notes.txt").touch()
     assert site.scan() == {"run": "ok"}
+
+
+def test_one_file_does_not_answer_for_two_that_look_alike(site, storage):
+    first = taken(storage / "a", 1).write(main=False)
+    made = taken(storage / "b", 2, stacks=("1",)).write([0], main=False)
+    other = write_image(made.path(0).with_name("Cam_right_00000.lux.h5"), made.pixels(1), made.document(0))
+    for file in (made.path(0), other):
+        os.utime(file, (1_700_000_000,) * 2)
+    site.settle()
+    other.unlink()
+    for folder in list(made.folder.glob("raw/*")):
+        folder.rename(first.folder / "raw" / folder.name)
+    shutil.rmtree(made.folder)
+    site.scan()
+    assert "missing" in site.alerts()
