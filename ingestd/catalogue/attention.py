@@ -9,7 +9,7 @@ from typing import Any
 
 from sqlalchemy import Connection, exists, func, select
 
-from ingestd.catalogue import kept, outbox, outputs, queue, roots
+from ingestd.catalogue import kept, outbox, outputs, queue, roots, runs
 from ingestd.catalogue import tables as t
 from ingestd.catalogue.database import clock
 from ingestd.catalogue.queries import ACKNOWLEDGED, SUMMARY, Data, findings_of, plain
@@ -18,6 +18,7 @@ from ingestd.findings import NO_RESCUE, Severity
 from ingestd.lifecycle.facts import TROUBLED, JobState, Layout, OutputState, RootState
 from ingestd.lifecycle.jobs import LIVE, US
 from ingestd.lifecycle.roots import is_neglected
+from ingestd.lifecycle.runs import MISHAPS
 from ingestd.model import State
 
 e, r = t.experiments.c, t.roots.c
@@ -96,6 +97,7 @@ def status(db: Connection, shown: int = 20, advise: bool = True) -> Data:
     unreadable = plain(db.execute(failing.where(e.acknowledged_at.is_(None)).limit(shown)))
     counts = health(db) | conversions | {"acknowledged": acknowledged, "unreadable": unreadable}
     lost = _lost_outputs(db)
+    counts["runs"] = runs.live(db, datetime.now(UTC))
     return counts | {
         "attention": _attention(db, counts, len(growing), len(lost)),
         "lost_outputs": lost[:shown],
@@ -122,6 +124,9 @@ def _attention(db: Connection, counts: Data, growing: int, lost_outputs: int) ->
     stuck = select(func.count(j.holdup.distinct())).where(j.holdup.is_not(None), j.holdup_told == j.holdup)
     found = {state.value: counts["unacknowledged"][state] for state in TROUBLED} | {
         "damaged while running": growing,
+        "running with a warning": sum(
+            any(warning["kind"] in MISHAPS for warning in run["warnings"]) for run in counts["runs"]
+        ),
         "vanished at once": sum(root["held"] for root in counts["roots"]),
         "root offline": sum(root.state is RootState.OFFLINE and not root.untold_since for root in every_root),
         "root partly unreadable": sum(bool(root.unreadable or root.unmounted) for root in every_root),

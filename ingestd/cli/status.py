@@ -37,7 +37,7 @@ def status(
     elif acknowledged:
         _acknowledged(known)
     else:
-        for part in (_verdict, _roots, _unreadable, _lost_outputs, _problems, _conversions):
+        for part in (_verdict, _roots, _unreadable, _lost_outputs, _problems, _mishaps, _conversions):
             part(found)
     raise typer.Exit(check and bool(found["attention"]))
 
@@ -115,6 +115,16 @@ def _problems(found: Data) -> None:
         output.paragraph(
             f"{found['acknowledged']:,} acknowledged; to list them: ingestd status --acknowledged"
         )
+
+
+def _mishaps(found: Data) -> None:
+    from ingestd.lifecycle.runs import MISHAPS
+
+    for run in found["runs"]:
+        for warning in (one for one in run["warnings"] if one["kind"] in MISHAPS):
+            output.paragraph(f"{run['root']}/{run['path']}", f"{warning['kind']:9}")
+            output.paragraph(warning["words"], _INDENT)
+            output.line()
 
 
 def _conversions(found: Data) -> None:

@@ -114,12 +114,12 @@ class RootRecorder:
             self._change_root(rule)
 
     def note_scanned(self, blind: Sequence[str], is_empty: bool = False) -> None:
-        self._change_root(lambda root: root_rules.scanned(root, blind, datetime.now(UTC)))
+        root = self._change_root(lambda root: root_rules.scanned(root, blind, datetime.now(UTC)))
         if is_empty and not self._has_scanned and not self.catalogue.read(presence.has_rows, self.id):
             self.log.warning("the root is empty, and always has been; is it mounted?", path=self.root.path)
         self._has_scanned = True
         if blind:
-            self.log.warning("parts of the root cannot be listed", parts="; ".join(blind))
+            self.log.warning("parts of the root cannot be listed", parts=root.unreadable)
 
     def _change_root(self, rule: Callable[[Root], root_rules.Changed]) -> Root:
         was = self.catalogue.read(roots.get, self.id).state

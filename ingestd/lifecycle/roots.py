@@ -4,6 +4,7 @@ a nightly copy has filled again.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Sequence
 from datetime import datetime, timedelta
 from itertools import count
@@ -12,13 +13,14 @@ from typing import NamedTuple
 
 from ingestd import config
 from ingestd.errors import Refusal
-from ingestd.lifecycle.facts import Alert, Root, RootState
+from ingestd.lifecycle.facts import HAS_LEFT, Alert, Root, RootState
 from ingestd.model import RootSight, Volume
 from ingestd.text import storable
 
 LEASE = timedelta(seconds=60)
 VOUCHES_FOR = timedelta(days=1)  # after its last scan
 LONG_WEEKEND = timedelta(days=4)
+_MOST_NAMED = 20  # of the folders that cannot be listed
 COMMAND_LINE = "the command line"  # the origin of a root that no config lists
 
 EMPTY = "is empty, as an unmounted share is"
@@ -153,7 +155,7 @@ def unmounted(root: Root, sight: RootSight) -> tuple[str, ...]:
 
 def has_left(root: Root) -> bool:
     """Only a claim brings it back. A scanner that hung can wake, and report, long after it was stopped."""
-    return root.state in (RootState.UNWATCHED, RootState.RETIRED)
+    return root.state in HAS_LEFT
 
 
 def sighted(root: Root, sight: RootSight, expects_data: bool, now: datetime) -> Changed:
@@ -213,9 +215,13 @@ def overdue(root: Root, absence: Absence, now: datetime) -> Changed:
 
 def scanned(root: Root, blind: Sequence[str], now: datetime) -> Changed:
     """A full scan has ended. `blind` are the parts that could not be listed, each with its reason."""
-    unreadable = storable("; ".join(blind)) or None
+    named, rest = blind[:_MOST_NAMED], len(blind) - _MOST_NAMED
+    unreadable = storable("; ".join([*named, *[f"and {rest} more"] * (rest > 0)])) or None
     alert = Alert(root.id, None, "unreadable", now, {"reason": unreadable})
-    news = any(f"; {storable(part)}; " not in f"; {root.unreadable}; " for part in blind)
+    if unnamed := re.search(r"; and (\d+) more$", root.unreadable or ""):
+        news = rest > int(unnamed[1])  # of those, only the number is known
+    else:
+        news = any(f"; {storable(part)}; " not in f"; {root.unreadable}; " for part in blind)
     return Changed(root._replace(scanned_at=now, unreadable=unreadable), alert if news else None)
 
 

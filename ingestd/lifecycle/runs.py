@@ -17,6 +17,7 @@ from ingestd.lifecycle.looks import MISSED_INTERVALS, Look
 from ingestd.model import Progress, Role, State
 from ingestd.text import human_size, natural, storable
 
+MISHAPS = ("stalled", "dark", "disk")  # these alert, and change no state
 DARK = 0.1  # of a channel's recent contrast
 _EARLY = ", before the verdict:"
 _RECENT = 5  # time points

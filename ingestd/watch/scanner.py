@@ -282,7 +282,7 @@ class RootScanner(Service):
         if (gone or whole) and self._is_online():
             self._note_absent(gone)
             if whole:
-                blind = sorted(coverage.blind.items())[:20]
+                blind = sorted(coverage.blind.items())
                 self._report(Scanned(tuple(f"{path}: {reason}" for path, reason in blind)))
         return coverage.seen
 

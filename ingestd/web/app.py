@@ -59,7 +59,6 @@ class Pages:
             self._read(attention.status, advise=asking.wants_json(request)),
             self._read(queries.bytes_per_day),
         )
-        status["runs"] = self._read(runs.live, datetime.now(UTC))
         if asking.wants_json(request):
             return as_json(status | {"bytes_per_day": {str(day): size for day, size in days}})
         return as_html(request, "front.html", days=charts.bars(days), **status)

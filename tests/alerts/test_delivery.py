@@ -109,3 +109,12 @@ def test_each_folder_that_becomes_unreadable_is_news():
         root, alert = roots.scanned(root, blind, datetime.now(UTC))
         told.append(bool(alert))
     assert told == [True, False, True, False, False]
+
+
+def test_so_is_one_more_among_many_and_not_one_less():
+    root, told, many = Root(1, "pc", "/pc"), [], [f"{number:03}: denied" for number in range(100)]
+    for blind in (many[:20], many[:21], many[:21], many, many[1:], many[90:]):
+        root, alert = roots.scanned(root, blind, datetime.now(UTC))
+        told.append(bool(alert))
+        assert len(root.unreadable) < 300
+    assert told == [True, True, False, True, False, False]

@@ -357,3 +357,23 @@ def test_a_growing_runs_damage_needs_attention_until_it_is_acknowledged_or_mende
     made.write([0, 1], main=False)
     follower.look()
     assert attention() == {}
+
+
+def test_status_says_what_the_page_does_of_a_stall(site, monkeypatch):
+    follower = Follower(site, monkeypatch)
+    follower.follow(made := follower.lapse(), range(6))
+    site.run("status", "--check")
+    follower.wait(4 * HOUR)
+    said = site.run("status", "--check", code=1).out
+    assert ("1 running with a warning" in said, "stopped at 6 of 96" in said) == (True, True)
+    follower.follow(made, [6])
+    site.run("status", "--check")
+
+
+def test_acknowledging_its_damage_does_not_swallow_word_of_a_stall(site, monkeypatch):
+    follower = Follower(site, monkeypatch)
+    cut((made := follower.lapse()).write([0], main=False).path(0), 0.5)
+    follower.follow(made, range(1, 7))
+    assert follower.wait(4 * HOUR) == ["broken", "stalled"]
+    site.run("ack", "run")
+    assert site.column("SELECT kind FROM alerts WHERE silenced_at IS NULL") == ["stalled"]
