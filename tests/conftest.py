@@ -91,3 +91,10 @@ def webhook():
 def no_terminal_width(monkeypatch):
     """Whatever runs the tests may have set one, and the commands would wrap their lines to it."""
     monkeypatch.delenv("COLUMNS", raising=False)
+
+
+@pytest.fixture
+def storage(site):
+    """The site's own root is the PC."""
+    site.configure(convert={"output": site.output})
+    return site.add_root("nas", storage=True)

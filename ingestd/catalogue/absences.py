@@ -153,13 +153,14 @@ def declare_lost(db: Connection, root_id: int, paths: Sequence[str], context: Co
 class Confirmed(NamedTuple):
     root: Root
     missing: int
+    lost: list[str]  # those of which no whole copy is known
 
 
 def confirm(
     db: Connection, root_id: int, origin: str | None, now: datetime, is_filled: bool = False
 ) -> Confirmed:
     """`origin` names a config that does not list the root. `is_filled`: its folder has entries."""
-    store, count = Copies.for_deciding(db, now), 0
+    store = Copies.for_deciding(db, now)
     stored = store.roots[root_id]
     root = stored if roots.is_watched(stored, clock(db)) else root_rules.unlisted(stored, origin)
     rows = [
@@ -167,10 +168,14 @@ def confirm(
         for row in store.rows(e.root_id == root_id, e.state != State.MISSING)
         if departures.is_confirmed(row, root, is_filled)
     ]
+    going, lost = {row.id for row in rows}, list[str]()
     for part in bulk.slices(rows, _AT_ONCE):
-        store.put(*(departures.missing(copy, now, departures.CONFIRMED) for copy in store.load(part)))
+        twins.preload(store, copies := store.load(part))
+        for copy in copies:
+            if not twin_rules.keeper(copy, (one for one in twins.of(store, copy) if one.id not in going)):
+                lost.append(copy.experiment.real_path)
+        store.put(*(departures.missing(copy, now, departures.CONFIRMED) for copy in copies))
         store.flush()
-        count += len(part)
     root = root_rules.confirmed(root)
     roots.save(db, stored, root_rules.Changed(root))
-    return Confirmed(root, count)
+    return Confirmed(root, len(rows), lost)

@@ -89,7 +89,7 @@ def once_held(db: Connection, root_id: int, root_name: str, paths: Collection[st
 
 
 def was_growing(db: Connection, root_id: int, at: datetime) -> bool:
-    """Whether a run on this root was being written, or between two time points."""
+    """Whether a run on this root was being written, or between two time points or slices."""
     query = select(e.id).where(e.root_id == root_id, e.is_folder, e.gone_at.is_(None)).limit(1)
     return any(db.scalar(query.where(sign)) for sign in (e.state == State.ARRIVING, e.due_until >= at))
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from array import array
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, date, datetime, time, timedelta
 from itertools import groupby
 from typing import Any
@@ -15,8 +15,9 @@ from sqlalchemy import Connection, func, select
 from ingestd.catalogue import bulk, kept, outputs, roots
 from ingestd.catalogue import tables as t
 from ingestd.catalogue.types import Record
-from ingestd.findings import NO_RESCUE, Rescue, Severity, advice_for
+from ingestd.findings import NO_RESCUE, Finding, Rescue, Severity, advice_for, condensed
 from ingestd.lifecycle import twins, wiping
+from ingestd.lifecycle.evidence import REMOVED
 from ingestd.lifecycle.facts import TROUBLED
 from ingestd.lifecycle.roots import cannot_vouch
 from ingestd.model import State, Use
@@ -62,13 +63,25 @@ def usage(db: Connection) -> list[Use]:
 
 def findings_of(db: Connection, ids: Sequence[int], rescues: Mapping[int, Rescue]) -> dict[int, list[Data]]:
     f = t.findings.c
-    found = defaultdict(list)
-    query = select(f.experiment_id, f.code, f.severity, f.path, f.message, f.first_seen_at).order_by(f.id)
-    rows = plain(db.execute(query.where(f.experiment_id.in_(ids), f.resolved_at.is_(None))))
-    for row in sorted(rows, key=lambda row: list(Severity).index(row["severity"])):
-        id = row.pop("experiment_id")
-        found[id].append(row | {"advice": advice_for(row["code"], rescues.get(id, NO_RESCUE), id)})
-    return found
+    since: dict[int, dict[Finding, datetime]] = defaultdict(dict)
+    query = select(f.experiment_id, f.first_seen_at, *bulk.fields_of(t.findings, Finding)).order_by(f.id)
+    for id, first_seen_at, *fields in db.execute(
+        query.where(f.experiment_id.in_(ids), f.resolved_at.is_(None))
+    ):
+        since[id][Finding(*fields)] = first_seen_at
+
+    def shown(id: int) -> Iterator[Data]:
+        # Readers fold a flood themselves, but each removed file has a row.
+        removed = [item for item in since[id] if item.code == REMOVED]
+        folded = [*(item for item in since[id] if item.code != REMOVED), *condensed(removed)]
+        for item in sorted(folded, key=lambda item: list(Severity).index(item.severity)):
+            advice = advice_for(item.code, rescues.get(id, NO_RESCUE), id)
+            yield item._asdict() | {
+                "first_seen_at": since[id].get(item) or since[id][removed[-1]],
+                "advice": advice,
+            }
+
+    return defaultdict(list, {id: list(shown(id)) for id in since})
 
 
 def bytes_per_day(db: Connection, days: int = 30) -> list[tuple[date, int]]:

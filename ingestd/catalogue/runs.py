@@ -54,13 +54,6 @@ def check(db: Connection, id: int, context: Context) -> None:
         store.flush()
 
 
-def unplanned_grew(db: Connection, root_id: int, since: datetime) -> bool:
-    """A sample that is whole after each slice has no other sign that more is coming."""
-    query = select(e.id).join_from(t.runs, t.experiments).where(e.root_id == root_id, e.gone_at.is_(None))
-    unplanned = n.planned.is_(None), n.interval_s.is_(None)
-    return db.scalar(query.where(*unplanned, n.grew_at >= since).limit(1)) is not None
-
-
 def signals(db: Connection, id: int) -> list[Signal]:
     # A slice has no view, and compares only with others at its magnification.
     query = select(

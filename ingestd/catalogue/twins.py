@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from datetime import datetime
 from itertools import chain
@@ -49,13 +49,22 @@ class Marks:
         """The acquisition of an experiment with these marks, which from now on are all known as its."""
         if not marks:
             return own
-        if (id := own or identity.acquisition(marks, self.owners)) is None:
+        if (id := own or identity.acquisition(marks, self.owners, self._runs_with(marks))) is None:
             self._acquisitions.add(id=(id := self._ids.take()), first_seen_at=self._now)
         for mark in marks:
             if mark not in self.owners:
                 self.owners[mark] = id
                 self._marks.add(mark=mark, acquisition_id=id)
         return id
+
+    def _runs_with(self, marks: Collection[int]) -> Counter[tuple[int, int]]:
+        """By id and acquisition, how many of these marks each run has. Only a mixture needs to know."""
+        if len({self.owners[mark] for mark in marks if mark in self.owners}) < 2:
+            return Counter()
+        query = select(e.id, e.acquisition_id).join_from(t.recordings, t.experiments)
+        query = query.where(e.is_folder, e.acquisition_id.is_not(None))
+        parts = (query.where(t.recordings.c.mark.in_(part)) for part in bulk.slices(list(marks)))
+        return Counter((id, acquisition) for part in parts for id, acquisition in self._db.execute(part))
 
     def flush(self) -> None:
         self._acquisitions.write(self._db)

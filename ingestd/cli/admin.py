@@ -76,6 +76,7 @@ def confirm(
     """
     from ingestd.catalogue import absences, outputs
     from ingestd.config import origin
+    from ingestd.findings import some
     from ingestd.lifecycle.facts import RootState
     from ingestd.lifecycle.roots import HANGS
     from ingestd.system import mounts
@@ -95,8 +96,12 @@ def confirm(
         unlisted_in = origin(config) if chosen.roots and not listed else None
         sight = named.state is RootState.OFFLINE and named.reason != HANGS and glance(Path(named.path)).sight
         is_filled = bool(sight and sight.volume and not sight.empty)
-        after, count = opened.write(absences.confirm, named.id, unlisted_in, datetime.now(UTC), is_filled)
+        after, count, lost = opened.write(
+            absences.confirm, named.id, unlisted_in, datetime.now(UTC), is_filled
+        )
     output.line(f"{count:,} experiments are marked missing. Any that comes back is checked again.")
+    if lost:
+        output.line(f"No whole copy is known of {len(lost):,} of them: {some(sorted(lost), shown=10)}")
     if is_filled and after.state is RootState.OFFLINE:
         output.line(
             f"Where {after.name} lies now is its usual place. The next scan tells of all that it lacks."

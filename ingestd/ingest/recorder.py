@@ -18,7 +18,7 @@ from ingestd.formats import FORMATS, leftovers
 from ingestd.ingest.tasks import Task
 from ingestd.lifecycle import roots as root_rules
 from ingestd.lifecycle.departures import Patience
-from ingestd.lifecycle.facts import Context, Root, RootState
+from ingestd.lifecycle.facts import EMPTY, Context, Root, RootState
 from ingestd.lifecycle.looks import Look
 from ingestd.model import Inspection, Listing, RootSight, Sighting, State
 from ingestd.watch.finder import Tree
@@ -99,10 +99,7 @@ class RootRecorder:
         if (since := root.untold_since) is None:
             return
         read = self.catalogue.read
-        lately = since - timedelta(seconds=self.config.watch.grace_seconds)
-        growing = self.root.sleeps and (
-            read(presence.was_growing, self.id, since) or read(runs.unplanned_grew, self.id, lately)
-        )
+        growing = self.root.sleeps and read(presence.was_growing, self.id, since)
         absence = root_rules.Absence(
             self._delay, self.root.sleeps, growing, read(outbox.has_told, self.id, "offline")
         )
@@ -154,7 +151,7 @@ class RootRecorder:
             left.unread.extend(found.unread)
         if lost and root_is_empty:
             # Nothing is lost from a root that looks unmounted, until it shows that it is not.
-            self._change_root(lambda root: root_rules.offline(root, root_rules.EMPTY, datetime.now(UTC)))
+            self._change_root(lambda root: root_rules.offline(root, EMPTY, datetime.now(UTC)))
             self.tell_if_overdue()
             left.undecided.extend(lost)
         elif lost:

@@ -31,8 +31,11 @@ def chosen(copy: Copy, inside: str | None) -> list[str]:
     if not paths:
         place = f"{copy.place}/{inside}" if inside else copy.place
         raise Refusal(f"no checksum of {storable(place)} is in question, so there is nothing to accept")
-    rotten = [file.path for file in copy.files if file.found_sha256 and file.path in paths]
-    if inside is None and rotten and (meant := [path for path in paths if path not in rotten]):
+    disputed = evidence.paths_with(copy, evidence.DIFFER) - evidence.paths_with(copy, evidence.EDITED)
+    rotten = [
+        f.path for f in copy.files if f.path in paths and (f.found_sha256 or storable(f.path) in disputed)
+    ]
+    if rotten and (meant := [path for path in paths if path not in rotten]):
         raise Refusal(
             f"{storable(rotten[0])} may have rotted, and would be accepted with the rest; "
             f"name each file, such as {storable(f'{copy.folder}/{meant[0]}')}"

@@ -97,7 +97,9 @@ def departure(
         return Departure(Fate.MOVED, min(moved, key=lambda twin: not _same_name(twin, copy)))
     if keeper := _keeper(copy, others) or regrouping.keeper(copy, _as_safe(copy, holders)):
         return Departure(Fate.KEPT, keeper)
-    if absence.can_read and (unread := next((twin for twin in others if _may_be_its_copy(twin, copy)), None)):
+    likely = [twin for twin in others if twin.experiment.shape == copy.experiment.shape]
+    likely += (holder for holder in _as_safe(copy, holders) if copy.marks <= holder.marks)
+    if absence.can_read and (unread := next((one for one in likely if _may_be_its_copy(one, copy)), None)):
         return Departure(Fate.UNREAD, unread)
     return Departure(Fate.UNDECIDED if absence.may_turn_up else Fate.LOST)
 
@@ -130,9 +132,8 @@ def _keeper(copy: Copy, others: Sequence[Copy]) -> Copy | None:
 
 def _may_be_its_copy(twin: Copy, copy: Copy) -> bool:
     """Under another name and mtime, a true copy and a processed image look alike until they are read."""
-    old, new = copy.experiment, twin.experiment
-    unread = twin.is_judged and new.state in WHOLE and new.content_key is None and not new.scrub_error
-    return unread and old.content_key is not None and new.shape == old.shape
+    is_unread = twin.is_judged and twin.can_keep and twin.experiment.content_key is None
+    return is_unread and copy.experiment.content_key is not None
 
 
 def to_be_read(twin: Copy) -> Copy:

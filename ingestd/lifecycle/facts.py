@@ -30,6 +30,7 @@ class RootState(StrEnum):
 
 
 HAS_LEFT = (RootState.UNWATCHED, RootState.RETIRED)
+EMPTY = "is empty, as an unmounted share is"  # a reason to be offline
 
 
 class Root(NamedTuple):
@@ -91,7 +92,7 @@ class Experiment(NamedTuple):
     checked_at: datetime | None = None
     gone_at: datetime | None = None
     held_at: datetime | None = None
-    due_until: datetime | None = None  # till then another time point may come
+    due_until: datetime | None = None  # till then another time point or slice may come
 
     stamp: int | None = None  # sizes, mtimes and ctimes
     signature: int | None = None  # sizes and mtimes
@@ -387,6 +388,16 @@ class Copy(NamedTuple):
     def is_watched(self) -> bool:
         """If not, nothing would tell us of its loss, so it counts for nothing."""
         return self.root.state not in HAS_LEFT
+
+    @property
+    def may_be_there(self) -> bool:
+        """A root that is away still has its data, but not one that was found empty on its usual disk."""
+        return self.is_present and self.is_watched and self.root.reason != EMPTY
+
+    @property
+    def can_keep(self) -> bool:
+        """Whether it can make up for another's loss. If it has broken since, its next verdict will say so."""
+        return self.may_be_there and self.experiment.verdict in WHOLE and not self.experiment.scrub_error
 
     @property
     def is_judged(self) -> bool:

@@ -67,9 +67,16 @@ def marks_of_newcomer(old: Copy, look: Look, owners: Mapping[int, int]) -> list[
     return [mark for mark in marks_seen(old, look) if owners.get(mark) != old.experiment.acquisition_id]
 
 
-def acquisition(marks: Iterable[int], owners: Mapping[int, int]) -> int | None:
-    """Any shared image makes a twin, so a run is known in any part and at any length."""
+def acquisition(
+    marks: Iterable[int], owners: Mapping[int, int], runs: Mapping[tuple[int, int], int]
+) -> int | None:
+    """Any shared image makes a twin, so a run is known in any part and at any length.
+
+    `runs` says, by id and acquisition, how many of the marks each has: a merged one has those of several.
+    """
     votes = Counter(owners[mark] for mark in marks if mark in owners)
+    for (_, id), shared in runs.items():
+        votes[id] = max(votes[id], shared)
     return min(votes, key=lambda id: (-votes[id], id), default=None)
 
 

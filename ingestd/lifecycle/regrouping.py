@@ -20,7 +20,7 @@ def _keyed(copy: Copy, files: Iterable[File]) -> Iterator[tuple[object, File]]:
 
 def keeper(copy: Copy, holders: Sequence[Copy]) -> Copy | None:
     """One of the whole ones that, together, have all its content: by checksum, or until then by its looks."""
-    whole = [holder for holder in holders if holder.experiment.verdict in WHOLE]
+    whole = [holder for holder in holders if holder.can_keep]
     checksummed = {file.sha256 for holder in whole for file in holder.files if file.sha256}
     # A file answers for one other at most, and its mirror does not answer for a second.
     alike, unread = Counter[object](), Counter[object]()

@@ -5,9 +5,9 @@ from __future__ import annotations
 from bisect import bisect
 from collections.abc import Collection, Iterable, Sequence
 
-from ingestd.findings import ERROR, MAX_FINDINGS_PER_CODE, Finding
+from ingestd.findings import ERROR, Finding
 from ingestd.lifecycle import evidence
-from ingestd.lifecycle.facts import Copy, File
+from ingestd.lifecycle.facts import Checksum, Copy, File
 from ingestd.model import Role
 from ingestd.text import folders_holding, storable
 
@@ -21,7 +21,8 @@ def found(before: Copy, after: Copy, holders: Sequence[Copy]) -> list[Finding]:
         gone = (_gone_from_folder if known.is_folder else _gone_from_beside)(before, after, earlier)
     else:
         gone = _gone_early(before, after, holders) if known.is_folder else set()
-    paths = sorted(gone, key=lambda path: (path in earlier, path))[:MAX_FINDINGS_PER_CODE]
+    # The newest first, for the alert. None is folded into a count, since a restore must bring each back.
+    paths = sorted(gone, key=lambda path: (path in earlier, path))
     return [Finding.of(evidence.REMOVED, path, "was part of the experiment, and is gone") for path in paths]
 
 
@@ -39,9 +40,14 @@ def _with_folders(files: Iterable[File]) -> set[str]:
 
 def _lost(before: Copy, after: Copy, there: Collection[str]) -> list[File]:
     """Its content that has gone, and not just to another name."""
-    stats = {(file.size_bytes, file.mtime_ns) for file in after.files}
-    absent = (file for file in before.content if file.path not in there)
-    return [file for file in absent if (file.size_bytes, file.mtime_ns) not in stats]
+    if not (absent := [file for file in before.content if file.path not in there]):
+        return []
+    # One that has long been there is no heir, unless it has the same bytes: shards are often alike.
+    old = {file.path for file in before.files}.intersection(item.path for item in before.checksums)
+    heirs = {(f.size_bytes, f.mtime_ns, f.sha256 if f.path in old else None) for f in after.files}
+    return [
+        f for f in absent if heirs.isdisjoint((f.size_bytes, f.mtime_ns, own) for own in (None, f.sha256))
+    ]
 
 
 def _strangers(copy: Copy) -> set[str]:
@@ -110,12 +116,18 @@ def _lost_shards(after: Copy, lost: Sequence[File], there: Collection[str]) -> l
     return [path for path, image in holders.items() if image in processed]
 
 
+def _under_any_name(file: File | Checksum) -> tuple[str, str | None]:
+    return file.path.partition("/")[0], file.sha256
+
+
 def _lost_metadata(before: Copy, after: Copy, lost: Sequence[File], there: Collection[str]) -> list[str]:
     """Raw images' sidecars, and the run's own documents unless they may have gone with processed images."""
     metadata = {file.path for file in before.files if file.role is Role.METADATA}
     successors = {f.size_bytes for f in after.files if f.role is Role.METADATA and f.path not in metadata}
     raw = {evidence.stem(image.path) for image in after.images if image.kind == "raw"}
-    content = {item.path for item in before.checksums if item.extent} | {file.path for file in lost}
+    staying = set(map(_under_any_name, after.files))
+    ever = (item for item in before.checksums if item.extent and _under_any_name(item) not in staying)
+    content = {item.path for item in ever} | {file.path for file in lost}
     nothing_else_went = all(path in there or path in metadata for path in content)
     return [
         file.path

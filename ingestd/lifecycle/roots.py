@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from ingestd import config
 from ingestd.errors import Refusal
-from ingestd.lifecycle.facts import HAS_LEFT, Alert, Root, RootState
+from ingestd.lifecycle.facts import EMPTY, HAS_LEFT, Alert, Root, RootState
 from ingestd.model import RootSight, Volume
 from ingestd.text import storable
 
@@ -23,7 +23,6 @@ LONG_WEEKEND = timedelta(days=4)
 _MOST_NAMED = 20  # of the folders that cannot be listed
 COMMAND_LINE = "the command line"  # the origin of a root that no config lists
 
-EMPTY = "is empty, as an unmounted share is"
 HANGS = "does not answer: its file system hangs"
 LEFT = "is no longer in the config"
 

@@ -53,6 +53,10 @@ def looked(copy: Copy, look: Look, context: Context) -> Copy:
     run = run._replace(
         troubles=_troubles(copy, look.inspection.findings if look.waiting_for else (), context.now)
     )
+    if run.grew_at and run.live_until and not (run.interval_s or copy.experiment.due_until):
+        # A sample is whole after each slice, and has no other sign that more is coming.
+        due = run.grew_at + timedelta(seconds=context.config.watch.grace_seconds)
+        copy = copy.with_(due_until=due if due > context.now else None)
     if look.waiting_for:  # what was shown of a file that has changed since is over
         over = {item for trouble in old.troubles if trouble not in run.troubles for item in trouble.findings}
         copy = copy._replace(findings=tuple(item for item in copy.findings if item not in over))

@@ -147,14 +147,9 @@ def _outgrew(history: Sequence[Checksum], digest: str | None) -> bool:
 
 
 def keeper(copy: Copy, others: Iterable[Copy], files: Sequence[File] | None = None) -> Copy | None:
-    """A whole twin that has its content, or these files. One that has been read, on storage, if there is one.
-
-    Its last verdict counts: if it has broken since, its own next one will say so.
-    """
-    whole = (
-        twin for twin in others if twin.is_present and twin.is_watched and twin.experiment.verdict in WHOLE
-    )
-    keepers = (twin for twin in whole if holds(twin, copy, copy.content if files is None else files))
+    """A whole twin that has its content, or these files: if possible one that has been read, on storage."""
+    wanted = copy.content if files is None else files
+    keepers = (twin for twin in others if twin.can_keep and holds(twin, copy, wanted))
     return min(keepers, key=_preference, default=None) if files or copy.content else None
 
 
@@ -169,11 +164,7 @@ def _preference(twin: Copy) -> tuple[bool, ...]:
 
 def rescue(copy: Copy, others: Sequence[Copy]) -> Rescue:
     """People copy over their data on this word, so only a twin with no doubt about it is named."""
-    clean = [
-        twin
-        for twin in others
-        if twin.is_judged and _is_sound(twin, copy) and not twin.experiment.scrub_error
-    ]
+    clean = [twin for twin in others if twin.is_judged and _is_sound(twin, copy)]
     if flawed := [file for file in copy.files if file.flaws]:
         # No quick check would show the same damage in a twin.
         clean = [
@@ -195,7 +186,7 @@ def rescue(copy: Copy, others: Sequence[Copy]) -> Rescue:
 
 def _is_out(twin: Copy, copy: Copy) -> bool:
     """Whether it is gone or damaged, or known to have other bytes than those that the copy needs."""
-    if not (twin.is_present and twin.is_watched) or twin.experiment.verdict in (State.BROKEN, State.SUSPECT):
+    if not twin.may_be_there or twin.experiment.verdict in (State.BROKEN, State.SUSPECT):
         return True
     named, histories = {item.path for item in copy.problems}, evidence.histories(twin)
     needed = (file for file in _as_it_was(copy) if storable(file.path) in named or not copy.is_present)

@@ -59,7 +59,7 @@ def obstacle(copy: Copy, now: datetime) -> str | None:
     if reason := roots.cannot_vouch(copy.root, now) or _doubt(copy, "it", acknowledged=False):
         return reason
     if known.due_until and now <= known.due_until and (known.checked_at or now) <= now + _WRONG_CLOCK:
-        return f"its next time point may come until {known.due_until:%Y-%m-%d %H:%M} UTC"
+        return f"its next time point or slice may come until {known.due_until:%Y-%m-%d %H:%M} UTC"
     return None if copy.content else "it holds no data"
 
 

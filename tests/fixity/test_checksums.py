@@ -6,14 +6,13 @@ import subprocess
 
 import pytest
 
-from ingestd.lifecycle import removals
 from ingestd.samples import lsm_blocks, visor
 from ingestd.samples.lsm import Lsm
 from ingestd.samples.luxendo import Run, write_image, write_links
 from ingestd.samples.pictures import noise
 from tests.support.copies import FORMATS, acquire, files, mirror, rot, shift_times
-from tests.support.reading import cut, flip_bit
-from tests.support.site import lsm
+from tests.support.reading import cut, flip_bit, zero_from
+from tests.support.site import lsm, run
 
 
 def sha256(path):
@@ -299,10 +298,89 @@ def test_a_run_that_is_slowly_written_over_a_kept_one_alerts_nobody(site, storag
 
 
 def test_more_lost_images_are_news_however_many_went_before(site, monkeypatch):
-    monkeypatch.setattr(removals, "MAX_FINDINGS_PER_CODE", 1)
+    monkeypatch.setattr("ingestd.findings.MAX_FINDINGS_PER_CODE", 1)
     made = Run(site.root / "run", ("0",)).write(main=False)
     for time in (None, 2, 1):
         if time:
             made.path(time).unlink()
         site.scan()
     assert site.alerts() == ["suspect"] * 2
+
+
+def test_a_suspect_files_first_checksum_is_doubted_and_its_repair_is_a_new_version(site, storage):
+    whole = (path := lsm(storage / "a.lsm", (1, 1, 4, 256, 256), thumbnails=None)).read_bytes()
+    zero_from(path, 0.5)
+    site.settle()
+    path.write_bytes(whole)
+    site.settle()
+    assert reasons(site) == ["doubted", "repaired"]
+    assert site.sql("SELECT state, version FROM experiments") == [("ok", 2)]
+
+
+def test_the_next_read_makes_an_unchecked_checksum_the_first(site):
+    path = lsm(site.root / "a.lsm")
+    site.scan()
+    path.chmod(0o600)
+    site.run("scrub")
+    site.settle()
+    assert reasons(site) == ["unchecked", "first"]
+
+
+def test_the_return_of_the_first_bytes_gains_a_row_and_loses_none(site):
+    path = lsm(site.root / "a.lsm")
+    for code in (0, 1, 0):
+        site.settle(scrub_code=code)
+        flip_bit(path)
+    assert (reasons(site), site.value("SELECT version FROM experiments")) == (
+        ["first", "mismatch", "first"],
+        1,
+    )
+
+
+def test_other_metadata_under_the_same_size_and_mtime_is_a_mismatch(site):
+    pixels = noise((1, 1, 1, 64, 64), "uint8")
+    for name, code in (("wrong", 0), ("right", 1)):
+        os.utime(Lsm(pixels, name=name).write(site.root / "a.lsm"), (1, 1))
+        site.settle(scrub_code=code)
+    assert (reasons(site), site.problems()) == (["first", "mismatch"], [("scope/a.lsm", "checksum_mismatch")])
+
+
+def test_an_acknowledgement_ends_no_mismatch(site, storage):
+    copy = mirror(lsm(site.root / "a.lsm"), storage)
+    site.settle()
+    rot(copy)
+    site.settle(scrub_code=1)
+    site.run("ack", copy)
+    run("scrub", "--config", site.config)
+    assert site.sql("SELECT state FROM experiments WHERE root_id = 2") == [("broken",)]
+    assert site.safe() == site.safe_by_view() == []
+
+
+@pytest.mark.parametrize("in_transfer", [False, True])
+def test_accepting_an_edit_takes_no_rot_along(site, storage, in_transfer):
+    mirror(Run(site.root / "run", ("0",), sidecars=True).write().folder, storage)
+    kept = Run(storage / "run", ("0",))
+    if not in_transfer:
+        site.settle()
+    rot(kept.path(1))
+    site.settle(scrub_code=1)
+    sidecar = kept.path(0).with_name("Cam_left_00000.json")
+    sidecar.write_text(sidecar.read_text() + " ")
+    site.settle(scrub_code=1)
+    for named in (kept.folder, sidecar.parent):
+        assert "may have rotted" in site.run("accept", named, code=2).err
+    site.run("accept", sidecar)
+    assert ("nas/run", "copies_differ" if in_transfer else "checksum_mismatch") in site.problems()
+
+
+def test_a_flood_of_lost_images_is_repaired_only_when_all_are_back(site, monkeypatch):
+    monkeypatch.setattr("ingestd.findings.MAX_FINDINGS_PER_CODE", 1)
+    made = Run(site.root / "run", ("0",)).write(range(4), main=False)
+    site.scan()
+    away = [made.path(time).rename(site.folder / str(time)) for time in (1, 2, 3)]
+    site.scan()
+    assert "2 more of this kind" in site.run("show", "run").out
+    for path in away:
+        assert site.scan() == {"run": "suspect"}
+        path.rename(made.path(int(path.name)))
+    assert site.scan() == {"run": "ok"}

@@ -1,5 +1,6 @@
 """A run's sidecars and main files are content, and on storage do not change or go in silence."""
 
+import os
 import shutil
 
 import pytest
@@ -114,3 +115,24 @@ def test_a_lone_images_sidecar_is_missed_on_storage(site, storage, on_storage):
     away.rename(folder / "b.json")
     site.settle()
     assert site.problems() == []
+
+
+def test_a_lost_sidecar_does_not_pass_for_one_of_its_size_and_mtime(site, storage):
+    made = Run(storage / "run", ("0",), sidecars=True).write()
+    for file in made.folder.glob("raw/*/*"):
+        os.utime(file, (1_700_000_000,) * 2)
+    site.settle()
+    made.path(1).with_name("Cam_left_00001.json").unlink()
+    site.scan()
+    assert site.problems() == [("nas/run", "image_removed")]
+
+
+def test_a_main_file_is_missed_though_a_processed_image_was_once_renamed(site, storage):
+    made = Run(storage / "run", ("0",)).write()
+    fused = write_image(made.folder / "processed/a.lux.h5", made.pixels(1), made.document(0))
+    site.settle()
+    fused.rename(fused.with_name("b.lux.h5"))
+    site.settle()
+    (made.folder / "main_raw.lux.h5").unlink()
+    site.scan()
+    assert site.problems() == [("nas/run", "image_removed")]

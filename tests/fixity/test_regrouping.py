@@ -1,5 +1,6 @@
 """Housekeeping that groups files anew loses nothing, and their checksums follow them."""
 
+import hashlib
 import os
 import shutil
 from datetime import UTC, datetime, timedelta
@@ -7,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from ingestd.samples.luxendo import Run, write_image
-from tests.support.copies import mirror, rot
+from tests.support.copies import acquire, mirror, rot
 from tests.support.lapses import Follower
 from tests.support.site import lsm
 
@@ -157,3 +158,45 @@ def test_one_file_does_not_answer_for_two_that_look_alike(site, storage):
     shutil.rmtree(made.folder)
     site.scan()
     assert "missing" in site.alerts()
+
+
+def test_an_lsm_that_is_moved_into_a_sample_is_missed(site):
+    path, sample = lsm(site.root / "a.lsm"), acquire(site.root, "visor")
+    site.settle()
+    path.rename(sample / path.name)
+    assert (site.scan(), site.alerts()) == ({"a.lsm": "missing", "a.vsr": "ok"}, ["missing"])
+
+
+def test_an_image_that_is_taken_out_of_a_run_is_missed_there_and_gets_a_new_checksum(site):
+    made = Run(site.root / "run", ("0",)).write(main=False)
+    site.settle()
+    path = made.path(2).rename(site.root / "out.lux.h5")
+    site.settle()
+    assert site.problems() == [("scope/run", "image_removed")]
+    assert site.sql("SELECT reason, sha256 FROM checksums WHERE path = 'out.lux.h5'") == [
+        ("first", hashlib.sha256(path.read_bytes()).hexdigest())
+    ]
+
+
+def test_a_merge_by_a_copy_with_new_times_is_no_loss(site, storage):
+    first, second = taken(storage / "a", 1).write(main=False), taken(storage / "b", 2, stacks=("1",))
+    second.write(main=False)
+    site.settle()
+    mirror(second.folder / "raw", first.folder, keep_times=False)
+    shutil.rmtree(second.folder)
+    site.scan()
+    assert (site.problems(), site.alerts()) == ([], [])
+
+
+def test_the_mirror_of_a_merged_run_is_its_twin(any_site):
+    site, storage = any_site, any_site.add_root("nas", storage=True)
+    older = taken(storage / "b", 1, stacks=("1",)).write(main=False)
+    site.settle()
+    made = taken(storage / "a", 2).write(main=False)
+    site.settle()
+    mirror(older.folder / "raw", made.folder)
+    shutil.rmtree(older.folder)
+    site.settle()
+    rot(mirror(made.folder, site.root) / made.path(1).relative_to(made.folder))
+    site.settle(scrub_code=1)
+    assert site.problems() == [("nas/a", "copies_differ"), ("scope/a", "copies_differ")]

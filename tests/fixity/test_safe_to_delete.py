@@ -8,11 +8,13 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from ingestd.fixity import files, proof
-from ingestd.samples.luxendo import Run
+from ingestd.samples import visor
+from ingestd.samples.luxendo import Run, write_image
+from ingestd.samples.pictures import noise
 from tests.support.copies import FORMATS, acquire, image_in, mirror, remove, rot
 from tests.support.reading import cut, zero_from
 from tests.support.servers import Share
-from tests.support.site import lsm
+from tests.support.site import TINY, lsm
 
 
 def why_not(site, *flags, code=0):
@@ -338,3 +340,114 @@ def test_a_name_does_not_mean_the_folder_that_one_stands_in(site, storage, monke
     monkeypatch.chdir(run)
     site.run("safe-to-delete", "scope/only.lsm", code=1)
     site.run("safe-to-delete", "raw")
+
+
+def test_a_visor_sample_is_not_safe_between_two_slices(site, storage):
+    site.configure(watch={"grace_seconds": 300})
+    pixels, now = noise((1, 1, 16, 32, 32)), datetime.now(UTC).isoformat()
+    mirror(sample := visor.write_sample(site.root / "a.vsr", [pixels], created=now), storage)
+    site.settle()
+    visor.write_image(sample / "visor_raw_images/slice_2_10x.zarr", pixels, created=now)
+    mirror(sample, storage)
+    site.settle()
+    assert (site.problems(), site.safe(), site.safe_by_view()) == ([], [], [])
+    assert "next time point or slice may come" in why_not(site)
+
+
+def test_wiping_a_lone_image_that_is_kept_under_another_name_alerts_nobody(site, storage):
+    made = Run(site.folder)
+    for path in (site.root / "a.lux.h5", storage / "b.lux.h5"):
+        write_image(path, made.pixels(0), made.document(0), sidecar=True)
+    site.settle()
+    assert site.safe() == ["a.lux.h5"]
+    for name in ("a.json", "a.lux.h5"):
+        (site.root / name).unlink()
+        site.settle()
+    assert (site.states()["a.lux.h5"], site.alerts(), site.problems()) == ("missing", [], [])
+
+
+def test_verify_finds_rot_in_the_original_too(site, storage, monkeypatch):
+    def sweep(reader, *more, real=files.Files.sweep):
+        swept = real(reader, *more)
+        return swept._replace(sha256="rot") if reader._root.name == "scope" else swept
+
+    mirror(lsm(site.root / "a.lsm"), storage)
+    site.settle()
+    monkeypatch.setattr(files.Files, "sweep", sweep)
+    assert (why_not(site), why_not(site, "--verify")) == (None, "it is broken")
+
+
+def test_nothing_on_storage_is_safe_however_many_copies_it_has(site, storage):
+    mirror(path := lsm(storage / "a.lsm"), site.add_root("backup", storage=True))
+    site.settle()
+    assert site.safe() == site.safe_by_view() == []
+    assert "it lies on storage" in site.run("safe-to-delete", path, "--why", code=1).out
+
+
+def test_a_root_that_is_storage_no_more_vouches_for_nothing_even_before_a_scan(site, storage):
+    mirror(lsm(site.root / "a.lsm"), storage)
+    site.settle()
+    assert site.safe() == ["a.lsm"]
+    site.configure(roots=[root | {"storage": False} for root in site.settings["roots"]])
+    assert site.safe() == []
+    site.scan()
+    assert site.safe() == site.safe_by_view() == []
+
+
+@pytest.mark.parametrize("root", ["scope", "nas"])
+def test_either_roots_stale_scan_is_enough_for_a_no(site, storage, root):
+    mirror(lsm(site.root / "a.lsm"), storage)
+    site.settle()
+    then = datetime.now(UTC) - timedelta(hours=25)
+    site.sql(f"UPDATE roots SET scanned_at = '{then:%F %T}' WHERE name = '{root}'")
+    assert why_not(site) == f"the root {root} has not been scanned within the last day"
+    assert site.safe_by_view() == []
+
+
+def test_a_lone_images_sidecar_needs_a_copy_too(site, storage):
+    made = Run(site.folder)
+    mirror(write_image(site.root / "a.lux.h5", made.pixels(0), made.document(0), sidecar=True), storage)
+    site.settle()
+    assert (site.safe_by_view(), why_not(site).endswith("lacks a.json")) == ([], True)
+    mirror(site.root / "a.json", storage)
+    site.settle()
+    assert site.safe() == site.safe_by_view() == ["a.lux.h5"]
+
+
+@pytest.mark.parametrize("link", [os.link, os.symlink])
+def test_a_link_to_a_hidden_file_is_no_copy_of_it(site, storage, link):
+    copy = mirror(original := acquire(site.root, "luxendo"), storage)
+    (original / ".notes").write_text("embryo 3")
+    link(original / ".notes", copy / ".notes")
+    site.settle()
+    assert ".notes" in why_not(site)
+
+
+def test_a_second_copy_on_storage_vouches_where_the_first_is_bad(site, storage):
+    path, backup = lsm(site.root / "a.lsm"), site.add_root("backup", storage=True)
+    first, _ = mirror(path, storage), mirror(path, backup)
+    site.settle()
+    rot(first)
+    assert [row["copy_root"] for row in site.run("safe-to-delete", "--json").json()] == ["backup"]
+
+
+def test_asking_changes_nothing_on_either_side(site, storage):
+    def entries():
+        return {path: path.stat().st_ctime_ns for top in (site.root, storage) for path in top.rglob("*")}
+
+    mirror(acquire(site.root, "luxendo"), storage)
+    site.settle()
+    before = entries()
+    assert (site.safe("--verify"), entries()) == (["run"], before)
+
+
+def test_wiping_more_than_twenty_at_once_holds_nothing(site, storage):
+    paths = [lsm(site.root / f"{number}.lsm", TINY) for number in range(21)]
+    for path in paths:
+        mirror(path, storage)
+    site.settle()
+    for name in site.safe():
+        (site.root / name).unlink()
+    site.scan()
+    assert site.column("SELECT state FROM experiments WHERE root_id = 1") == ["missing"] * 21
+    assert (site.alerts(), site.run("status", "--json").json()["attention"]) == ([], {})

@@ -1,16 +1,19 @@
+import errno
 import hashlib
 import os
 import shutil
-from datetime import UTC, datetime
+from contextlib import closing
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
 from ingestd import config
+from ingestd.fixity import files as fixity_files
 from ingestd.fixity import full_read, pace, scrub
 from ingestd.samples.luxendo import Run
 from ingestd.system.service import Stopped
 from ingestd.system.workers import Worker
-from tests.support.copies import rot
+from tests.support.copies import mirror, rot
 from tests.support.reading import flip_bit, zero_from
 from tests.support.servers import Share
 from tests.support.site import files_opened, lsm
@@ -192,3 +195,66 @@ def test_a_damaged_file_gets_no_first_checksum(site):
     site.scan()
     site.run("scrub")
     assert site.states() == {"run": "ok"}
+
+
+@pytest.mark.parametrize(("minutes", "is_read"), [(9, False), (11, True)])
+def test_the_first_full_read_waits_until_it_has_been_unchanged_for_after_seconds(site, minutes, is_read):
+    lsm(site.root / "a.lsm")
+    site.scan()
+    site.configure(scrub={"after_seconds": 600})
+    site.sql(f"UPDATE experiments SET changed_at = '{datetime.now(UTC) - timedelta(minutes=minutes):%F %T}'")
+    with closing(scrub.Scrub(site.catalogue, "scope", scrub.Lane(1), config.load(site.config), bool)) as one:
+        one.step()
+    assert site.value("SELECT count(sha256) FROM files") == is_read
+
+
+@pytest.mark.parametrize(("days", "is_read"), [(29, False), (31, True)])
+def test_the_scheduled_read_comes_again_after_interval_days(site, days, is_read):
+    lsm(site.root / "a.lsm")
+    site.settle()
+    then = f"'{datetime.now(UTC) - timedelta(days):%F %T}.000000'"
+    site.sql(f"UPDATE experiments SET scrubbed_at = {then}")
+    site.sql(f"UPDATE files SET verified_at = {then}")
+    with closing(scrub.Scrub(site.catalogue, "scope", scrub.Lane(1), config.load(site.config), bool)) as one:
+        one.step()
+    assert site.value(f"SELECT count(*) FROM files WHERE verified_at > {then}") == is_read
+
+
+def test_a_scrub_reads_only_the_named_roots_and_what_is_older_than_asked(site, storage):
+    lsm(site.root / "a.lsm")
+    lsm(storage / "b.lsm")
+    site.scan()
+    site.run("scrub", "nas")
+    assert site.column("SELECT path FROM files WHERE sha256 IS NOT NULL") == ["b.lsm"]
+    with files_opened(storage) as opened:
+        assert "1 experiments intact" in site.run("scrub", "--older-than", 1).out
+    assert opened == []
+
+
+def fail_to_read(site, monkeypatch, root):
+    def sweep(*_):
+        raise OSError(errno.EIO, "Input/output error")
+
+    with monkeypatch.context() as failing:
+        failing.setattr(fixity_files.Files, "sweep", sweep)
+        site.run("scrub", root, code=1)
+
+
+def test_a_copy_that_cannot_be_read_back_excuses_no_loss(site, storage, monkeypatch):
+    mirror(path := lsm(site.root / "a.lsm"), storage)
+    lsm(site.root / "stays.lsm")
+    site.settle()
+    fail_to_read(site, monkeypatch, "nas")
+    path.unlink()
+    site.scan()
+    assert site.alerts() == ["scrub_failed", "missing"]
+
+
+def test_an_older_acknowledgement_hides_no_failure_to_read(site, storage, monkeypatch):
+    made = Run(storage / "run", ("0",)).write(main=False)
+    site.settle()
+    made.path(2).unlink()
+    site.scan()
+    site.run("ack", "nas/run")
+    fail_to_read(site, monkeypatch, "nas")
+    assert "1 cannot be read back" in site.run("status", "--check", code=1).out

@@ -2,16 +2,18 @@
 
 import os
 import sys
+from datetime import timedelta
 
 import pytest
 
 from ingestd.catalogue import twins
+from ingestd.samples import lsm_tiff, visor
 from ingestd.samples.lsm import Lsm
-from ingestd.samples.luxendo import Run
+from ingestd.samples.luxendo import Run, write_image
 from ingestd.samples.pictures import noise
 from tests.support.copies import FORMATS, acquire, image_in, mirror, remove, rot, shift_times
 from tests.support.reading import cut, zero_from
-from tests.support.site import lsm
+from tests.support.site import TINY, lsm
 from tests.support.stores import arrays
 
 
@@ -324,3 +326,117 @@ def test_a_link_to_a_deleted_store_never_shows_other_content(site, storage):
         ["scope/a.lsm.v2.ome.zarr"],
         False,
     )
+
+
+@pytest.mark.parametrize(
+    "name", ["info.json", "visor_raw_images/selected.json", "visor_recon_transforms/a.json"]
+)
+def test_a_samples_documents_and_transforms_are_content(site, name):
+    visor.write_json((sample := acquire(site.root, "visor")) / "visor_recon_transforms/a.json", {})
+    site.settle()
+    (sample / name).write_text((sample / name).read_text() + " ")
+    site.settle()
+    assert site.sql("SELECT state, version FROM experiments") == [("ok", 2)]
+
+
+@pytest.mark.parametrize(
+    "other", [{"started": Lsm.started + timedelta(seconds=1)}, {"objective": "EC 10x/0.3"}, {"operator": "b"}]
+)
+def test_an_lsm_image_is_known_by_its_start_objective_and_user(site, other):
+    for name, options in (("a", {}), ("b", {"notes": "else"}), ("c", other)):
+        lsm(site.root / f"{name}.lsm", TINY, **{"started": Lsm.started} | options)
+    site.scan()
+    ids = dict(site.sql("SELECT path, acquisition_id FROM experiments"))
+    assert ids["a.lsm"] == ids["b.lsm"] != ids["c.lsm"]
+
+
+def test_a_tiff_of_1994_is_known_by_its_time(site):
+    site.configure(roots=[{"name": "scope", "path": site.root, "tiff": True}])
+    for seed, (name, time) in enumerate((("a", 790_000_000), ("b", 790_000_000), ("c", 790_000_001))):
+        pixels, info = noise((1, 8, 8), "uint8", seed), lsm_tiff.info_block(1, 8, 8, time)
+        lsm_tiff.write(site.root / f"{name}.tif", pixels, info)
+    site.scan()
+    ids = dict(site.sql("SELECT path, acquisition_id FROM experiments"))
+    assert ids["a.tif"] == ids["b.tif"] != ids["c.tif"]
+
+
+def test_two_luxendo_microscopes_that_start_at_one_moment_make_no_twins(site):
+    made = Run(site.folder)
+    for name, serial in (("a", "1"), ("b", "1"), ("c", "2")):
+        (document := made.document(0))["processingInformation"]["acquisition"][0]["serial_number"] = serial
+        write_image(site.root / f"{name}.lux.h5", made.pixels(0), document)
+    site.scan()
+    ids = dict(site.sql("SELECT path, acquisition_id FROM experiments"))
+    assert ids["a.lux.h5"] == ids["b.lux.h5"] != ids["c.lux.h5"]
+
+
+def test_two_visors_that_start_at_one_moment_make_no_twins(site):
+    sample = visor.write_sample(site.root / "a.vsr", [noise((1, 1, 2, 8, 8))])
+    document = mirror(sample, site.root, "b.vsr") / "visor_raw_images/slice_1_10x.zarr/zarr.json"
+    document.write_text(document.read_text().replace("VISoR-1", "VISoR-2"))
+    site.scan()
+    assert acquisitions(site) == 2
+
+
+def test_a_file_with_no_start_time_gets_its_acquisition_from_its_first_checksum(site, storage):
+    path = lsm(site.root / "a.lsm", blocks={"scan": None})
+    mirror(path, storage, "b.lsm", keep_times=False)
+    site.scan()
+    assert acquisitions(site) == 0
+    site.run("scrub")
+    assert (acquisitions(site), site.safe()) == (1, ["a.lsm"])
+
+
+def test_a_majority_counts_for_nothing(site, storage):
+    rot(bad := mirror(lsm(site.root / "a.lsm"), storage, keep_times=False))
+    mirror(bad, site.add_root("backup", storage=True))
+    site.settle(scrub_code=1)
+    assert site.problems() == [(f"{root}/a.lsm", "copies_differ") for root in ("backup", "nas", "scope")]
+    assert "whole copy" not in site.run("status").out
+
+
+@pytest.mark.parametrize(("spoilt", "differ"), [(1, True), (2, False)])
+def test_folders_of_different_names_are_compared_only_if_they_share_an_image(site, storage, spoilt, differ):
+    made = Run(site.root / "run", ("0",)).write([0, 1])
+    other = Run(mirror(made.folder, storage, "other", keep_times=False), ("0",))
+    for time in range(spoilt):
+        rot(other.path(time))
+    site.settle(scrub_code=int(differ))
+    assert ([code for _, code in site.problems()], site.safe()) == (["copies_differ"] * 2 * differ, [])
+
+
+def test_a_copy_on_storage_that_goes_file_by_file_is_told_though_storage_has_another(site, storage):
+    made = Run(storage / "run", ("0",)).write(main=False)
+    mirror(made.folder, site.add_root("backup", storage=True))
+    site.settle()
+    made.path(2).unlink()
+    site.scan()
+    assert (site.problems(), site.alerts()) == ([("nas/run", "image_removed")], ["suspect"])
+
+
+def test_a_replaced_experiment_with_a_whole_twin_alerts_nobody(site, storage):
+    mirror(path := lsm(site.root / "a.lsm"), storage)
+    site.settle()
+    lsm(path)
+    site.settle()
+    assert (site.states()["a.lsm (replaced, 1)"], site.alerts(), site.safe()) == ("missing", [], [])
+
+
+def test_a_copy_on_storage_that_was_found_empty_excuses_no_loss(site, storage):
+    new, path = site.add_root("new", storage=True), lsm(storage / "a.lsm")
+    lsm(new / "stays.lsm")
+    site.settle()
+    moved = path.rename(new / path.name)
+    site.scan()
+    moved.unlink()
+    site.scan()
+    assert site.alerts() == ["offline", "missing"]
+
+
+def test_confirm_names_what_has_no_whole_copy_left(site, storage):
+    new, kept, dropped = site.add_root("new", storage=True), lsm(storage / "a.lsm"), lsm(storage / "b.lsm")
+    site.settle()
+    kept.rename(new / kept.name)
+    dropped.unlink()
+    site.scan()
+    assert "No whole copy is known of 1 of them: b.lsm\n" in site.run("confirm", "nas").out

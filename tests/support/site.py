@@ -22,6 +22,8 @@ from ingestd.samples.pictures import noise
 from tests.support import forking
 from tests.support.waiting import until
 
+TINY = (1, 1, 1, 8, 8)  # a shape for `lsm`
+
 _seeds = count(1)
 
 

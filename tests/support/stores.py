@@ -2,6 +2,15 @@
 
 import zarr
 
+SHARD = "0/0/c/0/1/0/0/0"  # of the store of a usual `lsm`
+
+
+def converted(site, **rule):
+    site.configure(convert={"output": site.output, "rules": [rule]})
+    site.scan()
+    site.drain()
+    return site.output / "scope/a.lsm.ome.zarr"
+
 
 def arrays(store, level=0):
     group = zarr.open_group(store, mode="r")
