@@ -113,3 +113,13 @@ def test_a_name_cannot_forge_a_line_or_a_link():
     assert sum(line.startswith("What to do") for line in message.body.splitlines()) == 1
     assert "<https" not in message.body
     assert not set("<>[]()\n") & set(message.title)
+
+
+def test_alerts_test_reaches_the_urls_of_roots_and_groups_too(site, webhook):
+    site.configure(
+        alerts={"urls": [f"{webhook.url}?:for=all"]},
+        roots=[{"path": site.root, "alert_urls": [f"{webhook.url}?:for=root"]}],
+        groups=[{"name": "F", "paths": ["flies"], "alert_urls": [f"{webhook.url}?:for=group"]}],
+    )
+    site.run("alerts", "test")
+    assert [message["for"] for message in webhook.messages] == ["all", "root", "group"]

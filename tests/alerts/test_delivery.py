@@ -118,3 +118,15 @@ def test_so_is_one_more_among_many_and_not_one_less():
         told.append(bool(alert))
         assert len(root.unreadable) < 300
     assert told == [True, True, False, True, False, False]
+
+
+def test_an_edited_url_gets_all_that_still_waits_and_nothing_else(site, webhook):
+    for name, url in (("told", webhook.url), ("waits", Webhook().url)):
+        site.configure(alerts={"urls": [url]})
+        cut(lsm(site.root / f"{name}.lsm"), 0.5)
+        site.scan()
+    site.configure(alerts={"urls": [f"{webhook.url}?rto=5"]})
+    site.scan()
+    assert [one["title"] for one in webhook.messages] == [
+        f"ingestd: broken: scope/{name}.lsm" for name in ("told", "waits")
+    ]

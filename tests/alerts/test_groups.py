@@ -6,7 +6,8 @@ from datetime import UTC, datetime
 import pytest
 
 from ingestd import config
-from ingestd.alerts.summary import last_due
+from ingestd.alerts.summary import SummaryPoster, last_due
+from ingestd.catalogue import summaries
 from tests.support.reading import cut
 from tests.support.servers import Webhook
 from tests.support.site import lsm
@@ -102,3 +103,64 @@ def test_a_root_that_was_always_empty_is_named(site):
     lsm(site.root / "a.lsm")
     site.until_states({"a.lsm": "ok"})
     assert "no experiment" not in site.run("status").out
+
+
+def summary(site):
+    site.catalogue.write(summaries.post, [1], datetime.now(UTC))
+    site.scan()
+
+
+def test_the_first_group_that_matches_counts(site):
+    lsm(site.root / "flies/a.lsm", operator="ann")
+    groups = [{"name": "by path", "paths": ["flies"]}, {"name": "by operator", "operators": ["ann"]}]
+    for listed in (groups, groups[::-1]):
+        site.configure(groups=listed)
+        site.scan()
+        assert site.value("SELECT group_name FROM experiments") == listed[0]["name"]
+
+
+def test_a_group_gets_no_summary_and_a_roots_own_recipients_do(site, webhook):
+    lsm(site.root / "flies/a.lsm")
+    with Webhook() as group:
+        site.configure(
+            roots=[{"name": "scope", "path": site.root, "alert_urls": [webhook.url]}],
+            groups=[{"name": "F", "paths": ["flies"], "alert_urls": [group.url]}],
+        )
+        site.scan()
+        summary(site)
+    assert ([one["title"] for one in webhook.messages], group.messages) == (["ingestd: daily summary"], [])
+
+
+def test_a_summary_names_the_ten_newest_problems(site, webhook):
+    for names in ("a", "bcdefghijk"):
+        for name in names:
+            cut(lsm(site.root / f"{name}.lsm", (1, 1, 1, 16, 16)), 0.5)
+        site.scan()
+    site.configure(alerts={"urls": [webhook.url]})
+    site.scan()
+    summary(site)
+    body = webhook.messages[-1]["message"]
+    assert ("Still wrong: 11" in body, body.count(".lsm"), "a.lsm" in body) == (True, 10, False)
+
+
+def test_a_summary_counts_what_is_missing_until_it_is_acknowledged(site, webhook):
+    site.configure(
+        roots=[{"name": "scope", "path": site.root, "missing": "summary"}],
+        alerts={"summary_at": "00:00", "urls": [webhook.url]},
+    )
+    lost, _ = lsm(site.root / "lost.lsm"), lsm(site.root / "stays.lsm")
+    site.scan()
+    lost.unlink()
+    site.scan()
+    summary(site)
+    summary(site)
+    site.run("ack", "lost.lsm")
+    summary(site)
+    assert ["lost.lsm" in one["message"] for one in webhook.messages] == [True, True, False]
+
+
+def test_a_restart_sends_no_second_summary_that_day(site):
+    site.scan()
+    for _ in range(2):
+        SummaryPoster(site.catalogue, [1], "00:00").step()
+    assert site.alerts() == ["summary"]

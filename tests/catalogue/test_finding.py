@@ -10,7 +10,7 @@ from starlette.requests import Request
 from ingestd.catalogue import search
 from ingestd.samples.lsm import Lsm
 from ingestd.web import asking
-from tests.support.site import lsm
+from tests.support.site import TINY, lsm
 
 WORDS = ["alpha", "bravo", "charlie", "delta", "echo", "foxtrot", "golf", "hotel"]
 
@@ -82,3 +82,21 @@ def test_results_sort_by_a_column_either_way(site, column):
 def test_a_misspelt_choice_is_refused_and_not_answered_with_nothing(site, option, choice):
     assert choice in site.run("find", option, "brokn", code=2).err
     assert found(site, option, choice) == []
+
+
+def test_since_and_until_are_days_in_utc_and_both_count(site):
+    site.configure(roots=[{"name": "scope", "path": site.root, "timezone": "Asia/Tokyo"}])
+    midnight = Lsm.started.replace(2025, 1, 31, 9, 0)  # in UTC
+    for name, minutes in (("a", -1), ("b", 1), ("c", 24 * 60 - 1), ("d", 24 * 60 + 1)):
+        lsm(site.root / f"{name}.lsm", TINY, started=midnight + timedelta(minutes=minutes))
+    site.scan()
+    found = site.run("find", "--json", "--since", "2025-01-31", "--until", "2025-01-31").json()
+    assert [row["path"] for row in found] == ["c.lsm", "b.lsm"]
+
+
+@pytest.mark.parametrize("option", ["operator", "objective"])
+def test_filters_match_exactly(site, option):
+    for name in ("Ann", "Anna", "ann"):
+        lsm(site.root / f"{name}.lsm", TINY, **{option: name})
+    site.scan()
+    assert [row["path"] for row in site.run("find", "--json", f"--{option}", "Ann").json()] == ["Ann.lsm"]

@@ -8,7 +8,7 @@ from contextlib import closing
 import pytest
 from sqlalchemy import select
 
-from ingestd.catalogue import CatalogueError, bulk, tables, transfer
+from ingestd.catalogue import CatalogueError, bulk, queue, tables, transfer
 from ingestd.catalogue.database import Catalogue
 from tests.support.copies import FORMATS, acquire, mirror, rot, shift_times
 from tests.support.reading import cut
@@ -164,3 +164,11 @@ def test_what_people_have_added_is_named_as_left_behind(any_site, other):
     any_site.sql("CREATE TABLE prices (hour INTEGER)")
     any_site.sql("ALTER TABLE roots ADD COLUMN room TEXT")
     assert "not copied: prices, roots.room." in any_site.run("db", "copy", url_of(other)).out
+
+
+def test_a_catalogue_that_a_running_job_uses_is_not_copied(site):
+    lsm(site.root / "a.lsm")
+    site.scan()
+    site.catalogue.write(queue.claim, queue.Scope(), 60)
+    assert "in use by" in site.run("db", "copy", target := site.folder / "copy.db", code=2).err
+    assert not target.exists()

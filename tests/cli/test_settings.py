@@ -1,5 +1,8 @@
 """Where a command takes its settings from."""
 
+from datetime import datetime, timedelta
+
+from ingestd.samples.lsm import Lsm
 from tests.support.site import Site, lsm, run
 
 
@@ -29,3 +32,22 @@ def test_a_systems_config_that_is_closed_to_the_user_is_not_passed_over_in_silen
     monkeypatch.setattr("os.access", lambda path, mode: path != site.config)  # root may read anything
     ran = run("find", "--db", site.url)
     assert (ran.code, f"may not read {site.config}" in ran.err) == (0, True)
+
+
+def test_check_reads_only_a_named_config_and_takes_its_roots_time_zone(site, monkeypatch):
+    def acquired_at(*options):
+        return run("check", path, "--json", *options).json()[0]["recordings"][0]["acquired_at"]
+
+    path = lsm(site.root / "a.lsm", started=Lsm.started)
+    site.configure(roots=[{"path": site.root, "timezone": "Asia/Tokyo"}])
+    monkeypatch.setattr("ingestd.config.SYSTEM_CONFIG", site.config)
+    unnamed, named = map(datetime.fromisoformat, (acquired_at(), acquired_at("--config", site.config)))
+    assert unnamed - named == timedelta(hours=9)
+
+
+def test_output_on_the_command_line_wins(site):
+    site.configure(convert={"output": site.output})
+    assert (
+        f"output     {site.folder}/else\n"
+        in site.run("config", "check", "--output", site.folder / "else").out
+    )

@@ -9,6 +9,7 @@ from ingestd.samples.luxendo import Run
 from tests.support.copies import mirror
 from tests.support.servers import need
 from tests.support.site import lsm, run
+from tests.support.stores import converted
 
 LAB, OTHER_LAB = 4001, 4002
 
@@ -85,3 +86,27 @@ def test_the_scrub_narrows_an_output_to_its_most_open_source_and_never_widens_it
     twin.rename(twin.with_suffix(".old"))
     site.scan()
     assert after(source, 0o644) == (0o600, None)
+
+
+def test_the_scrub_takes_away_a_right_that_a_person_has_added(site):
+    lsm(site.root / "a.lsm").chmod(0o600)
+    (document := converted(site) / "zarr.json").chmod(0o644)
+    site.run("scrub")
+    assert document.stat().st_mode & 0o777 == 0o600
+
+
+def test_the_scrub_leaves_the_rights_alone_while_a_copys_root_is_offline(site, storage):
+    mirror(path := lsm(site.root / "a.lsm"), storage)
+    before = (document := converted(site) / "zarr.json").stat().st_mode
+    path.chmod(0o600)
+    storage.rename(site.folder / "away")
+    site.settle(scrub_code=1)
+    assert document.stat().st_mode == before != before & 0o777700
+
+
+def test_the_scrub_narrows_another_converters_output_too(site):
+    source = lsm(site.root / "a.lsm")
+    made = converted(site, command=["cp", "{input}", "{output}"])
+    source.chmod(0o600)
+    site.settle()
+    assert made.stat().st_mode & 0o777 == 0o600

@@ -1,16 +1,21 @@
 """A conversion that goes wrong leaves nothing behind, and says why."""
 
 import errno
+import hashlib
+import json
 import os
 import shutil
 
 import pytest
+import tifffile
 
-from ingestd.convert import pyramid, shards, tiff
+from ingestd.convert import provenance, pyramid, shards, tiff
 from ingestd.convert import store as zarr_store
 from ingestd.samples.luxendo import Run
-from tests.support.reading import cut, flip_bit, pixels
-from tests.support.site import lsm, run
+from tests.support.copies import files, shift_times
+from tests.support.reading import cut, flip_bit, patch, pixels
+from tests.support.site import TINY, lsm, run
+from tests.support.stores import SHARD
 
 
 @pytest.fixture
@@ -148,3 +153,35 @@ def test_nor_does_it_count_without_its_shards(source, store):
     assert run("convert", source, store, "--no-verify").code == 0
     shutil.rmtree(store / "0/0/c")
     fails(source, store, "or is damaged")
+
+
+def test_every_file_of_a_store_is_synced_before_it_is_read_back(tmp_path, monkeypatch):
+    synced, before, verify = set(), set(), zarr_store.verify
+    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.add(os.fstat(descriptor).st_ino))
+    monkeypatch.setattr(zarr_store, "verify", lambda *what: (before.update(synced), verify(*what)))
+    assert run("convert", lsm(tmp_path / "a.lsm"), store := tmp_path / "a.ome.zarr").code == 0
+    assert [file for file in files(store) if file.stat().st_ino not in synced] == []
+    assert (store / SHARD).stat().st_ino in before
+
+
+@pytest.mark.parametrize("suffix", [".tif", ".tiff", ".btf"])
+def test_the_suffix_asks_for_a_tiff(tmp_path, suffix):
+    made = tmp_path / f"a.ome{suffix}"
+    assert run("convert", lsm(tmp_path / "a.lsm", TINY), made).code == 0
+    with tifffile.TiffFile(made) as tiff:
+        assert tiff.is_ome
+
+
+def test_convert_reads_its_source_in_full_first_unless_told_not_to(tmp_path):
+    patch(source := lsm(tmp_path / "a.lsm", (1, 1, 8, 256, 256)), 128 << 10, bytes(128 << 10))
+    ran = run("convert", source, store := tmp_path / "a.ome.zarr")
+    assert (ran.code, "is broken" in ran.err, store.exists()) == (1, True, False)
+    assert run("convert", source, store, "--no-verify").code == 0
+    assert hashlib.sha256(source.read_bytes()).hexdigest() not in json.dumps(provenance.read(store))
+
+
+def test_with_no_verify_an_output_that_is_there_counts_by_the_sources_size_and_mtime(tmp_path):
+    call = "convert", (source := lsm(tmp_path / "a.lsm")), tmp_path / "a.ome.zarr", "--no-verify"
+    assert run(*call).code == run(*call).code == 0
+    shift_times(source)
+    assert run(*call).code == 1

@@ -8,19 +8,10 @@ import tifffile
 
 from ingestd.fixity.output_scrub import OutputScrubber
 from ingestd.samples.luxendo import Run
-from tests.support.copies import acquire, mirror
+from tests.support.copies import acquire, files, mirror
 from tests.support.reading import cut, flip_bit, pixels
-from tests.support.site import lsm
-from tests.support.stores import arrays
-
-SHARD = "0/0/c/0/1/0/0/0"
-
-
-def converted(site, **rule):
-    site.configure(convert={"output": site.output, "rules": [rule]})
-    site.scan()
-    site.drain()
-    return site.output / "scope/a.lsm.ome.zarr"
+from tests.support.site import lsm, run
+from tests.support.stores import SHARD, arrays, converted
 
 
 def rebuild(site):
@@ -307,3 +298,53 @@ def test_a_source_that_another_converter_links_keeps_its_rights(site):
     site.root.chmod(0o700)
     assert converted(site, command=["ln", "{input}", "{output}"]).samefile(source)
     assert source.stat().st_mode & 0o777 == 0o664
+
+
+def test_a_moved_experiments_store_keeps_its_old_name(site):
+    path = lsm(site.root / "a.lsm")
+    store = converted(site)
+    path.rename(site.root / "b.lsm")
+    converted(site)
+    assert (site.stores(), site.jobs()) == (["scope/a.lsm.ome.zarr"], [("b.lsm", "done")])
+    assert f"{store}/0" in site.run("show", "b.lsm").out
+
+
+@pytest.mark.parametrize("is_true", [True, False])
+def test_a_store_made_by_hand_is_shared_only_if_it_has_the_pixels(site, is_true):
+    path = lsm(site.root / "a.lsm")
+    if not is_true:
+        flip_bit(path)
+    assert run("convert", path, site.output / "scope/a.lsm.ome.zarr").code == 0
+    if not is_true:
+        flip_bit(path)
+    converted(site)
+    assert (site.jobs(), len(site.stores())) == ([("a.lsm", "done")], 1 if is_true else 2)
+
+
+def test_a_store_that_no_rule_asks_for_any_more_may_be_deleted(site):
+    lsm(site.root / "a.lsm")
+    store = converted(site)
+    site.configure(convert={"rules": [{"convert": False}]})
+    shutil.rmtree(store)
+    site.settle()
+    assert (len(site.jobs()), site.alerts(), site.run("status", "--json").json()["attention"]) == (1, [], {})
+
+
+def test_only_what_lies_under_the_output_folder_is_scrubbed(site):
+    lsm(site.root / "a.lsm")
+    flip_bit(converted(site) / SHARD)
+    (other := site.folder / "other").mkdir()
+    site.configure(convert={"output": other})
+    site.run("scrub")
+    assert (site.column("SELECT state FROM outputs"), len(site.jobs())) == (["intact"], 1)
+
+
+def test_a_damaged_store_that_had_no_checksums_stays_and_the_next_name_gets_a_new_one(site):
+    lsm(site.root / "a.lsm")
+    ((store := converted(site)) / SHARD).unlink()
+    site.sql("DELETE FROM output_files")
+    before = files(store)
+    site.run("scrub", code=1)
+    site.drain()
+    assert (files(store), site.alerts()) == (before, ["output_altered"])
+    assert site.stores() == ["scope/a.lsm.ome.zarr", "scope/a.lsm.v2.ome.zarr"]

@@ -2,7 +2,8 @@
 
 import pytest
 
-from tests.support.site import lsm
+from tests.support.copies import mirror
+from tests.support.site import TINY, lsm
 
 
 @pytest.mark.parametrize(
@@ -15,3 +16,14 @@ def test_twenty_are_held_or_five_that_are_half_of_the_root(site, gone, of, is_he
         path.unlink()
     missing = list(site.scan().values()).count("missing")
     assert (missing, site.alerts()) == ((0, ["held"]) if is_held else (gone, ["missing"] * gone))
+
+
+def test_what_a_whole_twin_has_does_not_count_towards_a_hold(site, storage):
+    paths = [lsm(site.root / f"{number}.lsm", TINY) for number in range(7)]
+    for path in paths[:2]:
+        mirror(path, storage)
+    site.scan()
+    for path in paths[:6]:
+        path.unlink()
+    site.scan()
+    assert site.alerts() == ["missing"] * 4

@@ -11,6 +11,7 @@ from ingestd.ingest import once, readers
 from ingestd.samples import lsm_tiff, visor
 from ingestd.samples.luxendo import Run, write_image, write_links
 from ingestd.samples.pictures import noise
+from tests.support.copies import mirror
 from tests.support.reading import cut, zero_from
 from tests.support.site import files_opened, lsm, run
 
@@ -276,3 +277,29 @@ def test_an_experiment_that_cannot_be_listed_is_not_gone(site, monkeypatch):
 
     monkeypatch.setattr(os, "open", failing)
     assert (site.scan(), site.alerts()) == ({"run": "ok"}, ["unreadable"])
+
+
+def test_images_that_a_new_pattern_hides_inside_a_run_count_as_gone(site):
+    Run(site.root / "run", ("0",)).write(main=False)
+    site.scan()
+    site.configure(roots=[{"name": "scope", "path": site.root, "ignore": ["*_00002.lux.h5"]}])
+    site.scan()
+    assert site.problems() == [("scope/run", "image_removed")]
+
+
+def test_storage_that_has_become_empty_is_offline_though_all_has_a_twin(site, storage):
+    mirror(path := lsm(storage / "a.lsm"), site.add_root("backup", storage=True))
+    site.settle()
+    path.unlink()
+    site.scan()
+    assert (site.column("SELECT DISTINCT state FROM experiments"), site.alerts()) == (["ok"], ["offline"])
+
+
+def test_recheck_applies_new_checks_to_old_data(site):
+    zero_from(lsm(site.root / "a.lsm", (1, 1, 4, 256, 256), thumbnails=None), 0.5)
+    site.scan()
+    site.sql("DELETE FROM findings")  # as a release left it that had no such check
+    site.sql("UPDATE experiments SET state = 'ok', verdict = 'ok', trouble = NULL")
+    assert site.scan() == {"a.lsm": "ok"}
+    site.run("scan", "--recheck")
+    assert site.problems() == [("scope/a.lsm", "zero_filled")]

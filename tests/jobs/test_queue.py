@@ -6,9 +6,10 @@ import pytest
 
 from ingestd.samples.lsm import Lsm
 from ingestd.samples.luxendo import Run
-from tests.support.reading import flip_bit, pixels
+from tests.support.copies import files
+from tests.support.reading import flip_bit, pixels, zero_from
 from tests.support.site import lsm
-from tests.support.stores import arrays, litter
+from tests.support.stores import arrays, converted, litter
 
 # A converter that notes its call, waits while told to, and then fails or copies.
 CONVERTER = """
@@ -158,3 +159,31 @@ def test_new_rules_reach_what_is_catalogued_already(site):
     assert queued(outputs=["ome-tiff"]) == ["convert-tiff"]
     assert queued(outputs=["ome-zarr", "ome-tiff"]) == ["convert", "convert-tiff"]
     assert queued() == ["convert"]
+
+
+def test_jobs_wait_until_the_output_is_set(site):
+    lsm(site.root / "a.lsm")
+    site.scan()
+    assert site.sql("SELECT state, attempts FROM jobs") == [("queued", 0)]
+    assert converted(site).exists()
+
+
+def test_a_strangers_folder_in_the_way_fails_the_job_and_stays(site):
+    lsm(site.root / "a.lsm")
+    (work := site.output / "scope/a.lsm.ome.zarr/thesis.docx").parent.mkdir(parents=True)
+    work.write_text("mine")
+    site.configure(convert={"max_attempts": 1})
+    assert files(converted(site)) == [work]
+    assert (site.jobs(), site.alerts(), work.read_text()) == ([("a.lsm", "failed")], ["job_failed"], "mine")
+
+
+def test_a_suspect_experiment_is_converted_too(site):
+    zero_from(lsm(site.root / "a.lsm", (1, 1, 4, 256, 256), thumbnails=None), 0.5)
+    assert (converted(site).exists(), site.states()) == (True, {"a.lsm": "suspect"})
+
+
+def test_a_source_that_another_converter_changes_gets_no_output(site):
+    lsm(site.root / "a.lsm")
+    site.configure(convert={"max_attempts": 1})
+    store = converted(site, command=["sh", "-c", 'cp "$0" "$1" && echo >>"$0"', "{input}", "{output}"])
+    assert (store.exists(), site.jobs() == [("a.lsm", "done")]) == (False, False)

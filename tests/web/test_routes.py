@@ -3,12 +3,15 @@ import shutil
 import socket
 from pathlib import Path
 
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from ingestd.samples import visor
 from ingestd.samples.luxendo import Run
 from ingestd.samples.pictures import noise
 from ingestd.web import previews
+from tests.support.copies import acquire, mirror
+from tests.support.pages import page
 from tests.support.reading import cut
 from tests.support.site import lsm
 
@@ -162,3 +165,34 @@ def test_a_long_runs_page_shows_each_channel(site, serve):
     Run(site.root / "run", ("green", "scarlet"), shape=(1, 8, 8)).write(range(51))
     channels = serve(site).get("/experiments/1").text.partition('id="channels"')[2].partition("</section>")[0]
     assert (channels.count("green"), channels.count("scarlet")) == (1, 1)
+
+
+def test_the_page_lists_what_is_safe_by_root_and_leaves_out_a_folder_with_hidden_entries(site, storage):
+    mirror(lsm(site.root / "a.lsm"), storage)
+    mirror(lsm(site.add_root("pc") / "b.lsm"), storage)
+    ((folder := acquire(site.root, "luxendo")) / ".notes").write_text("embryo 3")
+    mirror(folder, storage)
+    site.settle()
+    with page(site) as client:
+        answers = [client.get(f"/api/safe-to-delete?root={root}").json() for root in ("", "pc")]
+    assert [sorted(row["path"] for row in answer["experiments"]) for answer in answers] == [
+        ["a.lsm", "b.lsm"],
+        ["b.lsm"],
+    ]
+    assert sorted(site.safe()) == ["a.lsm", "b.lsm", "run"]
+
+
+def test_the_search_can_be_for_what_is_acknowledged(site):
+    for name in ("known", "new"):
+        cut(lsm(site.root / f"{name}.lsm"), 0.5)
+    site.scan()
+    site.run("ack", "known.lsm")
+    with page(site) as client:
+        found = client.get("/api/experiments?acknowledged=1").json()
+    assert [row["path"] for row in found["experiments"]] == ["known.lsm"]
+
+
+@pytest.mark.parametrize(("stalled", "status"), [((), 200), (["scanner"], 503)])
+def test_the_health_check_fails_while_a_loop_stands_still(site, stalled, status):
+    with page(site, stalled) as client:
+        assert client.get("/healthz").status_code == status

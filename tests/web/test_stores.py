@@ -8,15 +8,11 @@ from urllib.parse import unquote
 from ingestd.samples.luxendo import Run, write_image
 from ingestd.samples.pictures import noise
 from tests.support.copies import mirror
+from tests.support.pages import page
 from tests.support.site import lsm
+from tests.support.stores import converted
 
 NAME = '</script>"#%2F|&\\ {low}'
-
-
-def converted(site):
-    site.configure(convert={"output": site.output})
-    site.scan()
-    site.drain()
 
 
 def status(site, path):
@@ -129,3 +125,11 @@ def test_the_page_names_an_output_that_is_lost_for_good_with_its_ack_command(sit
     site.run("scrub", code=1)
     problems = serve(site).get("/").text.partition('id="problems"')[2].partition("</section>")[0]
     assert "a.lsm.ome.zarr" in problems and "ingestd ack " in problems
+
+
+def test_whoever_has_the_password_can_read_a_private_store(site):
+    lsm(site.root / "a.lsm").chmod(0o600)
+    converted(site)
+    site.configure(web={"serve_stores": True, "password": "secret"})
+    with page(site) as client:
+        assert client.get("/stores/scope/a.lsm.ome.zarr/zarr.json", auth=("x", "secret")).status_code == 200
