@@ -148,12 +148,7 @@ def _holders(output: Output, kin: Sequence[Copy]) -> list[Copy]:
 
 
 def _source(holders: Sequence[Copy]) -> Copy | None:
-    whole = (
-        copy
-        for copy in holders
-        if copy.is_present and copy.is_watched and copy.experiment.verdict in WHOLE
-        if not copy.experiment.being_wiped
-    )
+    whole = (copy for copy in holders if copy.can_keep and not copy.experiment.being_wiped)
     return min(whole, key=lambda copy: copy.root.state is not RootState.ONLINE, default=None)
 
 

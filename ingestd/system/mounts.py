@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 import threading
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,16 +27,20 @@ class Mount(NamedTuple):
         return self.kind in _NETWORK or (self.kind.startswith("fuse") and self.kind not in _LOCAL_FUSE)
 
 
-def table() -> list[Mount]:
+def table() -> tuple[Mount, ...]:
     try:
-        lines = os.fsdecode(Path("/proc/self/mountinfo").read_bytes()).split("\n")[:-1]
+        return _parsed(Path("/proc/self/mountinfo").read_bytes())
     except OSError:
-        return []
-    rows = (line.split(" ") for line in lines)
-    return [
+        return ()
+
+
+@lru_cache(1)  # every probe and job asks, and it seldom changes
+def _parsed(mountinfo: bytes) -> tuple[Mount, ...]:
+    rows = (line.split(" ") for line in os.fsdecode(mountinfo).split("\n")[:-1])
+    return tuple(
         Mount(int(row[0]), *map(_unescaped, (row[4], *row[row.index("-", 6) + 1 :][:2], row[3])))
         for row in rows
-    ]
+    )
 
 
 def _unescaped(point: str) -> str:

@@ -8,7 +8,7 @@ import tifffile
 
 from ingestd.fixity.output_scrub import OutputScrubber
 from ingestd.samples.luxendo import Run
-from tests.support.copies import acquire, files, mirror
+from tests.support.copies import acquire, failing_reads, files, mirror
 from tests.support.reading import cut, flip_bit, pixels
 from tests.support.site import lsm, run
 from tests.support.stores import SHARD, arrays, converted
@@ -348,3 +348,11 @@ def test_a_damaged_store_that_had_no_checksums_stays_and_the_next_name_gets_a_ne
     site.drain()
     assert (files(store), site.alerts()) == (before, ["output_altered"])
     assert site.stores() == ["scope/a.lsm.ome.zarr", "scope/a.lsm.v2.ome.zarr"]
+
+
+def test_a_source_that_cannot_be_read_back_is_none(site):
+    lsm(site.root / "a.lsm")
+    shutil.rmtree(converted(site))
+    with failing_reads():
+        assert "is not made again" in site.run("scrub", code=1).out
+    assert site.alerts() == ["scrub_failed", "output_lost"]

@@ -1,4 +1,3 @@
-import errno
 import hashlib
 import os
 import shutil
@@ -8,12 +7,11 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from ingestd import config
-from ingestd.fixity import files as fixity_files
 from ingestd.fixity import full_read, pace, scrub
 from ingestd.samples.luxendo import Run
 from ingestd.system.service import Stopped
 from ingestd.system.workers import Worker
-from tests.support.copies import mirror, rot
+from tests.support.copies import failing_reads, mirror, rot
 from tests.support.reading import flip_bit, zero_from
 from tests.support.servers import Share
 from tests.support.site import files_opened, lsm
@@ -231,30 +229,23 @@ def test_a_scrub_reads_only_the_named_roots_and_what_is_older_than_asked(site, s
     assert opened == []
 
 
-def fail_to_read(site, monkeypatch, root):
-    def sweep(*_):
-        raise OSError(errno.EIO, "Input/output error")
-
-    with monkeypatch.context() as failing:
-        failing.setattr(fixity_files.Files, "sweep", sweep)
-        site.run("scrub", root, code=1)
-
-
-def test_a_copy_that_cannot_be_read_back_excuses_no_loss(site, storage, monkeypatch):
+def test_a_copy_that_cannot_be_read_back_excuses_no_loss(site, storage):
     mirror(path := lsm(site.root / "a.lsm"), storage)
     lsm(site.root / "stays.lsm")
     site.settle()
-    fail_to_read(site, monkeypatch, "nas")
+    with failing_reads():
+        site.run("scrub", "nas", code=1)
     path.unlink()
     site.scan()
     assert site.alerts() == ["scrub_failed", "missing"]
 
 
-def test_an_older_acknowledgement_hides_no_failure_to_read(site, storage, monkeypatch):
+def test_an_older_acknowledgement_hides_no_failure_to_read(site, storage):
     made = Run(storage / "run", ("0",)).write(main=False)
     site.settle()
     made.path(2).unlink()
     site.scan()
     site.run("ack", "nas/run")
-    fail_to_read(site, monkeypatch, "nas")
+    with failing_reads():
+        site.run("scrub", "nas", code=1)
     assert "1 cannot be read back" in site.run("status", "--check", code=1).out

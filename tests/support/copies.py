@@ -1,10 +1,13 @@
 """One experiment of each format, and the things that happen to copies."""
 
+import errno
 import os
 import shutil
 from datetime import UTC, datetime, timedelta
 from itertools import count
+from unittest import mock
 
+from ingestd.fixity.files import Files
 from ingestd.samples import visor
 from ingestd.samples.luxendo import Run
 from ingestd.samples.pictures import noise
@@ -56,3 +59,8 @@ def rot(path):
 def shift_times(path, seconds=3600):
     for file in files(path):
         os.utime(file, ns=(0, file.stat().st_mtime_ns + seconds * 10**9))
+
+
+def failing_reads():
+    """While it is entered, a full read in this process meets a bad disk."""
+    return mock.patch.object(Files, "sweep", side_effect=OSError(errno.EIO, "Input/output error"))
