@@ -156,6 +156,14 @@ class Confirmed(NamedTuple):
     lost: list[str]  # those of which no whole copy is known
 
 
+def _is_kept(store: Copies, copy: Copy, going: Collection[int]) -> bool:
+    def staying(copies: Sequence[Copy]) -> list[Copy]:
+        return [one for one in copies if one.id not in going]
+
+    keeper = twin_rules.keeper(copy, staying(twins.of(store, copy)))
+    return bool(keeper or regrouping.keeper(copy, staying(twins.holders(store, copy))))
+
+
 def confirm(
     db: Connection, root_id: int, origin: str | None, now: datetime, is_filled: bool = False
 ) -> Confirmed:
@@ -171,9 +179,7 @@ def confirm(
     going, lost = {row.id for row in rows}, list[str]()
     for part in bulk.slices(rows, _AT_ONCE):
         twins.preload(store, copies := store.load(part))
-        for copy in copies:
-            if not twin_rules.keeper(copy, (one for one in twins.of(store, copy) if one.id not in going)):
-                lost.append(copy.experiment.real_path)
+        lost += (copy.experiment.real_path for copy in copies if not _is_kept(store, copy, going))
         store.put(*(departures.missing(copy, now, departures.CONFIRMED) for copy in copies))
         store.flush()
     root = root_rules.confirmed(root)

@@ -18,7 +18,6 @@ from ingestd.findings import NO_RESCUE, Severity
 from ingestd.lifecycle.facts import TROUBLED, JobState, Layout, OutputState, RootState
 from ingestd.lifecycle.jobs import LIVE, US
 from ingestd.lifecycle.roots import is_neglected
-from ingestd.lifecycle.runs import MISHAPS
 from ingestd.model import State
 
 e, r = t.experiments.c, t.roots.c
@@ -94,7 +93,11 @@ def status(db: Connection, shown: int = 20, advise: bool = True) -> Data:
     conversions = {"outputs": outputs.counts(db), "jobs_wait_for": queue.holdups(db)}
     acknowledged = db.scalar(select(func.count()).where(ACKNOWLEDGED))
     failing = SUMMARY.add_columns(e.scrub_error).where(e.scrub_error.is_not(None), e.gone_at.is_(None))
-    unreadable = plain(db.execute(failing.where(e.acknowledged_at.is_(None)).limit(shown)))
+    a = t.alerts.c
+    failed_since = exists().where(
+        a.experiment_id == e.id, a.kind == "scrub_failed", a.created_at > e.acknowledged_at
+    )
+    unreadable = plain(db.execute(failing.where(e.acknowledged_at.is_(None) | failed_since).limit(shown)))
     counts = health(db) | conversions | {"acknowledged": acknowledged, "unreadable": unreadable}
     lost = _lost_outputs(db)
     counts["runs"] = runs.live(db, datetime.now(UTC))
@@ -125,7 +128,7 @@ def _attention(db: Connection, counts: Data, growing: int, lost_outputs: int) ->
     found = {state.value: counts["unacknowledged"][state] for state in TROUBLED} | {
         "damaged while running": growing,
         "running with a warning": sum(
-            any(warning["kind"] in MISHAPS for warning in run["warnings"]) for run in counts["runs"]
+            any(warning.get("needs_ack") for warning in run["warnings"]) for run in counts["runs"]
         ),
         "vanished at once": sum(root["held"] for root in counts["roots"]),
         "root offline": sum(root.state is RootState.OFFLINE and not root.untold_since for root in every_root),

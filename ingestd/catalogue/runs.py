@@ -95,10 +95,11 @@ def live(db: Connection, now: datetime, id: int | None = None) -> list[dict[str,
     return found
 
 
-def _warnings(db: Connection, id: int, grew_at: datetime, now: datetime) -> list[dict[str, str]]:
+def _warnings(db: Connection, id: int, grew_at: datetime, now: datetime) -> list[dict[str, Any]]:
     problems = select(f.severity, f.path, f.message).join_from(t.findings, t.experiments)
     problems = problems.where(e.id == id, f.resolved_at.is_(None), f.severity != NOTE, e.told.is_not(None))
-    told = select(h.kind, h.detail).where(
+    answered = db.scalar(select(func.max(h.id)).where(h.experiment_id == id, h.kind == "acknowledged"))
+    told = select(h.kind, h.detail, h.id > (answered or 0)).where(
         h.experiment_id == id,
         (h.kind.in_(["dark", "disk"]) & (h.happened_at > now - _LATELY))
         | ((h.kind == "stalled") & (h.happened_at > grew_at)),
@@ -106,4 +107,4 @@ def _warnings(db: Connection, id: int, grew_at: datetime, now: datetime) -> list
     damage = db.execute(problems.where(e.acknowledged_at.is_(None)).order_by(f.id).limit(3))
     warnings = [{"kind": kind, "words": placed(path, message)} for kind, path, message in damage]
     mishaps = db.execute(told.order_by(h.id.desc()).limit(3))
-    return warnings + [{"kind": kind, "words": words} for kind, words in mishaps]
+    return warnings + [{"kind": kind, "words": words, "needs_ack": bool(new)} for kind, words, new in mishaps]

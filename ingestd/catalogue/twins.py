@@ -139,7 +139,7 @@ def of(store: Copies, copy: Copy) -> list[Copy]:
 
 
 def holders(store: Copies, copy: Copy) -> list[Copy]:
-    """What is watched and has some of its images, under any acquisition. For a lone file, only folders."""
+    """What is there and has some of its images, under any acquisition. For a lone file, only folders."""
     store.flush()
     r, ids = t.recordings.c, set[int]()
     query = select(e.id).join_from(t.recordings, t.experiments).where(e.gone_at.is_(None), e.id != copy.id)
@@ -147,7 +147,7 @@ def holders(store: Copies, copy: Copy) -> list[Copy]:
         query = query.where(e.is_folder)
     for marks in bulk.slices(list(copy.marks)) if copy.experiment.format not in _ALWAYS_LONE else ():
         ids.update(store.db.scalars(query.where(r.mark.in_(marks)).distinct()))
-    return [holder for holder in store.several(sorted(ids)) if holder.is_watched]
+    return [holder for holder in store.several(sorted(ids)) if holder.may_be_there]
 
 
 def preload(store: Copies, copies: Sequence[Copy]) -> None:

@@ -41,7 +41,10 @@ def ack(
             for copy in copies:
                 known = copy.experiment
                 state = known.verdict if copy.is_judged else known.told or known.verdict
-                output.line(f"{copy.root.name}/{known.path} {words.format(state)}.")
+                said = (
+                    words.format(state) if undo or known.acknowledged_at else "has its warnings acknowledged"
+                )
+                output.line(f"{copy.root.name}/{known.path} {said}.")
 
 
 def accept(

@@ -118,12 +118,11 @@ def _problems(found: Data) -> None:
 
 
 def _mishaps(found: Data) -> None:
-    from ingestd.lifecycle.runs import MISHAPS
-
     for run in found["runs"]:
-        for warning in (one for one in run["warnings"] if one["kind"] in MISHAPS):
+        for warning in (one for one in run["warnings"] if one.get("needs_ack")):
             output.paragraph(f"{run['root']}/{run['path']}", f"{warning['kind']:9}")
             output.paragraph(warning["words"], _INDENT)
+            output.paragraph(f"To silence it: ingestd ack {run['id']}", _INDENT)
             output.line()
 
 

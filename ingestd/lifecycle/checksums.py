@@ -351,5 +351,4 @@ def failed(copy: Copy, path: str, reason: str, now: datetime) -> Copy:
     copy = copy._replace(files=files)
     if copy.experiment.scrub_error is None:
         copy = copy.alerting(now, "scrub_failed", reason=storable(reason))
-        copy = copy.with_(acknowledged_at=None, acknowledgement=None)  # that was of another trouble
     return copy.with_(content_sha256=None, scrub_error=reason)

@@ -124,9 +124,8 @@ def _as_safe(copy: Copy, others: Sequence[Copy]) -> list[Copy]:
 
 def _keeper(copy: Copy, others: Sequence[Copy]) -> Copy | None:
     if copy.experiment.being_wiped and not copy.content:
-        return next(
-            (twin for twin in others if twin.is_present), None
-        )  # each file was answered for as it went
+        # Each file was answered for as it went.
+        return next((twin for twin in others if twin.may_be_there), None)
     return twins.keeper(copy, others) or _lost_with(copy, others)
 
 
@@ -159,7 +158,8 @@ def _same_name(one: Copy, other: Copy) -> bool:
 def _is_where_it_went(twin: Copy, copy: Copy, context: Context) -> bool:
     """A twin that was judged before we saw the original go, and has no checksums of its own to lose."""
     old, new, watch = copy.experiment, twin.experiment, context.config.watch
-    if twin.checksums or not twin.is_judged or (new.signature, new.trouble) != (old.signature, old.trouble):
+    is_alike = (new.signature, new.trouble) == (old.signature, old.trouble)
+    if twin.checksums or not (twin.is_judged and twin.may_be_there and is_alike):
         return False
     window = timedelta(seconds=watch.rescan_seconds + 2 * watch.settle_seconds)
     recent = new.first_seen_at > max(

@@ -15,7 +15,7 @@ _SAME_RUN_SECONDS = 600
 
 
 def found(before: Copy, after: Copy, holders: Sequence[Copy]) -> list[Finding]:
-    """`holders` are there, are watched, and have some of its images. They matter only before a verdict."""
+    """`holders` are there, and have some of its images. They matter only before a verdict."""
     known, earlier = before.experiment, evidence.paths_with(before, evidence.REMOVED)
     if known.verdict:
         gone = (_gone_from_folder if known.is_folder else _gone_from_beside)(before, after, earlier)

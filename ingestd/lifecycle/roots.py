@@ -217,10 +217,9 @@ def scanned(root: Root, blind: Sequence[str], now: datetime) -> Changed:
     named, rest = blind[:_MOST_NAMED], len(blind) - _MOST_NAMED
     unreadable = storable("; ".join([*named, *[f"and {rest} more"] * (rest > 0)])) or None
     alert = Alert(root.id, None, "unreadable", now, {"reason": unreadable})
-    if unnamed := re.search(r"; and (\d+) more$", root.unreadable or ""):
-        news = rest > int(unnamed[1])  # of those, only the number is known
-    else:
-        news = any(f"; {storable(part)}; " not in f"; {root.unreadable}; " for part in blind)
+    unnamed = re.search(r"; and (\d+) more$", root.unreadable or "")
+    has_grown = rest > (int(unnamed[1]) if unnamed else 0)
+    news = has_grown or any(f"; {storable(part)}; " not in f"; {root.unreadable}; " for part in named)
     return Changed(root._replace(scanned_at=now, unreadable=unreadable), alert if news else None)
 
 

@@ -17,7 +17,6 @@ from ingestd.lifecycle.looks import MISSED_INTERVALS, Look
 from ingestd.model import Progress, Role, State
 from ingestd.text import human_size, natural, storable
 
-MISHAPS = ("stalled", "dark", "disk")  # these alert, and change no state
 DARK = 0.1  # of a channel's recent contrast
 _EARLY = ", before the verdict:"
 _RECENT = 5  # time points
@@ -207,6 +206,10 @@ def has_early_damage(copy: Copy) -> bool:
     """Whether it has problems that came since its last verdict, if it has had one."""
     keys = copy.run.told if copy.run and copy.is_present and not copy.is_judged else ()
     return any(_key(item, _EARLY) in keys for item in copy.problems)
+
+
+def had_a_mishap(copy: Copy) -> bool:
+    return any(not key.startswith("damage") for key in (copy.run.told if copy.run else ()))
 
 
 def was_told(copy: Copy) -> bool:

@@ -154,6 +154,8 @@ def acknowledged(copy: Copy, others: Sequence[Copy], remark: str | None, now: da
         same = [twin for twin in mirrors if set(twin.problems) <= set(copy.problems)]
     elif copy.experiment.verdict in TROUBLED:
         same = _with_same_trouble(copy, others) if copy.is_present else []
+    elif runs.had_a_mishap(copy):
+        return [copy.noting(now, "acknowledged", remark)]  # which changes no state either
     else:
         raise Refusal(
             f"{storable(copy.place)} is {copy.experiment.state}, so there is nothing to acknowledge"

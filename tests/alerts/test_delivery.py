@@ -113,11 +113,11 @@ def test_each_folder_that_becomes_unreadable_is_news():
 
 def test_so_is_one_more_among_many_and_not_one_less():
     root, told, many = Root(1, "pc", "/pc"), [], [f"{number:03}: denied" for number in range(100)]
-    for blind in (many[:20], many[:21], many[:21], many, many[1:], many[90:]):
+    for blind in (many[:20], many[:21], many[:21], many, many[:-1], many[90:]):
         root, alert = roots.scanned(root, blind, datetime.now(UTC))
         told.append(bool(alert))
         assert len(root.unreadable) < 300
-    assert told == [True, True, False, True, False, False]
+    assert told == [True, True, False, True, False, True]
 
 
 def test_an_edited_url_gets_all_that_still_waits_and_nothing_else(site, webhook):

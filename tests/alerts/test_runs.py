@@ -366,7 +366,12 @@ def test_status_says_what_the_page_does_of_a_stall(site, monkeypatch):
     follower.wait(4 * HOUR)
     said = site.run("status", "--check", code=1).out
     assert ("1 running with a warning" in said, "stopped at 6 of 96" in said) == (True, True)
+    site.run("ack", said.partition("ingestd ack ")[2].split()[0])
+    site.run("status", "--check")
     follower.follow(made, [6])
+    follower.wait(4 * HOUR)
+    site.run("status", "--check", code=1)
+    follower.follow(made, [7])
     site.run("status", "--check")
 
 

@@ -200,3 +200,15 @@ def test_the_mirror_of_a_merged_run_is_its_twin(any_site):
     rot(mirror(made.folder, site.root) / made.path(1).relative_to(made.folder))
     site.settle(scrub_code=1)
     assert site.problems() == [("nas/a", "copies_differ"), ("scope/a", "copies_differ")]
+
+
+def test_confirm_does_not_call_a_run_lost_that_was_merged_on_other_storage(site, storage):
+    made = taken(site.add_root("new", storage=True) / "a", 1).write(main=False)
+    old = taken(storage / "b", 2, stacks=("1",)).write(main=False)
+    site.settle()
+    mirror(old.folder / "raw", made.folder)
+    site.settle()
+    shutil.rmtree(old.folder)
+    site.scan()
+    said = site.run("confirm", "nas").out
+    assert ("1 experiments are marked missing" in said, "No whole copy" in said) == (True, False)

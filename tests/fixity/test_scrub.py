@@ -249,3 +249,5 @@ def test_an_older_acknowledgement_hides_no_failure_to_read(site, storage):
     with failing_reads():
         site.run("scrub", "nas", code=1)
     assert "1 cannot be read back" in site.run("status", "--check", code=1).out
+    site.run("scrub")
+    site.run("status", "--check")

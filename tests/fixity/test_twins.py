@@ -440,3 +440,14 @@ def test_confirm_names_what_has_no_whole_copy_left(site, storage):
     dropped.unlink()
     site.scan()
     assert "No whole copy is known of 1 of them: b.lsm\n" in site.run("confirm", "nas").out
+
+
+def test_nothing_has_moved_to_storage_that_was_found_empty(site, storage):
+    path, _ = lsm(site.root / "a.lsm"), lsm(site.root / "stays.lsm")
+    site.settle()
+    copy = mirror(path, storage)
+    site.scan()
+    for gone in (copy, path):
+        gone.unlink()
+        site.scan()
+    assert site.alerts() == ["offline", "missing"]
