@@ -4,6 +4,7 @@ import pytest
 
 from ingestd.catalogue import runs
 from ingestd.model import Disk
+from ingestd.samples.luxendo import Run
 from tests.support.lapses import HOUR, Follower
 
 GB = 10**9
@@ -46,3 +47,12 @@ def test_a_disk_is_nearly_full_under_both_5_percent_and_100_gb(follower, free, t
 def test_stamps_may_lag_by_15_hours_and_three_intervals(follower, behind, alerts):
     follower.follow(follower.lapse(age=behind * HOUR), range(4))
     assert follower.wait(4 * HOUR) == alerts
+
+
+def test_the_page_shows_the_12_newest_live_runs(follower):
+    names = [f"run {number}" for number in range(13)]
+    for name in names:
+        Run(follower.site.root / name, ("0",), (name,)).write_time_point(0)
+        follower.look(name)
+    follower.site.sql("UPDATE runs SET live_until = '2999-01-01 00:00:00'")
+    assert shown(follower) == names[:0:-1]

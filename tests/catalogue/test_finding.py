@@ -8,7 +8,10 @@ import pytest
 from starlette.requests import Request
 
 from ingestd.catalogue import search
+from ingestd.samples import visor
 from ingestd.samples.lsm import Lsm
+from ingestd.samples.luxendo import Run, write_image
+from ingestd.samples.pictures import noise
 from ingestd.web import asking
 from tests.support.site import TINY, lsm
 
@@ -100,3 +103,19 @@ def test_filters_match_exactly(site, option):
         lsm(site.root / f"{name}.lsm", TINY, **{option: name})
     site.scan()
     assert [row["path"] for row in site.run("find", "--json", f"--{option}", "Ann").json()] == ["Ann.lsm"]
+
+
+def test_results_sort_by_state_format_instrument_objective_and_group(site):
+    made = Run(site.folder)
+    write_image(site.root / "a.lux.h5", made.pixels(0).astype("uint8"), made.document(0))
+    site.scan()  # so that the ids have none of these orders
+    lsm(site.root / "b.lsm", TINY, device="Z", objective="10x")
+    sample = visor.write_sample(site.root / "c.vsr", [noise((2, 1, 2, 8, 8))])
+    images = sample / "visor_raw_images"
+    (images / "slice_1_10x.zarr").rename(images / "slice_1_40x.zarr")  # which breaks it too
+    site.configure(groups=[{"name": name, "paths": [f"scope/{of}.*"]} for name, of in ("1a", "2c", "3b")])
+    site.scan()
+    wanted = {"state": "cba", "format": "bac", "instrument": "acb", "objective": "bac", "group": "acb"}
+    for column, order in wanted.items():
+        up, down = ("".join(path[0] for path in found(site, f"--sort={way}{column}")) for way in ("", "-"))
+        assert up == down[::-1] == order, column

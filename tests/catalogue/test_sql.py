@@ -5,14 +5,19 @@ import io
 import json
 import os
 import re
+from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
 
+from ingestd.catalogue.copies import Copies
 from ingestd.samples import facility
 from ingestd.samples import lsm_blocks as blocks
-from ingestd.samples.luxendo import Run, write_image
-from tests.support.site import Site, lsm
+from ingestd.samples.lsm import Lsm
+from ingestd.samples.luxendo import Run, write_image, write_links
+from tests.support.copies import mirror
+from tests.support.reading import cut
+from tests.support.site import TINY, Site, lsm
 
 pytestmark = pytest.mark.xdist_group(__name__)  # they share a costly fixture
 
@@ -144,3 +149,127 @@ def test_an_alert_is_stored_whatever_the_instrument_calls_itself(any_site):
     document["processingInformation"]["acquisition"][0]["microscope_type"] = "a\0b"
     write_image(any_site.root / "a.lux.h5", made.pixels(0).astype("uint8"), document)
     assert (any_site.scan(), any_site.alerts()) == ({"a.lux.h5": "suspect"}, ["suspect"])
+
+
+@pytest.mark.parametrize(("table", "kept", "verdict"), [("jobs", 1, "ok"), ("alerts", 0.5, "broken")])
+def test_a_verdict_is_not_stored_without_its_job_or_its_alert(site, table, kept, verdict):
+    cut(lsm(site.root / "a.lsm"), kept)
+    site.sql(f"CREATE TRIGGER refuse BEFORE INSERT ON {table} BEGIN SELECT RAISE(ABORT, 'no'); END")
+    assert site.scan().get("a.lsm") != verdict
+    site.sql("DROP TRIGGER refuse")
+    site.run("scan", "--recheck")
+    assert (site.states(), site.value(f"SELECT count(*) FROM {table}")) == ({"a.lsm": verdict}, 1)
+
+
+def test_on_postgresql_a_decision_holds_the_advisory_lock_until_it_commits(postgres_site):
+    def decide(db):
+        Copies.for_deciding(db, datetime.now(UTC))
+        return db.exec_driver_sql(held).scalar()
+
+    held = "SELECT count(*) FROM pg_locks JOIN pg_database d ON d.oid = database"
+    held += " WHERE locktype = 'advisory' AND mode = 'ExclusiveLock' AND datname = current_database()"
+    assert (postgres_site.catalogue.write(decide), postgres_site.value(held)) == (1, 0)
+
+
+def test_broken_and_missing_experiments_count_as_use(site):
+    paths = [lsm(site.root / f"{name}.lsm", lines_nm=(488,)) for name in ("whole", "cut", "gone")]
+    site.scan()
+    cut(paths[1], 0.5)
+    paths[2].unlink()
+    assert sorted(site.scan().values()) == ["broken", "missing", "ok"]
+    assert site.value("SELECT sum(acquisitions) FROM usage") == 3
+    assert site.value("SELECT sum(experiments) FROM instrument_use") == 3
+    assert site.value("SELECT count(DISTINCT experiment_id) FROM laser_history") == 3
+
+
+def test_usage_has_the_roots_name_for_an_unknown_instrument_and_no_hours_for_a_z_stack(site):
+    lsm(site.root / "stack.lsm", blocks={"characteristics": None})
+    lsm(site.root / "lapse.lsm", (4, 1, 1, 8, 8), device="LSM 710", interval_s=1800)
+    site.scan()
+    assert sorted(site.sql("SELECT instrument, month, hours FROM usage")) == [
+        ("LSM 710", "2024-05", 1.5),
+        ("scope", "2024-05", 0),
+    ]
+    assert sorted(site.column("SELECT instrument FROM instrument_use")) == ["LSM 710", "scope"]
+
+
+def test_a_processed_image_adds_no_laser_history_and_no_hours(site):
+    made = Run(site.root / "run", ("0",), interval_s=3600).write([0])
+    write_image(made.folder / "processed/a.lux.h5", made.pixels(0), made.document(3))
+    site.scan()
+    assert site.column("SELECT kind FROM recordings ORDER BY 1") == ["processed", "raw"]
+    assert site.sql("SELECT wavelength_nm, power_percent FROM laser_history") == [(488, 5)]
+    assert site.value("SELECT duration_s FROM profiles") == 0.06
+
+
+def test_open_problems_has_no_notes_and_keeps_a_wiped_original_as_acknowledged(site, storage):
+    Run(site.root / "run", ("0",), planned=9).write([0])
+    mirror(path := lsm(site.root / "a.lsm", TINY), storage)
+    site.settle()
+    assert site.sql("SELECT path, copy_root, copy_path FROM safe_to_delete") == [("a.lsm", "nas", "a.lsm")]
+    path.unlink()
+    site.scan()
+    assert site.column("SELECT severity FROM findings") == ["note"]
+    query = "SELECT root, path, code, acknowledged_at IS NOT NULL FROM open_problems"
+    assert site.sql(query) == [("scope", "a.lsm", "missing", True)]
+
+
+def test_overview_counts_recordings_and_open_problems_and_lists_the_lines_in_use(site):
+    made = Run(site.root / "run").write([0, 1])
+    query = "SELECT recordings, problems, wavelengths_nm, acquired_at FROM overview"
+    site.scan()
+    assert site.sql(query) == [(4, 0, "488 561", "2024-05-17 09:30:00.000000")]
+    whole = made.path(1).read_bytes()
+    cut(made.path(1), 0.5)
+    site.scan()
+    assert site.column("SELECT problems FROM overview") == [1]
+    made.path(1).write_bytes(whole)
+    site.scan()
+    assert site.column("SELECT problems FROM overview") == [0]
+
+
+def test_runs_has_the_time_points_taken_and_planned_and_the_raw_images(site):
+    made = Run(site.root / "run", interval_s=600, planned=9).write([0])
+    site.scan()
+    size = sum(made.path(0, channel).stat().st_size for channel in (0, 1))
+    assert site.sql("SELECT taken, planned, interval_s, last_at, images, size_bytes FROM runs") == [
+        (1, 9, 600, "2024-05-17 09:30:00.000000", 2, size)
+    ]
+
+
+def test_links_names_each_target_and_its_state(site):
+    made = Run(site.root / "run", ("0",)).write([0, 1])
+    whole, damaged = (str(made.path(time).relative_to(made.folder)) for time in (0, 1))
+    cut(made.path(1), 0.5)
+    targets = {"ok": whole, "missing": "no.h5", "inexact": whole.upper(), "absolute": f"D:/run/{whole}"}
+    targets |= {"outside": "../other.h5", "unknown": damaged}
+    links = {state: (file, "/Data") for state, file in targets.items()} | {"loop": ("bdv.h5", "/loop")}
+    write_links(made.folder / "bdv.h5", links)
+    site.scan()
+    rows = site.sql("SELECT state, target FROM links WHERE source LIKE 'bdv.h5:%'")
+    assert dict(rows) == {state: ":".join(target) for state, target in links.items()}
+
+
+def test_each_stamp_has_its_position_its_elapsed_time_and_its_date_in_utc(site):
+    site.configure(roots=[{"path": site.root, "timezone": "Asia/Tokyo"}])
+    lsm(site.root / "a.lsm", (3, 1, 1, 8, 8), started=Lsm.started, interval_s=10)
+    site.scan()
+    assert site.sql("SELECT position, elapsed_s, taken_at FROM time_stamps ORDER BY 1") == [
+        (0, 0, "2024-05-17 00:30:00.000000"),
+        (1, 10.2, "2024-05-17 00:30:10.200000"),
+        (2, 20.4, "2024-05-17 00:30:20.400000"),
+    ]
+
+
+def test_history_has_what_happened_in_its_order(site):
+    lsm(site.root / "stays.lsm", TINY)
+    path = lsm(site.root / "a.lsm")
+    site.scan()
+    path = path.rename(site.root / "b.lsm")
+    site.scan()
+    path.unlink()
+    site.scan()
+    site.run("ack", "scope/b.lsm")
+    query = "SELECT kind FROM history h JOIN experiments e ON e.id = experiment_id WHERE path = 'b.lsm'"
+    kinds = site.column(f"{query} ORDER BY h.id")
+    assert kinds == ["ok", "moved", "missing", "acknowledged"]

@@ -3,7 +3,7 @@
 from datetime import datetime, timedelta
 
 from ingestd.samples.lsm import Lsm
-from tests.support.site import Site, lsm, run
+from tests.support.site import TINY, Site, lsm, run
 
 
 def test_the_option_wins_over_the_environment_and_db_over_both(site, monkeypatch):
@@ -51,3 +51,12 @@ def test_output_on_the_command_line_wins(site):
         f"output     {site.folder}/else\n"
         in site.run("config", "check", "--output", site.folder / "else").out
     )
+
+
+def test_convert_reads_only_a_named_config_and_takes_its_roots_time_zone(site, monkeypatch):
+    path = lsm(site.root / "a.lsm", TINY, started=datetime.fromisoformat("2024-05-17T09:00"))
+    site.configure(roots=[{"path": site.root, "timezone": "Asia/Tokyo"}])
+    monkeypatch.setattr("ingestd.config.SYSTEM_CONFIG", site.config)
+    for hour, options in (("09", ()), ("00", ("--config", site.config))):
+        assert run("convert", path, store := site.folder / f"{hour}.ome.zarr", *options).code == 0
+        assert f"AcquisitionDate>2024-05-17T{hour}:00:00" in (store / "OME/METADATA.ome.xml").read_text()

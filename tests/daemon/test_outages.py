@@ -1,13 +1,15 @@
 """Crashes, dead shares and dead databases lose nothing."""
 
+import math
 import random
 import resource
 import shutil
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 
 import pytest
 
+from ingestd.catalogue import CatalogueError, database
 from ingestd.samples.luxendo import Run
 from tests.support.reading import cut
 from tests.support.servers import Postgres, Share
@@ -226,3 +228,12 @@ def test_a_damaged_catalogue_is_told_like_one_that_is_down(site, webhook):
     cut(lsm(site.root / "a.lsm"), 0.5)
     site.daemon()
     site.until(lambda: "malformed" in webhook.text)
+
+
+def test_a_wrong_database_or_user_name_at_the_start_is_not_waited_out(postgres, monkeypatch):
+    monkeypatch.setattr(database, "pause", lambda seconds: pytest.fail("it waits"))
+    for url in (postgres.url("misspelt"), postgres.url("postgres", user="misspelt")):
+        with closing(database.Catalogue(url.replace("://", "+psycopg://"))) as catalogue:
+            catalogue.patience_s = math.inf  # as the daemon's
+            with pytest.raises(CatalogueError, match='"misspelt" does not exist'):
+                catalogue.open()

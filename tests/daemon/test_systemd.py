@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from ingestd.config import Config
-from ingestd.daemon import Supervisor
+from ingestd.daemon import Part, Supervisor
 from ingestd.system.service import Service
 from tests.support.reading import cut
 from tests.support.servers import Postgres, need
@@ -140,3 +140,20 @@ def test_the_read_only_role_reads_and_cannot_write(postgres_site, postgres):
     )
     assert psql("visitor", "-c", "SELECT path FROM overview").stdout == "a.lsm\n"
     assert "permission denied" in psql("visitor", "-c", "DELETE FROM experiments").stderr
+
+
+def test_a_part_that_has_failed_is_started_again(site, monkeypatch):
+    def make():
+        made.append(service := Service("part"))
+        service.step = lambda: 60 if made[1:] else 1 / 0
+        return service
+
+    made, rounds = [], iter([False, False, True])
+    monkeypatch.setattr("ingestd.daemon._RESTART_SECONDS", -1)
+    monkeypatch.setattr("ingestd.daemon.time.sleep", lambda seconds: None)
+    supervisor = Supervisor(site.catalogue, Config, lambda _: {"part": Part(None, make)})
+    supervisor._follow(Config())
+    made[0].join()
+    supervisor._supervise(lambda: next(rounds))
+    assert [service.is_alive() for service in made] == [False, True]
+    supervisor._stop(["part"])

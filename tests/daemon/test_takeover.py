@@ -1,14 +1,17 @@
 """What a daemon holds on to: its roots, and its catalogue."""
 
 import signal
+from contextlib import closing
 from datetime import UTC, datetime, timedelta
 
 import pytest
 
 from ingestd import config
 from ingestd.catalogue import roots
+from ingestd.daemon import Daemon
 from ingestd.ingest.recorder import RootRecorder
 from ingestd.system import ownership
+from ingestd.system.service import Service
 from tests.support.site import lsm
 
 
@@ -62,3 +65,26 @@ def test_a_scanner_that_wakes_late_brings_back_no_root_that_has_left(site, state
     late.note_hang()
     late.scanner(late.expected(), lambda report: None).look_once()
     assert (site.value("SELECT state FROM roots WHERE id = 2"), site.alerts()) == (state, [])
+
+
+def test_a_reload_restarts_only_the_parts_that_it_concerns(site, monkeypatch):
+    def started_by(**sections):
+        site.configure(**sections)
+        before = dict(supervisor.services)
+        supervisor._reload_now()
+        new = sorted(name for name, service in supervisor.services.items() if service is not before.get(name))
+        assert all(service.stopping.is_set() == (name in new) for name, service in before.items())
+        return new
+
+    for method in ("start", "join"):
+        monkeypatch.setattr(Service, method, lambda *_: None)
+    site.add_root("nas")
+    site.configure(scrub={"readers": 1})
+    supervisor = Daemon(lambda: config.load(site.config), None)._supervisor
+    scope, nas = site.settings["roots"]
+    with closing(supervisor.catalogue):
+        assert {"ingest scope", "ingest nas", "leases"} < set(started_by())
+        assert started_by() == []
+        assert started_by(scrub={"interval_days": 7}) == ["scrub nas", "scrub scope"]
+        assert started_by(watch={"grace_seconds": 7}) == ["ingest nas", "ingest scope"]
+        assert started_by(roots=[scope, nas | {"ignore": ["scratch"]}]) == ["ingest nas", "scrub nas"]

@@ -3,6 +3,8 @@
 import os
 import shutil
 
+import h5py
+import numpy as np
 import pytest
 
 from ingestd.samples import visor
@@ -136,3 +138,29 @@ def test_a_main_file_is_missed_though_a_processed_image_was_once_renamed(site, s
     (made.folder / "main_raw.lux.h5").unlink()
     site.scan()
     assert site.problems() == [("nas/run", "image_removed")]
+
+
+def reasons_of(site, path):
+    return site.column(f"SELECT reason FROM checksums WHERE path = '{path}' ORDER BY id")
+
+
+def test_one_edit_of_a_main_file_after_growth_passes_unseen_and_a_second_does_not(site, storage):
+    made = Run(storage / "run", ("0",)).write([0])
+    site.settle()
+    made.write([1], main=False)
+    for note, code in (("first", 0), ("second", 1)):
+        with h5py.File(made.write_main(), "a") as file:
+            file[note] = np.zeros(100 * len(note))
+        site.settle(scrub_code=code)
+    assert reasons_of(site, "main_raw.lux.h5") == ["first", "grew", "overwritten"]
+
+
+def test_growth_after_a_larger_clearing_is_called_an_edit(site):
+    made = Run(site.root / "run", ("0",)).write([0])
+    large = Run(made.folder, shape=(16, 32, 48))
+    fused = write_image(made.folder / "processed/a.lux.h5", large.pixels(0), large.document(0))
+    site.settle()
+    shutil.rmtree(fused.parent)
+    made.write([1])
+    site.settle()
+    assert reasons_of(site, "main_raw.lux.h5") == ["first", "edited"]

@@ -1,5 +1,6 @@
 """Copies of one acquisition: found, compared, converted once, and named in advice."""
 
+import json
 import os
 import sys
 from datetime import timedelta
@@ -451,3 +452,25 @@ def test_nothing_has_moved_to_storage_that_was_found_empty(site, storage):
         gone.unlink()
         site.scan()
     assert site.alerts() == ["offline", "missing"]
+
+
+def test_luxendo_images_that_differ_only_in_their_image_id_are_no_twins(site):
+    made = Run(site.folder)
+    for name, image_id in (("a", "1"), ("b", "1"), ("c", "2")):
+        (document := made.document(0))["processingInformation"]["image_id"] = image_id
+        write_image(site.root / f"{name}.lux.h5", made.pixels(0), document)
+    site.scan()
+    ids = dict(site.sql("SELECT path, acquisition_id FROM experiments"))
+    assert ids["a.lux.h5"] == ids["b.lux.h5"] != ids["c.lux.h5"]
+
+
+def test_visor_images_that_differ_only_in_their_slice_are_no_twins(site):
+    sample = visor.write_sample(site.folder / "a.vsr", [noise((1, 1, 2, 8, 8))])
+    for name, index in (("a", 1), ("b", 1), ("c", 2)):
+        path = mirror(sample, site.root, f"{name}.vsr") / "visor_raw_images/slice_1_10x.zarr/zarr.json"
+        document = json.loads(path.read_text())
+        document["attributes"]["visor"]["channels"][0]["slice_index"] = index
+        visor.write_json(path, document)
+    site.scan()
+    ids = dict(site.sql("SELECT path, acquisition_id FROM experiments"))
+    assert ids["a.vsr"] == ids["b.vsr"] != ids["c.vsr"]

@@ -3,13 +3,16 @@
 import json
 
 import h5py
+import numpy as np
 import pytest
 
 from ingestd.formats import tiff
+from ingestd.formats.binary import ByteReader
 from ingestd.formats.lsm import planes
 from ingestd.formats.luxendo import hdf5
 from ingestd.samples import visor
 from ingestd.samples.lsm import Lsm
+from ingestd.samples.luxendo import Run
 from ingestd.samples.pictures import noise
 from tests.support.lsm_kinds import with_directories
 from tests.support.reading import expect, inspect
@@ -69,3 +72,16 @@ def test_too_many_strips_show_before_their_planes_are_parsed(tmp_path, monkeypat
     monkeypatch.setattr(planes, "MAX_STRIPS", 3500)
     expect(path, "broken", "limit_exceeded", "3,500 strips")
     assert len(parsed) < 100
+
+
+def test_the_quick_check_reads_under_1_percent_of_each_format(tmp_path, monkeypatch):
+    stack = np.tile(noise((1, 512, 512)), (32, 1, 1))
+    made = Run(tmp_path / "run", ("0",), shape=stack.shape, picture=lambda *_: stack).write([0])
+    options = {"compressors": None, "chunks": (1, 1, 16, 256, 256)}
+    sample = visor.write_sample(tmp_path / "a.vsr", [stack[None, None]], **options)
+    sizes, pread = [], ByteReader.pread
+    monkeypatch.setattr(ByteReader, "pread", lambda file, at, n: sizes.append(n) or pread(file, at, n))
+    for path in (Lsm(stack).write(tmp_path / "a.lsm"), made.folder, sample):
+        sizes.clear()
+        assert inspect(path).state == "ok"
+        assert 0 < sum(sizes) < stack.nbytes / 100, path

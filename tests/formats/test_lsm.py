@@ -15,6 +15,7 @@ from ingestd.samples.pictures import noise
 from tests.support.lsm_kinds import SCAN_TYPES, entry_of
 from tests.support.quick import memory_or_disk
 from tests.support.reading import expect, inspect, patch, pixels, recording
+from tests.support.site import TINY, lsm
 
 SMALL = noise((1, 2, 1, 16, 24), "uint8")
 
@@ -281,3 +282,8 @@ def test_drawings_in_both_layouts(write, name, kind, start, code):
     block = struct.pack("<II", 1, 200 + len(element)).ljust(200, b"\0") + element
     (drawn,) = metadata(write(blocks={name: block}))[name]
     assert (drawn["kind"], drawn["points"]) == ("rectangle", [[1, 2], [11, 12]])
+
+
+def test_an_image_that_was_calculated_is_processed(tmp_path):
+    paths = (lsm(tmp_path / f"{kind}.lsm", TINY, header={92: struct.pack("<I", kind)}) for kind in (0, 1))
+    assert [recording(path).kind for path in paths] == ["raw", "processed"]

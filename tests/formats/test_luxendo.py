@@ -219,3 +219,26 @@ def test_each_file_is_opened_once_and_then_only_when_it_changes(tmp_path):
         "main_raw.lux.h5",
     ]
     assert (len(second.recordings), len(second.kept), list(second.findings)) == (2, 6, [])
+
+
+def test_an_image_is_processed_if_fused_named_uni_under_processed_or_beside_raw(tmp_path):
+    made = Run(tmp_path / "run", ("0",)).write([0])
+    for path in ("raw/uni_a", "processed/b", "analysis/c"):
+        write_image(made.folder / f"{path}.lux.h5", made.pixels(0), made.document(0))
+    (fused := made.document(0))["processingInformation"]["acquisition"] *= 2
+    write_image(made.folder / "raw/fused.lux.h5", made.pixels(0), fused)
+    assert {item.name: item.kind for item in inspect(made.folder).recordings} == {
+        "raw/stack_0_channel_0_obj_left/Cam_left_00000": "raw",
+        **dict.fromkeys(("raw/uni_a", "processed/b", "analysis/c", "raw/fused"), "processed"),
+    }
+
+
+def test_the_fields_of_2023_and_the_stages_way_are_kept_and_the_stamps_are_not_in_the_metadata(tmp_path):
+    made = Run(tmp_path)
+    fields = {"image_id": "id-1", "pm": "ablation", "stack_scan_id": "scan-2"}
+    (document := made.document(0))["processingInformation"] |= fields
+    item = recording(write_image(tmp_path / "a.lux.h5", made.pixels(0), document))
+    assert (item.image_id, item.photo_manipulation, item.stack_scan_id) == tuple(fields.values())
+    assert (item.objective, item.magnification, item.numerical_aperture) == ("16x/0.8", 16, 0.8)
+    assert item.stage_positions == [("0", 1000, -250, 50, 45, 1000, -250, 90, 45)]
+    assert (len(item.time_stamps), "time_stamps" in item.metadata) == (4, False)

@@ -226,3 +226,20 @@ def test_a_copy_that_left_only_its_temporary_file(tmp_path, name):
     path = Run(tmp_path / "run", ("0",)).write(main=False).path(2)
     path.rename(path.with_name(name.format(path.name)))
     expect(tmp_path / "run", "suspect", "file_unfinished", f"{path.name} is not there")
+
+
+def test_the_links_of_an_ims_file_are_checked_too(tmp_path):
+    made = Run(tmp_path / "run", ("0",)).write([0])
+    write_links(made.folder / "view.ims", {"DataSet/Data": ("raw/lost.lux.h5", "Data")})
+    assert [(item.code, item.path) for item in inspect(made.folder).findings] == [
+        ("link_target_missing", "view.ims")
+    ]
+
+
+def test_every_nth_time_point_is_a_note_even_with_no_main_file(tmp_path):
+    Run(tmp_path / "run", ("0",)).write(range(5), main=False)
+    made = Run(tmp_path / "run", ("1",)).write([0, 2, 4], main=False)
+    severities = [item.severity for item in inspect(made.folder).findings if item.code == "grid_hole"]
+    made.write([1], main=False)
+    severities += [item.severity for item in inspect(made.folder).findings if item.code == "grid_hole"]
+    assert severities == ["note", "warning"]

@@ -245,3 +245,11 @@ def test_a_gap_among_a_raw_stacks_frames(tmp_path):
 def test_an_images_suffix_in_capitals(sample):
     (sample / IMAGE).rename(sample / IMAGE.replace(".zarr", ".ZARR"))
     assert recording(sample).name == "slice_1_10x"
+
+
+def test_a_slice_has_a_track_a_laser_and_a_stamp_for_each_channel_and_begins_with_the_earliest(sample):
+    edit_visor(sample, lambda said: said["channels"][0].update(created_time="2025-06-02T08:01:30Z"))
+    item = recording(sample)
+    assert (item.acquired_at.isoformat(), item.duration_s) == ("2025-06-02T08:00:00+00:00", 90)
+    assert [track.name for track in item.tracks] == [laser.name for laser in item.lasers] == ["488", "561"]
+    assert (list(item.time_stamps), item.description) == ([90, 0], "Mouse, B1, synthetic")

@@ -20,7 +20,7 @@ from ingestd.samples import visor
 from ingestd.samples.luxendo import Run
 from ingestd.samples.pictures import noise
 from tests.support.copies import files, mirror, rot, shift_times
-from tests.support.site import lsm
+from tests.support.site import TINY, lsm
 
 SCRUB_JOBS = "SELECT id, state FROM jobs WHERE kind = 'scrub'"
 
@@ -228,3 +228,14 @@ def test_a_reading_that_was_overtaken_is_dropped(site, since):
     context = Context(datetime.now(UTC), config.load(site.config))
     site.catalogue.write(readings.record, 1, [late._replace(sha256="0" * 64)], False, context, began)
     assert "0" * 64 not in site.column("SELECT sha256 FROM checksums")
+
+
+def test_a_first_read_goes_before_one_that_has_waited_longer(site):
+    lsm(site.root / "a.lsm", TINY)
+    lsm(site.root / "b.lsm", TINY)
+    site.settle()
+    site.sql("UPDATE experiments SET scrubbed_at = '2020-01-01 00:00:00' WHERE id = 1")
+    queue_due(site)
+    site.sql("UPDATE experiments SET scrubbed_at = NULL WHERE id = 2")
+    queue_due(site)
+    assert [take_one(site), take_one(site)] == [2, 1]

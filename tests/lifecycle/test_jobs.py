@@ -1,10 +1,10 @@
 """When a job that has failed runs again."""
 
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
-from ingestd.config import Convert
+from ingestd.config import Config, Convert
 from ingestd.lifecycle import jobs
-from ingestd.lifecycle.facts import Job, JobState
+from ingestd.lifecycle.facts import Context, Holdup, Job, JobState
 
 NOW = datetime(2025, 1, 1, tzinfo=UTC)
 
@@ -28,3 +28,14 @@ def test_each_wait_is_four_times_the_last_up_to_six_hours():
 
 def test_a_job_whose_worker_died_runs_again_at_once_but_not_for_ever():
     assert waits(jobs.Ending(error="died", lost=True), retry_seconds=10, max_attempts=3) == [0, 0]
+
+
+def test_slurm_is_called_down_only_after_offline_seconds_and_a_full_disk_at_once():
+    def alert(holdup, seconds):
+        job = jobs.held_up(Job(1, 1, 0, NOW, NOW), holdup, "why", NOW)
+        settings = Config.model_validate({"alerts": {"offline_seconds": 600}})
+        _, told = jobs.told(job, 1, False, Context(NOW + timedelta(seconds=seconds), settings))
+        return told and told.kind
+
+    assert [alert(Holdup.SLURM, seconds) for seconds in (0, 599, 600)] == [None, None, "slurm_down"]
+    assert alert(Holdup.ROOM, 0) == "output_full"

@@ -8,12 +8,17 @@ import threading
 
 import pytest
 
+from ingestd.config import Watch
+from ingestd.formats import leftovers
 from ingestd.formats.leftovers import meant
+from ingestd.ingest import tasks
+from ingestd.lifecycle import settling
 from ingestd.samples import lsm_tiff, visor
 from ingestd.samples.luxendo import Run
 from ingestd.samples.pictures import noise
 from ingestd.watch.finder import Coverage, ExperimentFinder, Tree
-from tests.support.reading import cut
+from tests.support.copies import shift_times
+from tests.support.reading import cut, inspect, source_of
 from tests.support.servers import need
 from tests.support.site import lsm, run
 
@@ -287,3 +292,21 @@ def test_half_a_tif_counts_if_it_shows_the_lsm_tag(site):
     cut(lsm_tiff.write(site.root / ".a.tif.Ab12Cd", noise((1, 64, 64), "uint8")), 0.5)
     (site.root / "b.tif.part").write_bytes(b"II*\0" + bytes(100))
     assert site.scan() == site.scan() == {".a.tif.Ab12Cd": "suspect"}
+
+
+def test_a_plain_tmp_file_holds_its_experiment_for_the_grace_and_is_no_damage(tmp_path):
+    folder = Run(tmp_path / "run", ("0",)).write([0]).folder
+    (folder / "raw/copy.tmp").write_bytes(b"on its way")
+    inspection, awaited = inspect(folder), leftovers.awaited(source_of(folder).listing)
+    watch = Watch(grace_seconds=300)
+    before, after = (settling.patience(inspection, awaited, quiet_s, 0, watch) for quiet_s in (299, 300))
+    assert (before, after) == (("raw/copy.tmp: is a temporary file", 1), (None, None))
+    assert inspection.state == "ok"
+
+
+def test_check_exits_1_for_a_file_that_is_still_changing(tmp_path, monkeypatch):
+    path, read = lsm(tmp_path / "a.lsm"), tasks.formats.inspect
+    assert run("check", path).code == 0
+    monkeypatch.setattr(tasks.formats, "inspect", lambda source: (read(source), shift_times(path))[0])
+    ran = run("check", path, "--json")
+    assert (ran.code, [row["state"] for row in ran.json()]) == (1, ["arriving"])

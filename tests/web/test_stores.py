@@ -5,11 +5,14 @@ import http.client
 import json
 from urllib.parse import unquote
 
+from ingestd.catalogue import queries
+from ingestd.convert import provenance
+from ingestd.model import OutputFormat
 from ingestd.samples.luxendo import Run, write_image
 from ingestd.samples.pictures import noise
 from tests.support.copies import mirror
 from tests.support.pages import page
-from tests.support.site import lsm
+from tests.support.site import TINY, lsm
 from tests.support.stores import converted
 
 NAME = '</script>"#%2F|&\\ {low}'
@@ -133,3 +136,18 @@ def test_whoever_has_the_password_can_read_a_private_store(site):
     site.configure(web={"serve_stores": True, "password": "secret"})
     with page(site) as client:
         assert client.get("/stores/scope/a.lsm.ome.zarr/zarr.json", auth=("x", "secret")).status_code == 200
+
+
+def test_the_viewer_opens_the_image_that_is_asked_for(site, monkeypatch):
+    path = lsm(site.root / "a.lsm", (2, *TINY), positions_um=[(0, 0, 0), (900, 0, 0)])
+    (store := site.output / "scope/a.lsm.ome.zarr").parent.mkdir(parents=True)
+    site.run("convert", path, store, "--no-verify")
+    site.configure(convert={"output": site.output}, web={"serve_stores": True})
+    images = [image._asdict() for image in provenance.contents(store).images]
+    made = {"path": str(store), "format": OutputFormat.ZARR, "state": "intact"}
+    monkeypatch.setattr(queries, "outputs_of", lambda db, id, most: [made | {"images": images[:most]}])
+    with page(site) as client:
+        for query, image in (("", 0), ("?image=1", 1)):
+            link = unquote(client.get(f"/experiments/1/view{query}").headers["location"])
+            assert f"/stores/scope/a.lsm.ome.zarr/{image}/|zarr3:" in link
+        assert client.get("/experiments/1/view?image=2").status_code == 404
