@@ -219,12 +219,12 @@ class Daemon:
         self._claimed, ids = True, [root.id for root in claimed]
         parts = {"leases": Part(ids, partial(leases.Leases, catalogue, ids))}
         parts["profiles"] = Part(None, partial(Profiler, catalogue))
-        decisive = (
+        decisive = (  # what verdicts depend on
             config.convert,
             config.alerts.offline_seconds,
             config.groups,
             [config.alert_urls(str(root.path)) for root in config.roots],
-        )  # for verdicts
+        )
         for root in claimed:
             name, recorder = f"ingest {root.settings.name}", RootRecorder(catalogue, root, config)
             parts[name] = Part((root, config.watch, decisive), partial(RootIngester, recorder))

@@ -20,7 +20,7 @@ from ingestd.lifecycle.jobs import LIVE, US
 from ingestd.lifecycle.roots import is_neglected
 from ingestd.model import State
 
-e, r = t.experiments.c, t.roots.c
+e, r, a = t.experiments.c, t.roots.c, t.alerts.c
 
 
 def health(db: Connection) -> Data:
@@ -47,7 +47,7 @@ def health(db: Connection) -> Data:
     jobs: dict[str, int] = dict(
         db.execute(select(t.jobs.c.state, func.count()).where(~SCRUB_JOB).group_by(t.jobs.c.state)).all()
     )
-    waiting = select(func.count(), func.count(t.alerts.c.error)).select_from(t.alerts).where(outbox.WAITING)
+    waiting = select(func.count(), func.count(a.error)).select_from(t.alerts).where(outbox.WAITING)
     alerts_waiting, alerts_failing = db.execute(waiting).one()
     return {
         "roots": [
@@ -93,7 +93,6 @@ def status(db: Connection, shown: int = 20, advise: bool = True) -> Data:
     conversions = {"outputs": outputs.counts(db), "jobs_wait_for": queue.holdups(db)}
     acknowledged = db.scalar(select(func.count()).where(ACKNOWLEDGED))
     failing = SUMMARY.add_columns(e.scrub_error).where(e.scrub_error.is_not(None), e.gone_at.is_(None))
-    a = t.alerts.c
     failed_since = exists().where(
         a.experiment_id == e.id, a.kind == "scrub_failed", a.created_at > e.acknowledged_at
     )

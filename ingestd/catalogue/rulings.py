@@ -18,7 +18,8 @@ def acknowledge(db: Connection, id: int, remark: str | None, now: datetime) -> l
     (copy,) = store.several([id])
     store.put(*(group := verdicts.acknowledged(copy, twins.of(store, copy), remark, now)))
     store.flush()
-    outbox.silence(db, [one.id for one in group], verdicts.ACKNOWLEDGED_ALERTS, now)
+    answered = [one.id for one in group if one.experiment.acknowledged_at]  # not if it had only warnings
+    outbox.silence(db, answered, verdicts.ACKNOWLEDGED_ALERTS, now)
     return group
 
 

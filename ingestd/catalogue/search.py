@@ -183,9 +183,8 @@ def _keys(
 
     if not as_one:
         return db.scalars(ordered(by).limit(size).offset(skip)).all()
-    if (
-        enough := _USUAL_COPIES * (skip + size)
-    ) <= _MOST_LEADING:  # the first pages need not wait for all groups
+    # The first pages need not wait for all groups.
+    if (enough := _USUAL_COPIES * (skip + size)) <= _MOST_LEADING:
         leading = db.scalars(ordered(by).limit(enough)).all()
         if len(keys := list(dict.fromkeys(leading))) >= skip + size or len(leading) < enough:
             return keys[skip : skip + size]

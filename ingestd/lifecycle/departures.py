@@ -188,9 +188,7 @@ def predecessor(new: Copy, vanished: Iterable[Copy]) -> Copy | None:
             known.acquisition_id,
             known.file_name,
         )
-        just_moved = (
-            old.root_id == known.root_id and old.verdict is not State.MISSING
-        )  # and perhaps changed too
+        just_moved = old.root_id == known.root_id and old.verdict is not State.MISSING  # perhaps changed too
         is_alike = old.shape == shape if old.shape is not None else copy.marks <= new.marks  # never judged
         is_equal = known.signature is not None and old.signature == known.signature
         return is_equal or bool(namesake and (is_alike or just_moved))

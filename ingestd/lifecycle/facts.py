@@ -143,9 +143,8 @@ class File(NamedTuple):
     found_sha256: str | None = None  # the wrong ones that it has instead
     verified_at: datetime | None = None  # None from any touch until the next full read
     inode: int | None = None
-    rewritten: bool = (
-        False  # since the last full read, its size or mtime has moved; before the first, anything
-    )
+    # Since the last full read, its size or mtime has moved; before the first, anything has.
+    rewritten: bool = False
     flaws: tuple[Finding, ...] | None = None  # None until a full read has examined it
 
     @property
@@ -197,9 +196,8 @@ class Checksum(NamedTuple):
     reason: Reason
     hashed_at: datetime
     settings: int | None = None  # a digest of the metadata in the file
-    extent: int | None = (
-        None  # what rises as a run grows: an image's planes, or for metadata its images' bytes
-    )
+    # What rises as a run grows: an image's planes, or for metadata its images' bytes.
+    extent: int | None = None
 
 
 class JobState(StrEnum):

@@ -158,9 +158,8 @@ def _with_renames(copy: Copy, look: Look) -> Copy:
     histories = evidence.histories(copy)
     new = [file for file in look.files if file.path not in histories]
     old_marks, new_marks = map(evidence.marks_by_stem, (copy.images, images_after(copy, look, look.keeps)))
-    renames = evidence.paired(
-        {f.path: f[1:3] for f in new}, {f.path: f[1:3] for f in lost}
-    ) | evidence.paired(
+    by_stat = evidence.paired({f.path: f[1:3] for f in new}, {f.path: f[1:3] for f in lost})
+    renames = by_stat | evidence.paired(
         {f.path: (f[1:3], new_marks.get(evidence.stem(f.path))) for f in new},
         {f.path: (f[1:3], old_marks.get(evidence.stem(f.path))) for f in lost},
     )

@@ -61,9 +61,7 @@ class Lsm:
     notes: str = ""
     positions_um: Sequence[tuple[float, float, float]] = ()
     tiles_um: Sequence[tuple[float, float, float]] = ()
-    blocks: Mapping[str, bytes | None] = field(
-        default_factory=dict
-    )  # instead of the usual ones; None for none
+    blocks: Mapping[str, bytes | None] = field(default_factory=dict)  # replace the usual; None omits one
     header: Mapping[int, bytes] = field(default_factory=dict)  # by offset in the CZ block
     second: bytes = b""  # another whole file, as the second recording
 

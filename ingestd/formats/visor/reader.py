@@ -152,9 +152,8 @@ def images(source: Source) -> Iterator[list[Image]]:
     found = sample.images()
     standing = Standing(sample, found)
     for image in found.values():
-        if (
-            image and image.levels and standing.is_spare(image.path)
-        ):  # a fault here has not kept it from a job
+        # A fault here has not kept it from a job.
+        if image and image.levels and standing.is_spare(image.path):
             sample.findings += shards.check_files(source, image.levels[0], image.raw, standing.is_owed(image))
     errors = [finding for finding in sample.findings if finding.severity is ERROR]
     for error in map(standing.weighed, errors):
