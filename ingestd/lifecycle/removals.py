@@ -129,10 +129,11 @@ def _lost_metadata(before: Copy, after: Copy, lost: Sequence[File], there: Colle
     ever = (item for item in before.checksums if item.extent and _under_any_name(item) not in staying)
     content = {item.path for item in ever} | {file.path for file in lost}
     nothing_else_went = all(path in there or path in metadata for path in content)
-    return [
-        file.path
-        for file in lost
-        if file.role is Role.METADATA
-        if evidence.stem(file.path) in raw
-        or (nothing_else_went and "/" not in file.path and file.size_bytes not in successors)
-    ]
+
+    def is_missed(file: File) -> bool:
+        stem = evidence.stem(file.path)
+        is_the_runs = "/" not in stem and file.size_bytes not in successors
+        is_named_for_raw_images = stem.lower().endswith("_raw")
+        return stem in raw or (is_the_runs and (nothing_else_went or is_named_for_raw_images))
+
+    return [file.path for file in lost if file.role is Role.METADATA and is_missed(file)]

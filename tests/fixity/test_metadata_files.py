@@ -70,6 +70,22 @@ def test_it_may_go_with_the_processed_images(site, storage, at_once):
     assert (site.problems(), site.alerts()) == ([], [])
 
 
+@pytest.mark.parametrize("at_once", [True, False])
+def test_the_raw_images_main_file_may_not_go_with_them(site, storage, at_once):
+    made = Run(storage / "run", ("0",)).write()
+    image, main = add_processed(made)
+    site.settle()
+    shutil.rmtree(image.parents[1])
+    main.unlink()
+    if not at_once:
+        site.settle()
+    (made.folder / "main_raw.lux.h5").unlink()
+    site.scan()
+    assert site.sql("SELECT code, path FROM findings WHERE severity <> 'note'") == [
+        ("image_removed", "main_raw.lux.h5")
+    ]
+
+
 def test_a_main_file_may_come_back_under_another_name(site, storage):
     main = Run(storage / "run").write().write_main()
     site.settle()

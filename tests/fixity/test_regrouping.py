@@ -212,3 +212,26 @@ def test_confirm_does_not_call_a_run_lost_that_was_merged_on_other_storage(site,
     site.scan()
     said = site.run("confirm", "nas").out
     assert ("1 experiments are marked missing" in said, "No whole copy" in said) == (True, False)
+
+
+def test_a_run_that_is_merged_into_a_broken_one_is_missed(site, storage):
+    next(steps := merged(storage))
+    site.settle()
+    os.truncate(taken(storage / "a", 1).path(0), 1000)
+    next(steps, None)
+    assert site.scan() == {"a": "broken", "b": "missing"}
+    assert sorted(site.alerts()) == ["broken", "missing"]
+
+
+def test_a_run_that_was_merged_on_storage_is_not_safe_to_delete_from_its_pc(site, storage):
+    next(steps := merged(storage))
+    original = mirror(storage / "b", site.root)
+    site.settle()
+    assert site.safe() == ["b"]
+    next(steps, None)
+    site.settle()
+    assert (site.safe(), site.alerts()) == ([], [])
+    min(original.glob("raw/*/*")).unlink()
+    site.scan()
+    assert ("scope/b", "image_removed") in site.problems()
+    assert len(site.alerts()) == 1
