@@ -40,6 +40,7 @@ def keep_queued(db: Connection, root_id: int, least_bytes: int, schedule: Schedu
     own, now = _own(root_id), clock(db)
     waiting = own.where(j.state == JobState.QUEUED)
     _change(db, waiting.where(~READABLE), lambda job: jobs.withdrawn(job, "it is no longer due", now))
+    _change(db, own.where(j.state == JobState.RUNNING), lambda job: jobs.unattended(job, now))
     done_lately = (j.state == JobState.DONE) & (j.finished_at > now - jobs.SCRUB_PATIENCE)
     if not any(db.scalar(own.where(sign).limit(1)) for sign in (j.state == JobState.RUNNING, done_lately)):
         _change(db, waiting, lambda job: jobs.unattended(job, now))

@@ -87,12 +87,12 @@ def scrub_job(earlier: Job | None, known: Experiment, now: datetime) -> Job:
 
 
 def unattended(job: Job, now: datetime) -> Job:
-    """A waiting scrub job, of a root on whose jobs nobody has worked for as long. Its daemon takes over."""
-    if abs(now - job.created_at) < SCRUB_PATIENCE:
+    """A scrub job that no host has taken, or whose host has died. In time its daemon takes over."""
+    since = job.lease_until if job.state is JobState.RUNNING else None
+    if abs(now - (since or job.created_at)) < SCRUB_PATIENCE:
         return job
-    return _unhindered(job)._replace(
-        state=JobState.FAILED, error="no host has run it for a day", finished_at=now
-    )
+    job = _unhindered(job)._replace(owner=None, handle=None)
+    return job._replace(state=JobState.FAILED, error="no host has run it for a day", finished_at=now)
 
 
 def reads_again_before(job: Job, known: Experiment, began: datetime) -> datetime | None:

@@ -135,6 +135,21 @@ def test_a_job_that_no_host_runs_goes_back_to_the_daemon_after_a_day(any_site, a
     assert site.run("status", "--check", "--json").json()["jobs"]["failed"] == 0
 
 
+@pytest.mark.parametrize("is_alive", [False, True])
+def test_a_host_that_dies_at_work_holds_up_the_reads_for_only_a_day(any_site, is_alive):
+    site = any_site
+    lsm(site.root / "a.lsm", TINY)
+    lsm(site.root / "b.lsm", TINY)
+    site.scan()
+    queue_due(site)
+    taken = site.catalogue.write(queue.claim, queue.Scope(scrubs=True), 60)
+    site.sql("UPDATE jobs SET created_at = '2020-01-01 00:00:00'")
+    if not is_alive:
+        site.sql("UPDATE jobs SET lease_until = '2020-01-01 00:01:00' WHERE state = 'running'")
+    assert sorted(queue_due(site)) == ([] if is_alive else [1, 2])
+    assert bool(site.catalogue.read(queue.held, [taken.id])) is is_alive
+
+
 def test_under_a_backlog_all_take_turns(site, monkeypatch):
     monkeypatch.setattr(scrub_jobs, "_MOST_LIVE", 3)
     for number in range(6):
