@@ -346,9 +346,9 @@ def doubted(copy: Copy, path: str | None) -> Copy:
 
 
 def failed(copy: Copy, path: str, reason: str, now: datetime) -> Copy:
-    """A copy that cannot be read back is no safe copy, until that very file has been read."""
+    """A copy that cannot be read back is no safe copy, until that very file has been read. So that is due."""
     files = tuple(file._replace(verified_at=None) if file.path == path else file for file in copy.files)
     copy = copy._replace(files=files)
     if copy.experiment.scrub_error is None:
         copy = copy.alerting(now, "scrub_failed", reason=storable(reason))
-    return copy.with_(content_sha256=None, scrub_error=reason)
+    return copy.with_(content_sha256=None, scrub_error=reason, rehash=True)

@@ -105,7 +105,7 @@ class Experiment(NamedTuple):
     inodes: int | None = None
     scrubbed_at: datetime | None = None
     scrub_error: str | None = None
-    rehash: bool = False  # a file that has a checksum has been touched
+    rehash: bool = False  # a file that has a checksum has been touched, or one could not be read
     basis: Basis = Basis.STRUCTURE
     read_soon: bool = False  # a growing run has new images, or a flaw may have come or gone
 

@@ -240,6 +240,18 @@ def test_a_copy_that_cannot_be_read_back_excuses_no_loss(site, storage):
     assert site.alerts() == ["scrub_failed", "missing"]
 
 
+@pytest.mark.parametrize("by_daemon", [False, True])
+def test_a_read_that_failed_is_made_again_long_before_the_next_is_due(site, storage, by_daemon):
+    mirror(lsm(site.root / "a.lsm"), storage)
+    site.settle()
+    with failing_reads():
+        site.run("scrub", "nas", code=1)
+    assert site.safe() == []
+    site.daemon() if by_daemon else site.run("scrub", "--older-than", 7)
+    site.until(lambda: site.value("SELECT count(scrub_error) FROM experiments") == 0)
+    assert (site.safe(), site.alerts()) == (["a.lsm"], ["scrub_failed"])
+
+
 def test_an_older_acknowledgement_hides_no_failure_to_read(site, storage):
     made = Run(storage / "run", ("0",)).write(main=False)
     site.settle()
