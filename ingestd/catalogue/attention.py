@@ -114,10 +114,11 @@ def _lost_outputs(db: Connection) -> list[Data]:
     own = select(j.id).join_from(t.jobs, t.experiments).where(j.output_id == o.id)
     was_tried = (j.created_at >= o.lost_at) & j.cancelled_by.is_distinct_from(US)
     seen_to = own.where(j.state.in_(LIVE) | was_tried | (e.acknowledged_at >= o.lost_at)).exists()
-    first = own.with_only_columns(func.min(j.experiment_id)).scalar_subquery()
+    first = own.with_only_columns(func.min(j.experiment_id))
+    to_ack = first.where(e.verdict.in_(TROUBLED))  # a source that only cannot be read has nothing to answer
     lost = o.state.in_((OutputState.DAMAGED, OutputState.GONE)), o.layout != Layout.SUPERSEDED
-    query = select(o.path, o.state, o.problem, first.label("experiment_id")).where(*lost, ~seen_to)
-    return plain(db.execute(query.order_by(o.lost_at.desc())))
+    query = select(o.path, o.state, o.problem, first.label("experiment_id"), to_ack.label("ack_id"))
+    return plain(db.execute(query.where(*lost, ~seen_to).order_by(o.lost_at.desc())))
 
 
 def _attention(db: Connection, counts: Data, growing: int, lost_outputs: int) -> dict[str, int]:

@@ -16,6 +16,7 @@ from ingestd.findings import NOTE
 from ingestd.lifecycle import runs
 from ingestd.lifecycle.facts import Context
 from ingestd.lifecycle.runs import Signal
+from ingestd.lifecycle.verdicts import ACKNOWLEDGED, UNDONE
 from ingestd.text import placed
 
 e, n, r, c = t.experiments.c, t.runs.c, t.recordings.c, t.channels.c
@@ -98,8 +99,9 @@ def live(db: Connection, now: datetime, id: int | None = None) -> list[dict[str,
 def _warnings(db: Connection, id: int, grew_at: datetime, now: datetime) -> list[dict[str, Any]]:
     problems = select(f.severity, f.path, f.message).join_from(t.findings, t.experiments)
     problems = problems.where(e.id == id, f.resolved_at.is_(None), f.severity != NOTE, e.told.is_not(None))
-    answered = db.scalar(select(func.max(h.id)).where(h.experiment_id == id, h.kind == "acknowledged"))
-    told = select(h.kind, h.detail, h.id > (answered or 0)).where(
+    answers = select(h.id, h.kind).where(h.experiment_id == id, h.kind.in_([ACKNOWLEDGED, UNDONE]))
+    last = db.execute(answers.order_by(h.id.desc()).limit(1)).first()
+    told = select(h.kind, h.detail, h.id > (last.id if last and last.kind == ACKNOWLEDGED else 0)).where(
         h.experiment_id == id,
         (h.kind.in_(["dark", "disk"]) & (h.happened_at > now - _LATELY))
         | ((h.kind == "stalled") & (h.happened_at > grew_at)),

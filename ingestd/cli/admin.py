@@ -32,19 +32,19 @@ def ack(
 
     with catalogue(settings(config, db)) as opened:
         for path in paths:
-            id, now = opened.read(naming.find, path).id, datetime.now(UTC)
+            named, now = opened.read(naming.find, path), datetime.now(UTC)
             if undo:
-                copies, words = opened.write(rulings.undo_acknowledgement, id, now), "counts as {} again"
+                copies = opened.write(rulings.undo_acknowledgement, named.id, now)
+                words = "counts as {} again" if named.acknowledged_at else "shows its warnings again"
             else:
-                copies = opened.write(rulings.acknowledge, id, note, now)
-                words = "is acknowledged as {}, until that changes"
+                copies = opened.write(rulings.acknowledge, named.id, note, now)
+                words = "has its warnings acknowledged"
+                if copies[0].experiment.acknowledged_at:
+                    words = "is acknowledged as {}, until that changes"
             for copy in copies:
                 known = copy.experiment
                 state = known.verdict if copy.is_judged else known.told or known.verdict
-                said = (
-                    words.format(state) if undo or known.acknowledged_at else "has its warnings acknowledged"
-                )
-                output.line(f"{copy.root.name}/{known.path} {said}.")
+                output.line(f"{copy.root.name}/{known.path} {words.format(state)}.")
 
 
 def accept(

@@ -93,7 +93,8 @@ def _lost_outputs(found: Data) -> None:
         output.paragraph(lost["path"], f"{lost['state']:9}")
         output.paragraph(f"{lost['problem']}, and no whole source is left to make it again", _INDENT)
         output.paragraph("What to do: Restore it, or its source, from a backup.", _INDENT)
-        output.paragraph(f"To silence it: ingestd ack {lost['experiment_id']}", _INDENT)
+        if lost["ack_id"]:
+            output.paragraph(f"To silence it: ingestd ack {lost['ack_id']}", _INDENT)
         output.line()
 
 

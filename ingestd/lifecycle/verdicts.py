@@ -14,6 +14,7 @@ from ingestd.text import storable
 
 # What an acknowledgement answers, if it still waits to be sent. "repaired" would be the last word otherwise.
 ACKNOWLEDGED_ALERTS = (*(state.value for state in TROUBLED), "repaired", "scrub_failed", "output_lost")
+ACKNOWLEDGED, UNDONE = "acknowledged", "acknowledgement undone"  # in the history
 
 _SHOWN = 10
 _NAMING_THE_COPY = TRANSIENT_CODES | {evidence.MISMATCH, evidence.DIFFER}  # their messages vary
@@ -140,9 +141,11 @@ def _with_same_trouble(copy: Copy, others: Sequence[Copy]) -> list[Copy]:
 def unacknowledged(copy: Copy, others: Sequence[Copy], now: datetime) -> list[Copy]:
     """It counts as a problem again, and so do the twins that were acknowledged with it. No alert goes out."""
     if (at := copy.experiment.acknowledged_at) is None:
+        if runs.had_a_mishap(copy):
+            return [copy.noting(now, UNDONE)]
         raise Refusal(f"{storable(copy.place)} is not acknowledged")
     return [
-        one.with_(acknowledged_at=None, acknowledgement=None).noting(now, "acknowledgement undone")
+        one.with_(acknowledged_at=None, acknowledgement=None).noting(now, UNDONE)
         for one in (copy, *(twin for twin in others if twin.experiment.acknowledged_at == at))
     ]
 
@@ -155,12 +158,12 @@ def acknowledged(copy: Copy, others: Sequence[Copy], remark: str | None, now: da
     elif copy.experiment.verdict in TROUBLED:
         same = _with_same_trouble(copy, others) if copy.is_present else []
     elif runs.had_a_mishap(copy):
-        return [copy.noting(now, "acknowledged", remark)]  # which changes no state either
+        return [copy.noting(now, ACKNOWLEDGED, remark)]  # which changes no state either
     else:
         raise Refusal(
             f"{storable(copy.place)} is {copy.experiment.state}, so there is nothing to acknowledge"
         )
     return [
-        one.with_(acknowledged_at=now, acknowledgement=remark).noting(now, "acknowledged", remark)
+        one.with_(acknowledged_at=now, acknowledgement=remark).noting(now, ACKNOWLEDGED, remark)
         for one in (copy, *same)
     ]

@@ -368,6 +368,9 @@ def test_status_says_what_the_page_does_of_a_stall(site, monkeypatch):
     assert ("1 running with a warning" in said, "stopped at 6 of 96" in said) == (True, True)
     site.run("ack", said.partition("ingestd ack ")[2].split()[0])
     site.run("status", "--check")
+    assert "shows its warnings again" in site.run("ack", "--undo", "run").out
+    site.run("status", "--check", code=1)
+    assert "has its warnings acknowledged" in site.run("ack", "run").out
     follower.follow(made, [6])
     follower.wait(4 * HOUR)
     site.run("status", "--check", code=1)
