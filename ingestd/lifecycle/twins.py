@@ -150,7 +150,9 @@ def keeper(copy: Copy, others: Iterable[Copy], files: Sequence[File] | None = No
     """A whole twin that has its content, or these files: if possible one that has been read, on storage."""
     wanted = copy.content if files is None else files
     keepers = (twin for twin in others if twin.can_keep and holds(twin, copy, wanted))
-    return min(keepers, key=_preference, default=None) if files or copy.content else None
+    # Of one that is being wiped, each file was answered for as it went.
+    has_something = files or copy.content or copy.experiment.being_wiped
+    return min(keepers, key=_preference, default=None) if has_something else None
 
 
 def _preference(twin: Copy) -> tuple[bool, ...]:

@@ -9,7 +9,7 @@ from ingestd.catalogue import twins
 from ingestd.samples.lsm import Lsm
 from ingestd.samples.luxendo import Run
 from ingestd.samples.pictures import noise
-from tests.support.copies import FORMATS, acquire, image_in, mirror, remove, rot, shift_times
+from tests.support.copies import FORMATS, acquire, files, image_in, mirror, remove, rot, shift_times
 from tests.support.reading import cut, zero_from
 from tests.support.site import lsm
 from tests.support.stores import arrays
@@ -390,3 +390,17 @@ def test_nothing_has_moved_to_storage_that_was_found_empty(site, storage):
         gone.unlink()
         site.scan()
     assert site.alerts() == ["offline", "missing"]
+
+
+@pytest.mark.parametrize("is_whole", [True, False])
+def test_confirm_goes_by_the_twin_of_a_sample_of_which_only_folders_are_left(site, storage, is_whole):
+    copy = mirror(sample := acquire(site.root, "visor"), storage)
+    site.settle()
+    for file in files(sample):
+        file.unlink()
+    site.scan()
+    if not is_whole:
+        cut(image_in(copy), 0.5)
+    site.configure(roots=site.settings["roots"][1:])
+    site.scan()
+    assert ("No whole copy" in site.run("confirm", "scope").out) is not is_whole
