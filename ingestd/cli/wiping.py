@@ -43,7 +43,7 @@ def safe_to_delete(
         only = root_named(opened, root).id if root else None
         if paths:
             # The answer must be about what `rm` would take, given the same word.
-            named = [opened.read(naming.resolve, path, os.path.lexists(path)).experiment for path in paths]
+            named = [opened.read(naming.resolve, one, os.path.lexists(one), only).experiment for one in paths]
             ids = list(dict.fromkeys(known.id for known in named if only in (None, known.root_id)))
         else:
             ids = list(opened.read(kept.off_storage, only))

@@ -451,3 +451,11 @@ def test_wiping_more_than_twenty_at_once_holds_nothing(site, storage):
     site.scan()
     assert site.column("SELECT state FROM experiments WHERE root_id = 1") == ["missing"] * 21
     assert (site.alerts(), site.run("status", "--json").json()["attention"]) == ([], {})
+
+
+def test_the_root_says_which_of_two_namesakes_is_meant_unless_one_lies_at_hand(site, storage, monkeypatch):
+    mirror(lsm(site.root / "a.lsm", TINY), storage)
+    site.settle()
+    assert site.safe("--root", "scope", "a.lsm") == ["a.lsm"]
+    monkeypatch.chdir(storage)
+    site.run("safe-to-delete", "--root", "scope", "a.lsm", code=1)
