@@ -6,10 +6,10 @@ import httpx
 
 from benchmarks.bench import Row, databases, seconds, side_by_side
 from ingestd import config
-from ingestd.catalogue import arrivals, roots
+from ingestd.catalogue.store import arrivals, roots
 from ingestd.findings import Finding
+from ingestd.lifecycle.content.looks import Look
 from ingestd.lifecycle.facts import Context
-from ingestd.lifecycle.looks import Look
 from ingestd.model import FileStat, Listing
 from ingestd.samples.luxendo import Run
 from tests.support.reading import inspect, source_of

@@ -9,9 +9,10 @@ from pathlib import Path
 from benchmarks import peers
 from benchmarks.bench import PEERS, Row, process, scan, seconds, side_by_side, write_small_files
 from ingestd import config
-from ingestd.catalogue import bulk, roots, tables
+from ingestd.catalogue.db import bulk, tables
+from ingestd.catalogue.store import roots
 from ingestd.ingest.recorder import RootRecorder
-from ingestd.lifecycle import looks
+from ingestd.lifecycle.content import looks
 from ingestd.model import Sighting, State
 from ingestd.samples.luxendo import Run
 from ingestd.watch.finder import Coverage, ExperimentFinder, Tree

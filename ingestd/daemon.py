@@ -18,8 +18,9 @@ from ingestd.alerts.outage import OutageTeller
 from ingestd.alerts.recipients import Recipients, each_of, recipients
 from ingestd.alerts.sender import AlertSender
 from ingestd.alerts.summary import SummaryPoster
-from ingestd.catalogue import CatalogueError, roots
-from ingestd.catalogue.database import Catalogue
+from ingestd.catalogue import CatalogueError
+from ingestd.catalogue.db.database import Catalogue
+from ingestd.catalogue.store import roots
 from ingestd.config import Config
 from ingestd.errors import Refusal
 from ingestd.fixity.output_scrub import OutputScrub

@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, settings
 
 pytest.register_assert_rewrite("tests.support")
 
-from ingestd.catalogue.database import Catalogue  # noqa: E402
+from ingestd.catalogue.db.database import Catalogue  # noqa: E402
 from ingestd.system import memory  # noqa: E402
 from ingestd.system.workers import Worker  # noqa: E402
 from tests.support import forking, quick, servers  # noqa: E402

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from ingestd.catalogue.outbox import Waiting
+from ingestd.catalogue.store.outbox import Waiting
 from ingestd.findings import Rescue, advice_for
 from ingestd.text import human_size, one_line, placed
 

@@ -7,7 +7,7 @@ import time
 from ingestd.alerts.messages import Message, about_the_catalogue
 from ingestd.alerts.pace import Pace
 from ingestd.alerts.recipients import Recipient
-from ingestd.catalogue.database import Catalogue
+from ingestd.catalogue.db.database import Catalogue
 from ingestd.system.service import Service
 
 _OVER_AFTER_SECONDS = 5  # of no waiting, since one call's success says little of the next

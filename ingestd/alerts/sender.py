@@ -13,9 +13,9 @@ import structlog
 from ingestd.alerts.messages import IN_FULL, compose, in_order
 from ingestd.alerts.pace import Pace
 from ingestd.alerts.recipients import Recipient, Recipients, each_of
-from ingestd.catalogue import kept, outbox
-from ingestd.catalogue.database import Catalogue
-from ingestd.catalogue.roots import Claimed
+from ingestd.catalogue.db.database import Catalogue
+from ingestd.catalogue.store import kept, outbox
+from ingestd.catalogue.store.roots import Claimed
 from ingestd.config import Config
 from ingestd.system.service import Service
 

@@ -28,7 +28,8 @@ def ack(
     db: Db = None,
 ) -> None:
     """Silence a known case until it changes."""
-    from ingestd.catalogue import naming, rulings
+    from ingestd.catalogue.read import naming
+    from ingestd.catalogue.store import rulings
 
     with catalogue(settings(config, db)) as opened:
         for path in paths:
@@ -53,7 +54,8 @@ def accept(
     db: Db = None,
 ) -> None:
     """Take a file's new bytes as the right ones. Its earlier checksums stay on record."""
-    from ingestd.catalogue import naming, roots, rulings
+    from ingestd.catalogue.read import naming
+    from ingestd.catalogue.store import roots, rulings
     from ingestd.fixity.full_read import FullRead
     from ingestd.lifecycle.facts import Context, RootState
     from ingestd.system.workers import Worker
@@ -77,7 +79,7 @@ def confirm(
 
     Given the output folder, confirm that it now lies on another disk.
     """
-    from ingestd.catalogue import absences, outputs
+    from ingestd.catalogue.store import absences, outputs
     from ingestd.config import origin
     from ingestd.findings import some
     from ingestd.lifecycle.facts import RootState
@@ -124,11 +126,12 @@ def scrub(
     db: Db = None,
 ) -> None:
     """Read every byte, for its checksum and for damage. Exit 1 on damage."""
-    from ingestd.catalogue import attention, readings, roots
+    from ingestd.catalogue.read import attention
+    from ingestd.catalogue.store import readings, roots
     from ingestd.fixity.output_scrub import OutputScrubber
     from ingestd.fixity.scrub import at_full_speed, complaint
-    from ingestd.lifecycle import evidence
     from ingestd.lifecycle import roots as root_rules
+    from ingestd.lifecycle.content import evidence
     from ingestd.lifecycle.facts import RootState
     from ingestd.model import State
     from ingestd.system.workers import Worker
@@ -202,7 +205,7 @@ def check_config(
 ) -> None:
     """Check the settings against this machine, and change nothing."""
     from ingestd.alerts.recipients import each_of, recipients
-    from ingestd.catalogue.database import Catalogue
+    from ingestd.catalogue.db.database import Catalogue
     from ingestd.ingest import leases
 
     chosen = settings(file or config, db, None, out)
@@ -231,7 +234,7 @@ def check_config(
 
 def upgrade(config: ConfigFile = None, db: Db = None) -> None:
     """Create the catalogue, or bring it up to this release."""
-    from ingestd.catalogue import schema
+    from ingestd.catalogue.db import schema
 
     with catalogue(settings(config, db), create=True) as opened:
         output.line(f"{opened} has schema {schema.HEAD}, the current one.")
@@ -243,8 +246,9 @@ def copy(
     db: Db = None,
 ) -> None:
     """Copy the whole catalogue to another database, and compare the two."""
-    from ingestd.catalogue import roots, transfer
-    from ingestd.catalogue.database import Catalogue
+    from ingestd.catalogue.db import transfer
+    from ingestd.catalogue.db.database import Catalogue
+    from ingestd.catalogue.store import roots
     from ingestd.system import mounts
 
     if not url:

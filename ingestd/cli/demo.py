@@ -13,8 +13,9 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from ingestd.catalogue import CatalogueError, adhoc
-from ingestd.catalogue.database import Catalogue
+from ingestd.catalogue import CatalogueError
+from ingestd.catalogue.db.database import Catalogue
+from ingestd.catalogue.read import adhoc
 from ingestd.cli import output
 from ingestd.errors import Refusal
 from ingestd.samples import facility

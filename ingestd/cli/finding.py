@@ -51,7 +51,7 @@ def find(
     db: Db = None,
 ) -> None:
     """Find experiments by their paths, names, dyes, filters, laser lines and notes."""
-    from ingestd.catalogue import search
+    from ingestd.catalogue.read import search
     from ingestd.formats import FORMATS
     from ingestd.model import State
 

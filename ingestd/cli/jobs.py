@@ -29,7 +29,7 @@ def list_jobs(
     db: Db = None,
 ) -> None:
     """List jobs, the newest first."""
-    from ingestd.catalogue import queue
+    from ingestd.catalogue.store import queue
     from ingestd.lifecycle.facts import SCRUB
 
     with catalogue(settings(config, db)) as opened:
@@ -53,7 +53,7 @@ def log(
     id: Annotated[int, typer.Argument(min=1, max=2**62)], config: ConfigFile = None, db: Db = None
 ) -> None:
     """Print what a job's last attempt said."""
-    from ingestd.catalogue import queue
+    from ingestd.catalogue.store import queue
 
     with catalogue(settings(config, db)) as opened:
         lines = opened.read(queue.said, id)
@@ -73,7 +73,7 @@ def retry(
     db: Db = None,
 ) -> None:
     """Queue jobs again, with a fresh count of attempts."""
-    from ingestd.catalogue import queue
+    from ingestd.catalogue.store import queue
 
     if not ids and not failed:
         raise Refusal("name the jobs to retry, or pass --failed")
@@ -97,9 +97,10 @@ def reconvert(
     db: Db = None,
 ) -> None:
     """Convert outdated stores again, as new versions. The old ones stay as they are."""
-    from ingestd.catalogue import naming, outputs
+    from ingestd.catalogue.read import naming
+    from ingestd.catalogue.store import outputs
     from ingestd.lifecycle.facts import Context, Layout
-    from ingestd.lifecycle.outputs import converted_again
+    from ingestd.lifecycle.work.outputs import converted_again
 
     chosen, queued = settings(config, db), 0
     with catalogue(chosen) as opened:
@@ -122,7 +123,7 @@ def cancel(
     ids: Annotated[list[int], typer.Argument(metavar="ID...")], config: ConfigFile = None, db: Db = None
 ) -> None:
     """Cancel jobs. One that is running is stopped, and leaves nothing behind."""
-    from ingestd.catalogue import queue
+    from ingestd.catalogue.store import queue
 
     with catalogue(settings(config, db)) as opened:
         for id in ids:

@@ -13,7 +13,7 @@ import typer
 from ingestd.errors import Refusal
 
 if TYPE_CHECKING:
-    from ingestd.catalogue.database import Catalogue
+    from ingestd.catalogue.db.database import Catalogue
     from ingestd.config import Config
     from ingestd.lifecycle.facts import Root
 
@@ -52,7 +52,7 @@ def settings(
 
 @contextmanager
 def catalogue(config: Config, create: bool = False) -> Iterator[Catalogue]:
-    from ingestd.catalogue.database import Catalogue
+    from ingestd.catalogue.db.database import Catalogue
     from ingestd.system import logs
 
     logs.configure()
@@ -61,7 +61,7 @@ def catalogue(config: Config, create: bool = False) -> Iterator[Catalogue]:
 
 
 def root_named(opened: Catalogue, name: str) -> Root:
-    from ingestd.catalogue import roots
+    from ingestd.catalogue.store import roots
 
     rows = opened.read(roots.all_of)
     if row := next(

@@ -42,7 +42,7 @@ def sql(
     db: Db = None,
 ) -> None:
     """Run a query, read-only."""
-    from ingestd.catalogue import adhoc
+    from ingestd.catalogue.read import adhoc
 
     with (
         catalogue(settings(config, db)) as opened,
@@ -76,8 +76,9 @@ def export(
     db: Db = None,
 ) -> None:
     """Write metadata, checksums or a report to stdout."""
-    from ingestd.catalogue import attention, bulk, naming, queries
-    from ingestd.catalogue import recordings as stored
+    from ingestd.catalogue.db import bulk
+    from ingestd.catalogue.read import attention, naming, queries
+    from ingestd.catalogue.store import recordings as stored
     from ingestd.model import Use
     from ingestd.reports import methods, usage
 

@@ -40,8 +40,10 @@ def scan(
     """Catalogue what is there now, judging at once, and exit."""
     from ingestd.alerts.recipients import recipients
     from ingestd.alerts.sender import send_once
-    from ingestd.catalogue import CatalogueError, attention, roots
-    from ingestd.catalogue.database import Catalogue
+    from ingestd.catalogue import CatalogueError
+    from ingestd.catalogue.db.database import Catalogue
+    from ingestd.catalogue.read import attention
+    from ingestd.catalogue.store import roots
     from ingestd.config import origin
     from ingestd.ingest import leases, once
     from ingestd.ingest.profiler import Profiler

@@ -25,8 +25,8 @@ _CONTENT = {True: "the same", False: "other", None: "not compared yet"}
 
 def show(path: Name, json: Json = False, config: ConfigFile = None, db: Db = None) -> None:
     """Show one experiment: verdict, findings, recordings, jobs and history."""
-    from ingestd.catalogue import naming, queries
-    from ingestd.catalogue import recordings as stored
+    from ingestd.catalogue.read import naming, queries
+    from ingestd.catalogue.store import recordings as stored
 
     with catalogue(settings(config, db)) as opened:
         id = opened.read(naming.find, path).id

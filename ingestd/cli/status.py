@@ -25,7 +25,7 @@ def status(
     db: Db = None,
 ) -> None:
     """Say whether anything is wrong, and what to do."""
-    from ingestd.catalogue import attention
+    from ingestd.catalogue.read import attention
 
     with catalogue(settings(config, db)) as opened:
         found, known = (

@@ -29,7 +29,8 @@ def safe_to_delete(
     db: Db = None,
 ) -> None:
     """List what has, right now, a whole and checksum-identical copy on storage. Nothing is deleted."""
-    from ingestd.catalogue import kept, naming
+    from ingestd.catalogue.read import naming
+    from ingestd.catalogue.store import kept
     from ingestd.fixity.proof import Prover
     from ingestd.lifecycle.facts import RootState
     from ingestd.lifecycle.roots import cannot_vouch

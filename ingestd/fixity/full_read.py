@@ -10,12 +10,12 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
-from ingestd.catalogue import readings
-from ingestd.catalogue.database import Catalogue
+from ingestd.catalogue.db.database import Catalogue
+from ingestd.catalogue.store import readings
 from ingestd.config import Config
 from ingestd.findings import Finding
 from ingestd.fixity.files import Changed, Files, Wanted
-from ingestd.lifecycle import checksums, flaws
+from ingestd.lifecycle.content import checksums, flaws
 from ingestd.lifecycle.facts import Context, Copy
 from ingestd.model import FileStat, Reading
 from ingestd.system.service import check_stopping, pause

@@ -5,9 +5,9 @@ from __future__ import annotations
 import shlex
 from pathlib import Path
 
-from ingestd.catalogue import outputs
-from ingestd.catalogue.database import Catalogue
-from ingestd.lifecycle.outputs import why_away
+from ingestd.catalogue.db.database import Catalogue
+from ingestd.catalogue.store import outputs
+from ingestd.lifecycle.work.outputs import why_away
 from ingestd.model import RootSight, Volume
 from ingestd.system import mounts
 from ingestd.system.service import check_stopping

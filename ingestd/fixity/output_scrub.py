@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import structlog
 
-from ingestd.catalogue import outputs
-from ingestd.catalogue.database import Catalogue
+from ingestd.catalogue.db.database import Catalogue
+from ingestd.catalogue.store import outputs
 from ingestd.config import Config
 from ingestd.fixity.output_folder import OutputFolder
 from ingestd.fixity.pace import Pace
-from ingestd.lifecycle import outputs as rules
 from ingestd.lifecycle.facts import Context, Layout, Output, OutputState
+from ingestd.lifecycle.work import outputs as rules
 from ingestd.model import OutputContents, OutputFile
 from ingestd.system import mounts
 from ingestd.system.service import Service, check_stopping

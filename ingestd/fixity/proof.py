@@ -7,15 +7,16 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
-from ingestd.catalogue import bulk, kept, roots
-from ingestd.catalogue.database import Catalogue, clock
+from ingestd.catalogue.db import bulk
+from ingestd.catalogue.db.database import Catalogue, clock
+from ingestd.catalogue.store import kept, roots
 from ingestd.config import Config
 from ingestd.fixity import inventory
 from ingestd.fixity.full_read import FullRead
 from ingestd.lifecycle import roots as root_rules
-from ingestd.lifecycle import wiping
+from ingestd.lifecycle.custody import wiping
+from ingestd.lifecycle.custody.wiping import Inventory
 from ingestd.lifecycle.facts import Copy, Root, RootState
-from ingestd.lifecycle.wiping import Inventory
 from ingestd.system import mounts
 from ingestd.system.workers import Lost, Worker
 from ingestd.text import other_spelling

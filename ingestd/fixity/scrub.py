@@ -14,14 +14,14 @@ from queue import SimpleQueue
 
 import structlog
 
-from ingestd.catalogue import readings, roots, scrub_jobs
-from ingestd.catalogue.database import Catalogue
-from ingestd.catalogue.readings import Lane, Schedule
+from ingestd.catalogue.db.database import Catalogue
+from ingestd.catalogue.store import readings, roots, scrub_jobs
+from ingestd.catalogue.store.readings import Lane, Schedule
 from ingestd.config import Config
 from ingestd.findings import NOTE
 from ingestd.fixity.full_read import FullRead, Read
 from ingestd.fixity.pace import Pace
-from ingestd.lifecycle import evidence, flaws
+from ingestd.lifecycle.content import evidence, flaws
 from ingestd.lifecycle.facts import RootState
 from ingestd.system.service import Service, stop_with
 from ingestd.system.workers import Worker

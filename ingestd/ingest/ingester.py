@@ -10,15 +10,15 @@ from collections import deque
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
-from ingestd.catalogue.presence import Undecided
+from ingestd.catalogue.store.presence import Undecided
 from ingestd.formats import leftovers
 from ingestd.ingest.readers import AHEAD, Readers, lanes_for, loss
 from ingestd.ingest.recorder import RootRecorder
 from ingestd.ingest.tasks import Outcome, Task
 from ingestd.ingest.timers import Pending, Timers
-from ingestd.lifecycle import settling
-from ingestd.lifecycle.departures import Patience
-from ingestd.lifecycle.looks import Look
+from ingestd.lifecycle.content import settling
+from ingestd.lifecycle.content.looks import Look
+from ingestd.lifecycle.custody.departures import Patience
 from ingestd.model import Sighting
 from ingestd.system.service import Service, pause
 from ingestd.system.workers import Lost

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Collection
 
-from ingestd.catalogue import roots, settings
-from ingestd.catalogue.database import Catalogue
+from ingestd.catalogue.db.database import Catalogue
+from ingestd.catalogue.store import roots, settings
 from ingestd.config import Config, ConfigError
 from ingestd.formats import FORMATS
 from ingestd.lifecycle.roots import LEASE

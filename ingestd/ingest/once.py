@@ -7,13 +7,13 @@ from collections.abc import Callable, Sequence
 from contextlib import closing
 from datetime import UTC, datetime
 
-from ingestd.catalogue.readings import Lane
+from ingestd.catalogue.store.readings import Lane
 from ingestd.fixity.full_read import FullRead
 from ingestd.fixity.scrub import Scrubber
 from ingestd.ingest.readers import lanes_for, look_at_all, loss
 from ingestd.ingest.recorder import RootRecorder
-from ingestd.lifecycle.departures import Patience
-from ingestd.lifecycle.looks import Look
+from ingestd.lifecycle.content.looks import Look
+from ingestd.lifecycle.custody.departures import Patience
 from ingestd.model import Sighting, State
 from ingestd.system.workers import Lost, Worker
 from ingestd.watch.scanner import Absent, Changed, Report

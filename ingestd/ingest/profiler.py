@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import time
 
-from ingestd.catalogue import profiles
-from ingestd.catalogue.database import Catalogue
+from ingestd.catalogue.db.database import Catalogue
+from ingestd.catalogue.store import profiles
 from ingestd.system.service import Service
 
 _IDLE_SECONDS = 86_400

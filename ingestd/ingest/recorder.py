@@ -10,16 +10,17 @@ from typing import TypeVar
 
 import structlog
 
-from ingestd.catalogue import absences, arrivals, bulk, contents, outbox, presence, roots, runs
-from ingestd.catalogue.database import Catalogue, Rejected
+from ingestd.catalogue.db import bulk
+from ingestd.catalogue.db.database import Catalogue, Rejected
+from ingestd.catalogue.store import absences, arrivals, contents, outbox, presence, roots, runs
 from ingestd.config import Config
 from ingestd.findings import NOTE, TRANSIENT_CODES, Finding
 from ingestd.formats import FORMATS, leftovers
 from ingestd.ingest.tasks import Task
 from ingestd.lifecycle import roots as root_rules
-from ingestd.lifecycle.departures import Patience
+from ingestd.lifecycle.content.looks import Look
+from ingestd.lifecycle.custody.departures import Patience
 from ingestd.lifecycle.facts import EMPTY, Context, Root, RootState
-from ingestd.lifecycle.looks import Look
 from ingestd.model import Inspection, Listing, RootSight, Sighting, State
 from ingestd.watch.finder import Tree
 from ingestd.watch.scanner import Report, RootScanner

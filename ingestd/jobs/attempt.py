@@ -9,8 +9,9 @@ from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from ingestd.catalogue import CatalogueError, queue
-from ingestd.catalogue.database import Catalogue
+from ingestd.catalogue import CatalogueError
+from ingestd.catalogue.db.database import Catalogue
+from ingestd.catalogue.store import queue
 from ingestd.config import Config
 from ingestd.convert.request import Request
 from ingestd.fixity.output_folder import OutputFolder

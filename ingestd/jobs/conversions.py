@@ -7,17 +7,17 @@ from datetime import UTC, datetime
 from itertools import islice
 from pathlib import Path
 
-from ingestd.catalogue import outputs, queue
-from ingestd.catalogue.database import Catalogue
+from ingestd.catalogue.db.database import Catalogue
+from ingestd.catalogue.store import outputs, queue
 from ingestd.config import Config
 from ingestd.convert import NoRoom, intact, provenance, sharing, staging
 from ingestd.convert.request import Judged, Request
 from ingestd.fixity.full_read import FullRead, Read
 from ingestd.jobs.attempt import Attempt, Executor
 from ingestd.jobs.tasks import Result
-from ingestd.lifecycle import checksums, flaws
+from ingestd.lifecycle.content import checksums, flaws
 from ingestd.lifecycle.facts import Holdup, Output, OutputState
-from ingestd.lifecycle.outputs import keeps_its_name
+from ingestd.lifecycle.work.outputs import keeps_its_name
 from ingestd.model import OutputFormat
 from ingestd.watch.finder import Tree
 

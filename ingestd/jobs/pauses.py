@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Callable, Iterable
 
-from ingestd.catalogue.queue import Assignment, Scope
+from ingestd.catalogue.store.queue import Assignment, Scope
 from ingestd.lifecycle.facts import Holdup
 
 _LONGEST_SECONDS = 60

@@ -13,8 +13,9 @@ from pathlib import Path
 
 import structlog
 
-from ingestd.catalogue import CatalogueError, queue, roots
-from ingestd.catalogue.database import Catalogue
+from ingestd.catalogue import CatalogueError
+from ingestd.catalogue.db.database import Catalogue
+from ingestd.catalogue.store import queue, roots
 from ingestd.config import Config, ConfigError
 from ingestd.fixity.output_folder import OutputFolder
 from ingestd.jobs.attempt import Attempt, Executor, Work
@@ -22,7 +23,7 @@ from ingestd.jobs.local import Local
 from ingestd.jobs.pauses import Pauses
 from ingestd.jobs.tasks import Result
 from ingestd.lifecycle.facts import Holdup, JobState, RootState
-from ingestd.lifecycle.jobs import Ending
+from ingestd.lifecycle.work.jobs import Ending
 from ingestd.system import mounts
 from ingestd.system.service import Service, Stopped, stop_with
 

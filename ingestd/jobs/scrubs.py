@@ -10,15 +10,16 @@ from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 
-from ingestd.catalogue import readings
-from ingestd.catalogue.database import Catalogue
+from ingestd.catalogue.db.database import Catalogue
+from ingestd.catalogue.store import readings
 from ingestd.config import Config
 from ingestd.fixity import scrub
 from ingestd.fixity.full_read import Read
 from ingestd.jobs.attempt import Attempt, Executor
 from ingestd.jobs.tasks import Portion, Result
-from ingestd.lifecycle import checksums, jobs
+from ingestd.lifecycle.content import checksums
 from ingestd.lifecycle.facts import Context, Copy, File
+from ingestd.lifecycle.work import jobs
 from ingestd.model import FileStat, Reading
 from ingestd.text import human_size
 

@@ -8,8 +8,9 @@ from datetime import datetime
 from itertools import pairwise
 from statistics import mean, median
 
-from ingestd.catalogue import queries, recordings
-from ingestd.catalogue.database import Catalogue
+from ingestd.catalogue.db.database import Catalogue
+from ingestd.catalogue.read import queries
+from ingestd.catalogue.store import recordings
 from ingestd.formats.values import from_json
 from ingestd.model import SPECTRUM_BANDS, Channel, Illumination, Recording
 from ingestd.text import human_duration, rounded

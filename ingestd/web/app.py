@@ -16,9 +16,11 @@ from starlette.responses import PlainTextResponse, RedirectResponse, Response
 from starlette.routing import Route
 from starlette.types import ASGIApp
 
-from ingestd.catalogue import CatalogueError, attention, queries, runs, search
-from ingestd.catalogue import recordings as stored
-from ingestd.catalogue.database import Catalogue
+from ingestd.catalogue import CatalogueError
+from ingestd.catalogue.db.database import Catalogue
+from ingestd.catalogue.read import attention, queries, search
+from ingestd.catalogue.store import recordings as stored
+from ingestd.catalogue.store import runs
 from ingestd.config import Config
 from ingestd.formats import FORMATS
 from ingestd.model import OutputFormat, State, Use

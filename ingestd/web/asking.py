@@ -8,7 +8,7 @@ from typing import Any
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 
-from ingestd.catalogue import search
+from ingestd.catalogue.read import search
 from ingestd.text import storable
 
 

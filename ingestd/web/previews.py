@@ -9,9 +9,9 @@ from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 
-from ingestd.catalogue import previews, readings
-from ingestd.catalogue.database import Catalogue
-from ingestd.lifecycle import flaws
+from ingestd.catalogue.db.database import Catalogue
+from ingestd.catalogue.store import previews, readings
+from ingestd.lifecycle.content import flaws
 from ingestd.lifecycle.facts import WHOLE
 from ingestd.system.service import Service
 from ingestd.system.workers import Lost, Worker

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection
 import structlog
 import uvicorn
 
-from ingestd.catalogue.database import Catalogue
+from ingestd.catalogue.db.database import Catalogue
 from ingestd.config import Config
 from ingestd.system.service import Service
 from ingestd.web.app import application

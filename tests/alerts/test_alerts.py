@@ -2,7 +2,7 @@ import os
 
 from ingestd.alerts.messages import compose
 from ingestd.alerts.pace import Pace
-from ingestd.catalogue.outbox import Waiting
+from ingestd.catalogue.store.outbox import Waiting
 from tests.support.reading import cut
 from tests.support.servers import Smtp, Webhook
 from tests.support.site import lsm

@@ -10,7 +10,7 @@ import pytest
 from ingestd import config
 from ingestd.alerts.messages import compose
 from ingestd.alerts.recipients import each_of, recipients
-from ingestd.catalogue import outbox
+from ingestd.catalogue.store import outbox
 from ingestd.lifecycle import roots
 from ingestd.lifecycle.facts import Root
 from tests.support.reading import cut

@@ -7,7 +7,7 @@ import pytest
 
 from ingestd import config
 from ingestd.alerts.summary import SummaryPoster, last_due
-from ingestd.catalogue import summaries
+from ingestd.catalogue.read import summaries
 from tests.support.reading import cut
 from tests.support.servers import Webhook
 from tests.support.site import lsm

@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from ingestd import config
-from ingestd.catalogue.roots import Claimed
+from ingestd.catalogue.store.roots import Claimed
 from ingestd.ingest.recorder import RootRecorder
 from ingestd.samples import visor
 from ingestd.samples.luxendo import Run

@@ -2,7 +2,7 @@
 
 import pytest
 
-from ingestd.catalogue import runs
+from ingestd.catalogue.store import runs
 from ingestd.model import Disk
 from ingestd.samples.luxendo import Run
 from tests.support.lapses import HOUR, Follower

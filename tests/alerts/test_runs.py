@@ -9,7 +9,8 @@ import httpx
 import pytest
 
 from ingestd import formats
-from ingestd.catalogue import runs, summaries
+from ingestd.catalogue.read import summaries
+from ingestd.catalogue.store import runs
 from ingestd.formats.binary import ByteReader
 from ingestd.ingest import tasks
 from ingestd.model import Disk, Sighting

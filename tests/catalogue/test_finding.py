@@ -7,7 +7,7 @@ from datetime import timedelta
 import pytest
 from starlette.requests import Request
 
-from ingestd.catalogue import search
+from ingestd.catalogue.read import search
 from ingestd.samples import visor
 from ingestd.samples.lsm import Lsm
 from ingestd.samples.luxendo import Run, write_image

@@ -8,8 +8,8 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 from sqlalchemy import inspect
 
-from ingestd.catalogue import schema, tables
-from ingestd.catalogue.database import Rejected
+from ingestd.catalogue.db import schema, tables
+from ingestd.catalogue.db.database import Rejected
 from tests.support.site import lsm
 
 pytestmark = pytest.mark.no_catalogue

@@ -8,7 +8,7 @@ from datetime import timedelta
 import pytest
 from sqlalchemy import Engine, event
 
-from ingestd.catalogue import queries, search
+from ingestd.catalogue.read import queries, search
 from ingestd.formats.lens import Lens
 from ingestd.formats.luxendo import Luxendo
 from ingestd.formats.particulars import band, tidy

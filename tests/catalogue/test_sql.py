@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from ingestd.catalogue.copies import Copies
+from ingestd.catalogue.store.copies import Copies
 from ingestd.samples import facility
 from ingestd.samples import lsm_blocks as blocks
 from ingestd.samples.lsm import Lsm

@@ -8,8 +8,10 @@ from contextlib import closing
 import pytest
 from sqlalchemy import select
 
-from ingestd.catalogue import CatalogueError, bulk, queue, tables, transfer
-from ingestd.catalogue.database import Catalogue
+from ingestd.catalogue import CatalogueError
+from ingestd.catalogue.db import bulk, tables, transfer
+from ingestd.catalogue.db.database import Catalogue
+from ingestd.catalogue.store import queue
 from tests.support.copies import FORMATS, acquire, mirror, rot, shift_times
 from tests.support.reading import cut
 from tests.support.site import lsm

@@ -9,7 +9,8 @@ from contextlib import ExitStack, closing
 
 import pytest
 
-from ingestd.catalogue import CatalogueError, database
+from ingestd.catalogue import CatalogueError
+from ingestd.catalogue.db import database
 from ingestd.samples.luxendo import Run
 from tests.support.reading import cut
 from tests.support.servers import Postgres, Share

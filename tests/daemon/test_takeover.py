@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from ingestd import config
-from ingestd.catalogue import roots
+from ingestd.catalogue.store import roots
 from ingestd.daemon import Daemon
 from ingestd.ingest.recorder import RootRecorder
 from ingestd.system import ownership

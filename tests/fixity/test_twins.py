@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from ingestd.catalogue import twins
+from ingestd.catalogue.store import twins
 from ingestd.samples.lsm import Lsm
 from ingestd.samples.luxendo import Run
 from ingestd.samples.pictures import noise

@@ -6,7 +6,7 @@ import shutil
 import pytest
 import tifffile
 
-from ingestd.catalogue import tables
+from ingestd.catalogue.db import tables
 from ingestd.ingest import once, readers
 from ingestd.samples import lsm_tiff, visor
 from ingestd.samples.luxendo import Run, write_image, write_links

@@ -9,13 +9,13 @@ from types import SimpleNamespace
 import pytest
 
 from ingestd import config
-from ingestd.catalogue import queue, readings, scrub_jobs
+from ingestd.catalogue.store import queue, readings, scrub_jobs
 from ingestd.fixity.files import Files
 from ingestd.fixity.full_read import FullRead
 from ingestd.formats.base import Source
 from ingestd.jobs import tasks
 from ingestd.lifecycle.facts import Context
-from ingestd.lifecycle.jobs import Ending
+from ingestd.lifecycle.work.jobs import Ending
 from ingestd.samples import visor
 from ingestd.samples.luxendo import Run
 from ingestd.samples.pictures import noise

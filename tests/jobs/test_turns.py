@@ -6,13 +6,13 @@ from types import SimpleNamespace
 import pytest
 
 from ingestd import config
-from ingestd.catalogue import queue
+from ingestd.catalogue.store import queue
 from ingestd.fixity import pace
 from ingestd.jobs import tasks
 from ingestd.jobs.conversions import Conversions
 from ingestd.jobs.runner import Runner
 from ingestd.jobs.scrubs import Scrubs
-from ingestd.lifecycle.jobs import Ending
+from ingestd.lifecycle.work.jobs import Ending
 from ingestd.samples.lsm import Lsm
 from tests.support.reading import cut
 from tests.support.site import lsm

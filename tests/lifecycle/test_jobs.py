@@ -3,8 +3,8 @@
 from datetime import UTC, datetime, timedelta
 
 from ingestd.config import Config, Convert
-from ingestd.lifecycle import jobs
 from ingestd.lifecycle.facts import Context, Holdup, Job, JobState
+from ingestd.lifecycle.work import jobs
 
 NOW = datetime(2025, 1, 1, tzinfo=UTC)
 

@@ -8,8 +8,10 @@ from hypothesis.stateful import run_state_machine_as_test
 
 from ingestd.convert import sharing
 from ingestd.findings import NO_RESCUE
-from ingestd.lifecycle import checksums, departures, evidence, identity, twins, verdicts
+from ingestd.lifecycle.content import checksums, evidence, identity
+from ingestd.lifecycle.custody import departures, twins
 from ingestd.lifecycle.facts import Copy, Reason
+from ingestd.lifecycle.telling import verdicts
 from ingestd.model import digest
 from tests.support.simulation.facility import Facility, only
 from tests.support.simulation.promises import TALLY

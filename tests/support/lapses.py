@@ -5,9 +5,9 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 
 from ingestd import config
-from ingestd.catalogue.roots import Claimed
+from ingestd.catalogue.store.roots import Claimed
 from ingestd.ingest import recorder, tasks
-from ingestd.lifecycle.looks import Look
+from ingestd.lifecycle.content.looks import Look
 from ingestd.model import Disk
 from ingestd.samples.luxendo import Run
 from ingestd.samples.pictures import noise

@@ -12,7 +12,7 @@ import typer.main
 from sqlalchemy import event
 
 from ingestd import cli
-from ingestd.catalogue import database
+from ingestd.catalogue.db import database
 
 _ROOM_IN_MEMORY = 4 << 30
 

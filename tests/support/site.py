@@ -16,7 +16,7 @@ from watchdog.observers import Observer
 
 from ingestd import cli
 from ingestd.catalogue import CatalogueError
-from ingestd.catalogue.database import Catalogue
+from ingestd.catalogue.db.database import Catalogue
 from ingestd.samples.lsm import Lsm
 from ingestd.samples.pictures import noise
 from tests.support import forking

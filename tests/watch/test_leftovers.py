@@ -12,7 +12,7 @@ from ingestd.config import Watch
 from ingestd.formats import leftovers
 from ingestd.formats.leftovers import meant
 from ingestd.ingest import tasks
-from ingestd.lifecycle import settling
+from ingestd.lifecycle.content import settling
 from ingestd.samples import lsm_tiff, visor
 from ingestd.samples.luxendo import Run
 from ingestd.samples.pictures import noise

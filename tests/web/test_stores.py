@@ -5,7 +5,7 @@ import http.client
 import json
 from urllib.parse import unquote
 
-from ingestd.catalogue import queries
+from ingestd.catalogue.read import queries
 from ingestd.convert import provenance
 from ingestd.model import OutputFormat
 from ingestd.samples.luxendo import Run, write_image

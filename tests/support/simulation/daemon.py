@@ -10,8 +10,9 @@ from unittest.mock import patch
 
 from sqlalchemy import event
 
-from ingestd.catalogue import database, kept, queue, roots, rulings
-from ingestd.catalogue.database import Catalogue
+from ingestd.catalogue.db import database
+from ingestd.catalogue.db.database import Catalogue
+from ingestd.catalogue.store import kept, queue, roots, rulings
 from ingestd.config import Config
 from ingestd.convert import sharing, staging
 from ingestd.convert.request import Request
@@ -19,10 +20,12 @@ from ingestd.fixity import files, full_read, inventory, proof, scrub
 from ingestd.ingest import recorder
 from ingestd.jobs import conversions
 from ingestd.jobs.tasks import Result
-from ingestd.lifecycle import jobs, settling, wiping
-from ingestd.lifecycle.departures import Patience
+from ingestd.lifecycle.content import settling
+from ingestd.lifecycle.content.looks import Look
+from ingestd.lifecycle.custody import wiping
+from ingestd.lifecycle.custody.departures import Patience
 from ingestd.lifecycle.facts import Context
-from ingestd.lifecycle.looks import Look
+from ingestd.lifecycle.work import jobs
 from ingestd.model import Sighting
 from ingestd.system import mounts
 from tests.support.simulation.world import PC, ROOTS, content

@@ -1,0 +1,62 @@
+"""Where else an experiment is kept: for advice, and for the question whether it can be deleted."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+from typing import NamedTuple
+
+from sqlalchemy import ColumnElement, Connection, func, select
+
+from ingestd.catalogue.db import tables as t
+from ingestd.catalogue.store import twins
+from ingestd.catalogue.store.copies import Copies
+from ingestd.findings import Rescue
+from ingestd.lifecycle.custody.twins import rescue
+from ingestd.lifecycle.facts import Copy, Root
+from ingestd.text import escape_path
+
+e, r = t.experiments.c, t.roots.c
+
+
+class WithTwins(NamedTuple):
+    copy: Copy
+    others: list[Copy]
+
+
+def off_storage(db: Connection, root_id: int | None) -> Sequence[int]:
+    """The experiments that somebody might want to delete."""
+    query = (
+        select(e.id).join_from(t.experiments, t.roots).where(~r.storage, e.gone_at.is_(None)).order_by(e.id)
+    )
+    return db.scalars(query if root_id is None else query.where(r.id == root_id)).all()
+
+
+def with_twins(
+    db: Connection, ids: Sequence[int], roots: Mapping[int, Root], now: datetime
+) -> list[WithTwins]:
+    """`roots` replace the stored ones."""
+    store = Copies(db, now)
+    store.roots |= roots
+    twins.preload(store, copies := store.several(ids))
+    return [WithTwins(copy, twins.of(store, copy)) for copy in copies]
+
+
+def inside(db: Connection, folder: Copy, roots: Mapping[int, Root], now: datetime) -> list[Copy]:
+    store, path = Copies(db, now), folder.experiment.path
+    store.roots |= roots
+    rows = store.rows(e.root_id == folder.root.id, e.gone_at.is_(None), e.id != folder.id, *_below(db, path))
+    return store.load(rows)
+
+
+def _below(db: Connection, path: str) -> list[ColumnElement[bool]]:
+    if path == ".":
+        return []
+    # SQLite's LIKE ignores case and the index. It sorts bytes, so a range is exact: "0" follows "/".
+    if db.dialect.name == "sqlite":
+        return [e.path > f"{path}/", e.path < f"{path}0"]
+    return [func.starts_with(e.path, escape_path(f"{path}/"))]
+
+
+def rescues(db: Connection, ids: Sequence[int], now: datetime) -> dict[int, Rescue]:
+    return {copy.id: rescue(copy, others) for copy, others in with_twins(db, ids, {}, now)}

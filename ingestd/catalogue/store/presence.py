@@ -1,0 +1,98 @@
+"""What should be under a root, for its scans."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from datetime import datetime
+from typing import NamedTuple
+
+from sqlalchemy import Connection, Text, case, delete, select, type_coerce, union
+
+from ingestd.catalogue.db import bulk
+from ingestd.catalogue.db import tables as t
+from ingestd.catalogue.store.copies import Copies
+from ingestd.lifecycle.custody import departures
+from ingestd.model import Sighting, State
+from ingestd.text import storable, unescape_path
+from ingestd.watch.stamps import Stamps
+
+e = t.experiments.c
+
+_EXPECTED = e.state.in_([state for state in State if state is not State.MISSING]) & e.held_at.is_(None)
+
+
+class Undecided(NamedTuple):
+    path: str
+    format: str
+    is_folder: bool
+    stamp: int | None
+    changed_at: datetime
+
+
+def known(db: Connection, root_id: int) -> Stamps:
+    """The stamps of what should be under the root. None for what was last found absent."""
+    # As plain text: converting each of very many paths would take longer than the query.
+    query = select(type_coerce(e.path, Text), case((e.gone_at.is_(None), e.stamp)))
+    query = query.where(e.root_id == root_id, e.state != State.MISSING, e.held_at.is_(None))
+    stamps = Stamps()
+    for rows in db.execute(query.execution_options(yield_per=5000)).partitions():
+        stamps.update((unescape_path(path) if "\\" in path else path, stamp) for path, stamp in rows)
+    foreign = t.passed_over.c
+    stamps.update(db.execute(select(foreign.path, foreign.stamp).where(foreign.root_id == root_id)).all())
+    return stamps
+
+
+def undecided(db: Connection, root_id: int, codes: Collection[str]) -> list[Undecided]:
+    """What is still arriving, or has one of these findings."""
+    f = t.findings.c
+    unread = select(f.experiment_id).where(f.code.in_(codes), f.resolved_at.is_(None))
+    arriving = select(e.id).where(e.root_id == root_id, e.state == State.ARRIVING).correlate(None)
+    # With `+ 0`, no planner goes through all of the root's rows.
+    query = select(*bulk.fields_of(t.experiments, Undecided)).where(e.root_id + 0 == root_id)
+    query = query.where(e.id.in_(union(arriving, unread)), e.gone_at.is_(None))
+    return list(map(Undecided._make, db.execute(query.execution_options(yield_per=5000))))
+
+
+def expects_data(db: Connection, root_id: int) -> bool:
+    has_data = (e.size_bytes > 0) | (e.state == State.BROKEN)  # a leftover has none
+    return db.scalar(select(e.id).where(e.root_id == root_id, _EXPECTED, has_data).limit(1)) is not None
+
+
+def pass_over(db: Connection, root_id: int, foreign: Sequence[Sighting], now: datetime) -> None:
+    """Remember files that only look like ours, or are stale leftovers, so that they are not opened again."""
+    store, rows, p = Copies.for_deciding(db, now), bulk.Inserts(t.passed_over), t.passed_over.c
+    for part in bulk.slices([seen.path for seen in foreign]):
+        db.execute(delete(t.passed_over).where(p.root_id == root_id, p.path.in_(part)))
+        for copy in store.load(store.rows(e.root_id == root_id, e.path.in_(part), e.verdict.is_(None))):
+            store.drop(copy)
+    for seen in foreign:
+        rows.add(seen, root_id=root_id)
+    rows.write(db)
+    store.flush()
+
+
+def was_judged(db: Connection, root_id: int, path: str) -> bool:
+    return db.scalar(select(e.verdict).where(e.root_id == root_id, e.path == path)) is not None
+
+
+def once_held(db: Connection, root_id: int, root_name: str, paths: Collection[str]) -> set[str]:
+    """Those of `paths` at which an experiment has been judged, even if it has gone or moved since."""
+    h, held = t.history.c, set[str]()
+    for part in bulk.slices(list(paths)):
+        held.update(
+            db.scalars(select(e.path).where(e.root_id == root_id, e.path.in_(part), e.verdict.is_not(None)))
+        )
+        lines = {storable(departures.moved_from(root_name, path)): path for path in part}
+        moves = select(h.detail).where(h.kind == departures.MOVED, h.detail.in_(lines))
+        held.update(lines[line] for line in db.scalars(moves))
+    return held
+
+
+def was_growing(db: Connection, root_id: int, at: datetime) -> bool:
+    """Whether a run on this root was being written, or between two time points or slices."""
+    query = select(e.id).where(e.root_id == root_id, e.is_folder, e.gone_at.is_(None)).limit(1)
+    return any(db.scalar(query.where(sign)) for sign in (e.state == State.ARRIVING, e.due_until >= at))
+
+
+def has_rows(db: Connection, root_id: int) -> bool:
+    return db.scalar(select(e.id).where(e.root_id == root_id).limit(1)) is not None

@@ -1,0 +1,1 @@
+"""Who else holds a file, and what follows: losses, advice, disputes and "safe to delete"."""

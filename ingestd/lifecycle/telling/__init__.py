@@ -1,0 +1,1 @@
+"""Verdicts, and what people are told of them."""

@@ -1,0 +1,1 @@
+"""Conversion jobs, and the outputs that they make."""
