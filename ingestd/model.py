@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 from ingestd.findings import ERROR, WARNING, Finding
 
 SPECTRUM_BANDS = 8  # with so many detector bands, the channels are the steps of one spectrum
+_EARLIEST_NS, _LATEST_NS = -(2**63), 2**63 - 1
+_FOLDED_INTO_NS = 2**51 - 1  # 26 days, and no multiple of a clock's step
 
 
 class State(StrEnum):
@@ -46,6 +48,23 @@ class OutputFormat(StrEnum):
     @property
     def suffix(self) -> str:
         return ".ome.tif" if self is OutputFormat.TIFF else ".ome.zarr"
+
+
+def size_and_times(size: int, mtime_ns: int, ctime_ns: int) -> tuple[int, int, int]:
+    """A file's size, mtime and ctime, with times that the catalogue's 64 bits can hold.
+
+    Those reach from 1677 to 2262, and a share can show 1601 or 2500. Such a time is folded into the last
+    weeks of the range, where two different ones still differ.
+    """
+    if _EARLIEST_NS <= mtime_ns <= _LATEST_NS and _EARLIEST_NS <= ctime_ns <= _LATEST_NS:
+        return size, mtime_ns, ctime_ns
+    return size, _within_range(mtime_ns), _within_range(ctime_ns)
+
+
+def _within_range(time_ns: int) -> int:
+    if time_ns < _EARLIEST_NS:
+        return _EARLIEST_NS + time_ns % _FOLDED_INTO_NS
+    return _LATEST_NS - time_ns % _FOLDED_INTO_NS if time_ns > _LATEST_NS else time_ns
 
 
 def stamps(stats: Iterable[tuple[int, int, int]]) -> list[int]:

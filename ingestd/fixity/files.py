@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from ingestd.formats import FORMATS
 from ingestd.formats.base import Source
 from ingestd.formats.binary import PastEnd, sha256_of
-from ingestd.model import FileStat, Listing, Reading
+from ingestd.model import FileStat, Listing, Reading, size_and_times
 from ingestd.system.workers import Tick
 
 if TYPE_CHECKING:
@@ -77,7 +77,7 @@ class Files:
 
 
 def stat_of(name: str, found: os.stat_result) -> FileStat:
-    return FileStat(name, found.st_size, found.st_mtime_ns, found.st_ctime_ns)
+    return FileStat(name, *size_and_times(found.st_size, found.st_mtime_ns, found.st_ctime_ns))
 
 
 def sha256(folder: str, file: FileStat, tick: Tick) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import hashlib
 import os
 from collections.abc import Callable
@@ -21,6 +22,17 @@ _HEAD_BYTES = 64 << 10
 _ZEROS = bytes(ZERO_RUN_BYTES)
 
 U16, U32, I32, F64 = Struct("<H"), Struct("<I"), Struct("<i"), Struct("<d")
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
+# How a file system that is mounted read-only, or cannot sync at all, turns the call down.
+_NOTHING_TO_SYNC = (
+    errno.EINVAL,
+    errno.EROFS,
+    errno.ENOSYS,
+    errno.ENOTSUP,
+    errno.EBADF,
+    errno.EACCES,
+    errno.EPERM,
+)
 
 
 class PastEnd(Damage):
@@ -91,10 +103,26 @@ class ByteReader:
         return run
 
 
+def bypass_the_cache(descriptor: int) -> None:
+    """Make the next read of this file come from its disk. The file is not written to.
+
+    The kernel drops only those cached pages that the disk has. So a fresh copy is synced first, or it would
+    be read back from memory, even if the disk then failed to take it.
+    """
+    try:
+        os.fdatasync(descriptor)
+    except OSError as error:
+        if error.errno in _NO_ROOM:
+            raise OSError(errno.EIO, f"It did not reach the disk: {error.strerror}") from error
+        if error.errno not in _NOTHING_TO_SYNC:
+            raise
+    os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 def sha256_of(path: str | os.PathLike[str], consumed: Callable[[int], None]) -> str:
     digest = hashlib.sha256()
     with open(path, "rb", buffering=0) as stream:
-        os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)  # the cache would vouch for the disk
+        bypass_the_cache(stream.fileno())
         while piece := stream.read(PIECE):
             digest.update(piece)
             consumed(len(piece))

@@ -12,7 +12,7 @@ import numpy as np
 
 from ingestd.findings import Damage, Finding, condensed
 from ingestd.formats.base import Examiner, Format, Source
-from ingestd.formats.binary import BLOCK, PIECE, ByteReader
+from ingestd.formats.binary import BLOCK, PIECE, ByteReader, bypass_the_cache
 from ingestd.formats.holes import Run
 
 _NOTHING = memoryview(b"")
@@ -116,8 +116,7 @@ class FileReader:
     def read(self, path: str, consumed: Callable[[int], None], examined: bool = True) -> Swept:
         descriptor = self._source.open(path)
         try:
-            # The cache would vouch for a disk that has gone bad, and a scrub must not crowd it either.
-            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+            bypass_the_cache(descriptor)
             file = Sweep(descriptor, consumed)
             try:
                 findings = condensed(self._examine(path, file)) if examined else ()
@@ -125,5 +124,5 @@ class FileReader:
                 findings = (damage.at(path),)
             return Swept(file.sha256(), findings)
         finally:
-            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)  # a scrub must not crowd the cache
             os.close(descriptor)

@@ -8,6 +8,8 @@ import os
 import struct
 from collections.abc import Iterable
 
+from ingestd.model import size_and_times
+
 Stat = tuple[int, int, int]  # size, mtime and ctime, as in `FileStat`
 
 _AT_FDCWD = -100
@@ -23,11 +25,11 @@ def fresh_stat(path: str) -> Stat:
         answer = ctypes.create_string_buffer(_STATX.size)
         if _statx(_AT_FDCWD, os.fsencode(path), _AT_STATX_FORCE_SYNC, _STATX_MTIME_CTIME_SIZE, answer) == 0:
             size, ctime, ctime_ns, mtime, mtime_ns = _STATX.unpack(answer.raw)
-            return size, mtime * 10**9 + mtime_ns, ctime * 10**9 + ctime_ns
+            return size_and_times(size, mtime * 10**9 + mtime_ns, ctime * 10**9 + ctime_ns)
         if (code := ctypes.get_errno()) not in (errno.ENOSYS, errno.EPERM):  # as a sandbox refuses the call
             raise OSError(code, os.strerror(code), path)
     found = os.stat(path)
-    return found.st_size, found.st_mtime_ns, found.st_ctime_ns
+    return size_and_times(found.st_size, found.st_mtime_ns, found.st_ctime_ns)
 
 
 def packed(entries: Iterable[os.DirEntry[str]]) -> str:

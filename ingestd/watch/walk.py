@@ -15,6 +15,7 @@ from typing import TypeVar
 
 from ingestd.formats import FORMATS
 from ingestd.formats.leftovers import ENDINGS, STAGING, meant
+from ingestd.model import size_and_times
 from ingestd.watch.ignore import Ignore, is_litter, is_system_litter, is_temporary
 from ingestd.watch.probe import Stat, packed
 
@@ -121,7 +122,7 @@ class Walker:
                 entries = {entry.name: entry for entry in found}
             if self._surveys:
                 own = os.fstat(folder.descriptor)
-                folder.stat = own.st_size, own.st_mtime_ns, own.st_ctime_ns
+                folder.stat = size_and_times(own.st_size, own.st_mtime_ns, own.st_ctime_ns)
                 folder.names = packed(entries.values())
             if folder.staging:
                 self._choose_staged(folder, entries)
@@ -193,7 +194,7 @@ class Walker:
         except OSError as error:
             return error
         if stat.S_ISREG(found.st_mode):
-            return found.st_size, found.st_mtime_ns, found.st_ctime_ns
+            return size_and_times(found.st_size, found.st_mtime_ns, found.st_ctime_ns)
         return stat.S_ISLNK(found.st_mode)
 
     def _sort(self, folder: Folder, stats: Iterator[Stat | OSError | bool]) -> None:
@@ -224,4 +225,6 @@ class Walker:
                 found = os.stat(target)
         except OSError as error:
             return error if error.errno not in _GONE else False
-        return (found.st_size, found.st_mtime_ns, found.st_ctime_ns) if stat.S_ISREG(found.st_mode) else False
+        return stat.S_ISREG(found.st_mode) and size_and_times(
+            found.st_size, found.st_mtime_ns, found.st_ctime_ns
+        )
