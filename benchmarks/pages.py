@@ -6,7 +6,8 @@ import httpx
 
 from benchmarks.bench import Row, databases, seconds, side_by_side
 from ingestd import config
-from ingestd.catalogue.store import arrivals, roots
+from ingestd.catalogue.store import roots
+from ingestd.decide import arrivals
 from ingestd.findings import Finding
 from ingestd.lifecycle.content.looks import Look
 from ingestd.lifecycle.facts import Context

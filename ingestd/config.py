@@ -109,6 +109,7 @@ class Root(Section):
     ignore: tuple[str, ...] = ()
     tiff: bool = False
     storage: bool = False
+    trust_mount: bool = False
     sleeps: bool = False
     missing: Literal["alert", "summary"] = "alert"
     alert_urls: tuple[str, ...] | None = Field(default=None, repr=False)

@@ -100,8 +100,13 @@ CODES: dict[str, Code] = {
     ),
     "image_removed": Code(
         WARNING,
-        "A raw image, or on storage other content, was catalogued, and is gone.",
+        "A raw image or its metadata was catalogued, is gone, and is kept nowhere else.",
         "Restore it from {source}. If it was removed on purpose, run `ingestd ack {id}`.",
+    ),
+    "copy_incomplete": Code(
+        WARNING,
+        "A copy on storage has stopped growing, and lacks raw images or metadata that its finished twin has.",
+        "Copy the rest from {source}. If it was left out on purpose, run `ingestd ack {id}`.",
     ),
     "file_unfinished": Code(
         WARNING, "A copy left its temporary file, and never made the real one.", _RECOPY, unfinished=True
@@ -249,6 +254,16 @@ CODES: dict[str, Code] = {
 
 # These say more about the moment than about the file, so the experiment is tried again.
 TRANSIENT_CODES = frozenset({"file_unreadable", "reader_crashed", "reader_timeout"})
+# These name a file, and say nothing against its bytes.
+CODES_ABOUT_OTHERS = frozenset({"raw_file_unlisted", "metadata_missing", "symlink_not_followed"})
+# These are told while a run still grows. That some file is absent is no news while more are coming.
+EARLY_CODES = frozenset(
+    {
+        *("file_truncated", "file_not_recognised", "zero_filled", "pixels_undecodable", "metadata_invalid"),
+        *("shape_mismatch", "hdf5_invalid", "chunks_missing", "metadata_contradicts", "frames_dropped"),
+        *("shard_invalid", "shard_missing", "no_image"),
+    }
+)
 
 
 class Finding(NamedTuple):
@@ -295,6 +310,16 @@ class Rescue(NamedTuple):
     on_storage: bool = False  # whether the damaged one is; if not, it may itself be the PC's original
     pc_is_out: bool = False  # the PC's copy is known to be gone, damaged or other data
     unread: bool = False  # the whole copy has yet to show that it has the checksums of this one
+    unproven: bool = False  # this one never had a sound checksum, so the other only looks like its original
+    store: str | None = None  # an intact conversion, if no whole copy is left
+
+    @property
+    def remarks(self) -> list[str]:
+        """What a person must know besides the advice."""
+        if self.store:
+            return [f"Its converted copy at {self.store} is intact. Keep that: it may be all that is left."]
+        caution = "No checksum ties that copy to this one, so look at it before you overwrite anything."
+        return [caution] * self.unproven
 
     @property
     def source(self) -> str:

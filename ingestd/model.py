@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from enum import StrEnum
 from hashlib import blake2b
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 from ingestd.findings import ERROR, WARNING, Finding
@@ -141,6 +142,16 @@ def signature_of(files: Iterable[FileStat], is_folder: bool) -> int:
     return digest([file[:3] if is_folder else file[1:3] for file in files])
 
 
+class Part(NamedTuple):
+    """What a file is to its acquisition. The format tells that from the file's place and its image."""
+
+    # What the file is, wherever it lies and whatever it is called, such as "the sidecar of image X".
+    # None if nothing marks it, so that it is known by its path.
+    slot: int | None = None
+    is_primary: bool = False  # it cannot be made again: a raw image, or the metadata of one
+    stands_alone: bool = False  # a whole image, which is of use anywhere; a shard or a sidecar is not
+
+
 class Sighting(NamedTuple):
     """A listing, cut down to what is worth keeping while very many wait."""
 
@@ -174,6 +185,7 @@ class RootSight(NamedTuple):
     volume: Volume | None = None
     points: frozenset[str] = frozenset()  # of the mount that holds the root, and of all inside it
     inner: frozenset[str] = frozenset()  # those inside it that bring another file system, and stay
+    distrust: str | None = None  # why a read from one of those mounts proves nothing about a disk
 
 
 class Track(NamedTuple):
@@ -298,6 +310,28 @@ class Recording(NamedTuple):
     def dimensions(self) -> str:
         sizes = self.size_z, self.size_c, self.size_t, self.size_p, self.size_m
         return dimensions(self.size_x, self.size_y, *sizes)
+
+
+class ImageFacts(NamedTuple):
+    """The fields of a recording that rules need. They are quick to load for thousands of images."""
+
+    path: str
+    kind: str
+    mark: int | None
+    acquired_at: datetime | None
+    dtype: str | None = None
+    size_x: int | None = None
+    size_y: int | None = None
+    size_c: int = 1
+    size_z: int = 1
+    size_t: int = 1
+
+    @classmethod
+    def of(cls, recording: Recording) -> ImageFacts:
+        return cls._make(_IMAGE_FIELDS(recording))
+
+
+_IMAGE_FIELDS = attrgetter(*ImageFacts._fields)
 
 
 def dimensions(x: int | None, y: int | None, *zctpm: int) -> str:

@@ -133,3 +133,8 @@ def manifest_line(sha256: str, path: str) -> bytes:
     name = os.fsencode(path)
     escaped = name.replace(b"\\", b"\\\\").replace(b"\n", b"\\n").replace(b"\r", b"\\r")
     return b"\\" * (escaped != name) + sha256.encode() + b"  " + escaped + b"\n"
+
+
+def shown_state(experiment: Mapping[str, Any]) -> str:
+    """Its state as people read it. What was rightly wiped from a PC is stored as missing or broken."""
+    return "wiped" if experiment["wiped"] else str(experiment["state"])

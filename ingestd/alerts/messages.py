@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import os
 import re
-import shlex
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from ingestd.catalogue.store.outbox import Waiting
-from ingestd.findings import Rescue, advice_for
+from ingestd.findings import Rescue
+from ingestd.lifecycle.telling.steps import steps
 from ingestd.text import human_size, one_line, placed
 
 IN_FULL = 5
@@ -21,64 +21,27 @@ _FINDINGS = 10
 class Kind(NamedTuple):
     level: str  # Apprise's: failure, warning, success or info
     headline: str
-    advice: str = ""
 
 
 # Worst first.
 KINDS = {
-    "offline": Kind(
-        "failure",
-        "root offline",
-        "Check the share and its PC. Nothing is marked missing meanwhile. "
-        "If it is rightly as it is now, run: ingestd confirm {root}",
-    ),
-    "held": Kind(
-        "failure",
-        "many experiments vanished",
-        "Check the share. If they were deleted on purpose, run: ingestd confirm {root}",
-    ),
+    "offline": Kind("failure", "root offline"),
+    "held": Kind("failure", "many experiments vanished"),
     "broken": Kind("failure", "broken"),
-    "missing": Kind(
-        "failure", "missing", "Restore it from {source}. If it was deleted on purpose, run: ingestd ack {id}"
-    ),
-    "disk": Kind(
-        "failure",
-        "the disk will fill",
-        "Make room on it; `ingestd safe-to-delete` lists what is kept elsewhere.",
-    ),
-    "stalled": Kind("warning", "run stalled", "Unless it was stopped on purpose, look at the microscope."),
-    "dark": Kind("warning", "signal lost", "Look at the laser, and whether the sample is still in view."),
-    "scrub_failed": Kind(
-        "failure", "cannot be read back", "Have the storage checked, and keep any other copy."
-    ),
-    "output_lost": Kind(
-        "failure",
-        "converted data lost",
-        "No whole source is left to make it from. Restore the source, or the output itself, from a backup.",
-    ),
-    "output_altered": Kind(
-        "warning",
-        "converted data altered",
-        "The old one may hold somebody's work, so it stays. Tell its users to open the new one.",
-    ),
-    "output_full": Kind("warning", "no room for conversions", "Make room. The queue then goes on by itself."),
-    "output_away": Kind("warning", "output disk away", "Mount it. The queue then goes on by itself."),
-    "slurm_down": Kind("warning", "Slurm is down", "Have it started. The queue then goes on by itself."),
-    "job_stuck": Kind(
-        "warning",
-        "a job can never start",
-        "Ask for less in convert.slurm, and reload. Then run, also for any like it in `ingestd jobs list`: "
-        "ingestd jobs cancel {job}; ingestd jobs retry {job}",
-    ),
-    "job_failed": Kind(
-        "warning",
-        "conversion failed",
-        "The source is untouched. Mend the cause, then run: ingestd jobs retry {job}",
-    ),
+    "missing": Kind("failure", "missing"),
+    "disk": Kind("failure", "the disk will fill"),
+    "stalled": Kind("warning", "run stalled"),
+    "dark": Kind("warning", "signal lost"),
+    "scrub_failed": Kind("failure", "cannot be read back"),
+    "output_lost": Kind("failure", "converted data lost"),
+    "output_altered": Kind("warning", "converted data altered"),
+    "output_full": Kind("warning", "no room for conversions"),
+    "output_away": Kind("warning", "output disk away"),
+    "slurm_down": Kind("warning", "Slurm is down"),
+    "job_stuck": Kind("warning", "a job can never start"),
+    "job_failed": Kind("warning", "conversion failed"),
     "suspect": Kind("warning", "suspect"),
-    "unreadable": Kind(
-        "warning", "folders unreadable", "Let the service's user read them. Until then they are not watched."
-    ),
+    "unreadable": Kind("warning", "folders unreadable"),
     "repaired": Kind("success", "repaired"),
     "online": Kind("success", "root back online"),
     "summary": Kind("info", "daily summary"),
@@ -174,6 +137,13 @@ def _summed_up(details: Mapping[str, Any]) -> list[str]:
     ]
 
 
+def _spare_losses(details: Mapping[str, Any]) -> list[str]:
+    count, examples = details.get("spare_losses", (0, []))
+    return [
+        f"Deleted with no copy, and not raw data: {count:,} files, such as {', '.join(examples)}."
+    ] * bool(count)
+
+
 def _in_brief(alert: Waiting) -> str:
     details = alert.details
     if alert.kind == "summary":
@@ -200,7 +170,7 @@ def _in_full(alert: Waiting, page_url: str, most_findings: int) -> list[str]:
     if details.get("reason"):
         lines.append(f"Cause: {details['reason']}")
     if alert.kind == "summary":
-        lines += [*_summed_up(details), *details["examples"][:most_findings]]
+        lines += [*_summed_up(details), *details["examples"][:most_findings], *_spare_losses(details)]
     if details.get("growing"):
         lines.append("The run has not ended, so it may still be saved.")
     if alert.kind == "held":
@@ -218,15 +188,11 @@ def _in_full(alert: Waiting, page_url: str, most_findings: int) -> list[str]:
     lines += [f"{severity} {code}: {placed(path, message)}" for code, severity, path, message in findings]
     if more := details.get("more", 0) + len(details.get("findings", ())) - len(findings):
         lines.append(f"And {more:,} more findings.")
-    advice = [
-        kind.advice.format(
-            root=shlex.quote(alert.root), id=alert.experiment_id, job=details.get("job"), source=rescue.source
-        )
-    ]
+    codes = (code for code, *_ in findings)
+    advice = steps(alert.kind, alert.root, alert.experiment_id, details.get("job"), codes, rescue)
     if details.get("may_sleep"):
         advice.append("If this PC is switched off at night, set `sleeps = true` for its root.")
-    advice += dict.fromkeys(advice_for(code, rescue, alert.experiment_id) for code, *_ in findings)
-    lines += [f"What to do: {words}" for words in advice if words]
+    lines += [f"What to do: {words}" for words in advice]
     if page_url:
         lines.append(f"{page_url}/experiments/{alert.experiment_id}" if alert.experiment_id else page_url)
     return [_text(line) for line in lines]

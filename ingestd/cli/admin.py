@@ -8,7 +8,7 @@ import threading
 from contextlib import closing
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -17,10 +17,30 @@ from ingestd.cli.options import ConfigFile, Db, Output, catalogue, root_named, s
 from ingestd.errors import Refusal
 from ingestd.text import human_size
 
+if TYPE_CHECKING:
+    from ingestd.catalogue.db.database import Catalogue
+    from ingestd.lifecycle.facts import Copy, Experiment
+
+
+def _meant(opened: Catalogue, name: str) -> tuple[list[Experiment], str | None, bool]:
+    """The experiments that `name` means, the path inside one, and whether `name` is a folder around them."""
+    from ingestd.catalogue.read import naming
+
+    try:
+        known, inside = opened.read(naming.resolve, name)
+    except naming.Unknown:
+        if below := opened.read(naming.with_incidents_below, name):
+            return below, None, True
+        raise Refusal(
+            f"{name} is not in the catalogue, and is no folder in which something is wrong"
+        ) from None
+    return [known], inside, False
+
 
 def ack(
     paths: Annotated[
-        list[str], typer.Argument(metavar="PATH...", help="Experiments: a path, ROOT/PATH, or an id.")
+        list[str],
+        typer.Argument(metavar="PATH...", help="Experiments or folders: a path, ROOT/PATH, or an id."),
     ],
     note: Annotated[str | None, typer.Option(help="Why; it goes into the history.")] = None,
     undo: Annotated[bool, typer.Option("--undo", help="Count it as a problem again.")] = False,
@@ -28,34 +48,41 @@ def ack(
     db: Db = None,
 ) -> None:
     """Silence a known case until it changes."""
-    from ingestd.catalogue.read import naming
-    from ingestd.catalogue.store import rulings
+    from ingestd.decide import rulings
 
     with catalogue(settings(config, db)) as opened:
         for path in paths:
-            named, now = opened.read(naming.find, path), datetime.now(UTC)
+            named, _, is_a_folder = _meant(opened, path)
+            ids, now = [known.id for known in named], datetime.now(UTC)
             if undo:
-                copies = opened.write(rulings.undo_acknowledgement, named.id, now)
-                words = "counts as {} again" if named.acknowledged_at else "shows its warnings again"
+                copies = opened.write(rulings.undo_acknowledgement, ids, is_a_folder, now)
             else:
-                copies = opened.write(rulings.acknowledge, named.id, note, now)
-                words = "has its warnings acknowledged"
-                if copies[0].experiment.acknowledged_at:
-                    words = "is acknowledged as {}, until that changes"
+                copies = opened.write(rulings.acknowledge, ids, is_a_folder, note, now)
+            if not copies:
+                raise Refusal(f"nothing in {path} is {'acknowledged' if undo else 'left to acknowledge'}")
             for copy in copies:
-                known = copy.experiment
-                state = known.verdict if copy.is_judged else known.told or known.verdict
-                output.line(f"{copy.root.name}/{known.path} {words.format(state)}.")
+                output.line(f"{copy.root.name}/{copy.experiment.path} {_answer(copy, undo)}.")
+
+
+def _answer(copy: Copy, undo: bool) -> str:
+    from ingestd.lifecycle.telling.incidents import DAMAGE
+
+    kinds = sorted(incident.kind.value for incident in copy.open_incidents if incident.kind in DAMAGE)
+    if state := next(iter(kinds), copy.experiment.excuse and copy.experiment.verdict):
+        return f"counts as {state} again" if undo else f"is acknowledged as {state}, until that changes"
+    return "shows its warnings again" if undo else "has its warnings acknowledged"
 
 
 def accept(
-    paths: Annotated[list[str], typer.Argument(metavar="PATH...", help="Experiments, or files in them.")],
+    paths: Annotated[
+        list[str], typer.Argument(metavar="PATH...", help="Experiments, files in them, or folders.")
+    ],
     config: ConfigFile = None,
     db: Db = None,
 ) -> None:
     """Take a file's new bytes as the right ones. Its earlier checksums stay on record."""
-    from ingestd.catalogue.read import naming
-    from ingestd.catalogue.store import roots, rulings
+    from ingestd.catalogue.store import roots
+    from ingestd.decide import rulings
     from ingestd.fixity.full_read import FullRead
     from ingestd.lifecycle.facts import Context, RootState
     from ingestd.system.workers import Worker
@@ -63,13 +90,19 @@ def accept(
     chosen = settings(config, db)
     with catalogue(chosen) as opened, closing(Worker()) as worker:
         for path in paths:
-            known, inside = opened.read(naming.resolve, path)
-            if opened.read(roots.get, known.root_id).state is RootState.ONLINE and not known.gone_at:
-                read = FullRead(opened, chosen, worker).of(known.id, before=None)
-                if read and read.error:
-                    raise Refusal(f"{path} cannot be read: {read.error}")
-            for file in opened.write(rulings.accept, known.id, inside, Context(datetime.now(UTC), chosen)):
-                output.line(f"{file.path} is accepted, with the SHA-256 {file.sha256}.")
+            named, inside, is_a_folder = _meant(opened, path)
+            named = [known for known in named if not (is_a_folder and known.gone_at)]
+            for known in named:
+                if opened.read(roots.get, known.root_id).state is RootState.ONLINE and not known.gone_at:
+                    read = FullRead(opened, chosen, worker).of(known.id, before=None)
+                    if read and read.error:
+                        raise Refusal(f"{path} cannot be read: {read.error}")
+            ids, context = [known.id for known in named], Context(datetime.now(UTC), chosen)
+            if not (accepted := opened.write(rulings.accept, ids, inside, context)):
+                raise Refusal(f"no checksum of {path} is in question, so there is nothing to accept")
+            for copy, file in accepted:
+                name = f"{copy.folder}/{file.path}" if is_a_folder else file.path
+                output.line(f"{name} is accepted, with the SHA-256 {file.sha256}.")
 
 
 def confirm(
@@ -79,10 +112,11 @@ def confirm(
 
     Given the output folder, confirm that it now lies on another disk.
     """
-    from ingestd.catalogue.store import absences, outputs
+    from ingestd.catalogue.store import outputs
     from ingestd.config import origin
+    from ingestd.decide import absences
     from ingestd.findings import some
-    from ingestd.lifecycle.facts import RootState
+    from ingestd.lifecycle.facts import Context, RootState
     from ingestd.lifecycle.roots import HANGS
     from ingestd.system import mounts
     from ingestd.watch.health import glance
@@ -102,7 +136,7 @@ def confirm(
         sight = named.state is RootState.OFFLINE and named.reason != HANGS and glance(Path(named.path)).sight
         is_filled = bool(sight and sight.volume and not sight.empty)
         after, count, lost = opened.write(
-            absences.confirm, named.id, unlisted_in, datetime.now(UTC), is_filled
+            absences.confirm, named.id, unlisted_in, Context(datetime.now(UTC), chosen), is_filled
         )
     output.line(f"{count:,} experiments are marked missing. Any that comes back is checked again.")
     if lost:
@@ -207,6 +241,8 @@ def check_config(
     from ingestd.alerts.recipients import each_of, recipients
     from ingestd.catalogue.db.database import Catalogue
     from ingestd.ingest import leases
+    from ingestd.lifecycle.roots import distrusted
+    from ingestd.system import mounts
 
     chosen = settings(file or config, db, None, out)
     targets = recipients(chosen)
@@ -222,6 +258,8 @@ def check_config(
     output.line(f"catalogue  {unopened}")
     for root in chosen.roots:
         output.line(f"root       {root.name or root.path.name}: {root.path}", " (storage)" * root.storage)
+        if not root.trust_mount and (reason := mounts.distrust(root.path)):
+            output.line(f"           It vouches for nothing, since it {distrusted(reason)}.")
     if not chosen.roots:
         output.line("root       none, so nothing is watched; add [[roots]], unless this host only converts")
     output.line(f"output     {chosen.convert.output or 'none, so jobs are queued and wait'}")

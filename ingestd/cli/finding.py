@@ -11,7 +11,7 @@ import typer
 from ingestd.cli import output
 from ingestd.cli.options import ConfigFile, Db, Json, RootName, catalogue, root_named, settings
 from ingestd.errors import Refusal
-from ingestd.text import human_size, storable
+from ingestd.text import human_size, shown_state, storable
 
 _SHOWN, _MOST = 50, 10_000
 
@@ -80,11 +80,11 @@ def find(
     if json:
         return output.as_json_list(found["experiments"])
     for row in found["experiments"]:
-        output.paragraph(f"{row['root']}/{row['path']}", f"{row['state']:9}")
+        output.paragraph(f"{row['root']}/{row['path']}", f"{shown_state(row):9}")
         facts = [
             row["acquired_at"] and f"{row['acquired_at']:%Y-%m-%d}",
             *(row["instrument"], row["operator"], row["dimensions"], human_size(row["size_bytes"])),
-            f"{row['twin_count'] + 1:,} copies" if row["twin_count"] and not every_copy else None,
+            f"{row['copy_count']:,} copies" if row["copy_count"] > 1 and not every_copy else None,
         ]
         output.paragraph("; ".join(filter(None, facts)), " " * 9)
     more = "; --limit shows more" * (found["total"] > limit)

@@ -75,9 +75,7 @@ def scan(
         names = {root.settings.name for root in claimed}
         for root in catalogue.read(attention.health)["roots"]:
             if root["name"] in names:
-                counts = ", ".join(
-                    f"{count:,} {state}" for state, count in root["experiments"].items() if count
-                )
+                counts = ", ".join(f"{count:,} {state}" for state, count in root["shown"].items() if count)
                 output.line(
                     f"{root['name']}: {counts or 'no experiments'}",
                     *([f"; offline: {root['reason']}"] * bool(root["reason"])),

@@ -10,7 +10,7 @@ import typer
 
 from ingestd.cli import output
 from ingestd.cli.options import ConfigFile, Db, Json, catalogue, settings
-from ingestd.text import human_duration, human_size, placed, rounded
+from ingestd.text import human_duration, human_size, placed, rounded, shown_state
 
 if TYPE_CHECKING:
     from ingestd.model import Channel, Recording
@@ -35,11 +35,12 @@ def show(path: Name, json: Json = False, config: ConfigFile = None, db: Db = Non
     if json:
         output.as_json(found | {"recordings": [recording.as_data() for recording in recordings]})
         return
-    output.paragraph(_place(found), f"{found['state']:9}")
+    output.paragraph(_place(found), f"{shown_state(found):9}")
     for name, value in _facts(found, recordings).items():
         if value:
             output.paragraph(value, f"  {name:16}")
-    _findings(found["findings"])
+    _findings([] if found["wiped"] else found["findings"])
+    _other_incidents(found["incidents"])
     _twins(found)
     _recordings(recordings, found["counts"]["recordings"])
     _conversions(found)
@@ -73,8 +74,11 @@ def _facts(found: Data, recordings: Sequence[Recording]) -> Data:
     facts |= {name: getattr(item, name) for item in recordings[:1] for name in ("description", "notes")}
     if found["state"] not in ("arriving", "missing"):
         facts["checked"] = "every byte" if found["basis"] == "every_byte" else "only the structure so far"
-    facts |= {"acknowledged": found["acknowledged_at"] and (found["acknowledgement"] or "yes")}
+    # Where a wiped experiment was kept then is history. "whole copy" says where it is today.
+    if found["acknowledged_at"] and found["excuse"] not in ("wiped", "kept"):
+        facts["acknowledged"] = found["acknowledgement"] or "yes"
     facts |= {"acquisition": found["acquisition_id"], "whole copy": found["whole_copy"]}
+    facts |= {"intact store": found["intact_store"]}
     if safe := found["safe_copy"]:
         age = f"as of the scan of {safe['scanned_at']:%Y-%m-%d %H:%M} UTC"
         facts["safe to delete"] = f"yes, {age}: a copy is at {safe['copy_root']}/{safe['copy_path']}"
@@ -90,11 +94,25 @@ def _findings(findings: Sequence[Data]) -> None:
             output.paragraph(f"What to do: {one['advice']}", "  ")
 
 
+def _other_incidents(incidents: Sequence[Data]) -> None:
+    """Those that are no findings, such as a lost signal."""
+    for one in (one for one in incidents if one["kind"] not in ("broken", "suspect")):
+        remark = " (acknowledged)" * bool(one["acknowledged_at"])
+        output.paragraph(
+            f"since {one['opened_at']:%Y-%m-%d %H:%M} UTC: {one['cause']}{remark}", f"{one['kind']} "
+        )
+
+
 def _twins(found: Data) -> None:
-    _heading("Its twins", found["twins"])
-    for twin in found["twins"]:
+    there, gone = ([twin for twin in found["twins"] if twin["exists"] is wanted] for wanted in (True, False))
+    _heading("Its twins", there)
+    for twin in there:
         output.paragraph(_place(twin), f"  {twin['state']:9}")
         output.line(" " * 11, f"id {twin['id']}; its content is {_CONTENT[twin['same_content']]}")
+    _heading("Copies that are gone", gone)
+    for twin in gone:
+        output.paragraph(_place(twin), f"  {shown_state(twin):9}")
+        output.paragraph(f"id {twin['id']}" + (f"; {twin['note']}" if twin["note"] else ""), " " * 11)
     _rest(found["twins"], found["twin_count"])
 
 

@@ -9,7 +9,7 @@ import typer
 
 from ingestd.cli import output
 from ingestd.cli.options import ConfigFile, Db, Json, catalogue, settings
-from ingestd.text import human_size, placed
+from ingestd.text import human_size
 
 Data = dict[str, Any]
 _INDENT = " " * 9
@@ -29,15 +29,15 @@ def status(
 
     with catalogue(settings(config, db)) as opened:
         found, known = (
-            opened.read(attention.status),
+            opened.read(attention.status, as_json=json),
             opened.read(attention.acknowledged) if acknowledged else [],
         )
     if json:
         output.as_json(known if acknowledged else found)
     elif acknowledged:
-        _acknowledged(known)
+        _acknowledged([row for row in known if not row["wiped"]])
     else:
-        for part in (_verdict, _roots, _unreadable, _lost_outputs, _problems, _mishaps, _conversions):
+        for part in (_verdict, _roots, _incidents, _conversions):
             part(found)
     raise typer.Exit(check and bool(found["attention"]))
 
@@ -59,72 +59,34 @@ def _roots(found: Data) -> None:
     for root in found["roots"]:
         name, watcher = root["name"], f"watched by {root['mode']}" if root["watched"] else "not watched now"
         output.paragraph(f"{name}: {root['path']}", f"{root['state']:8} ")
-        held = _counts(root["experiments"]) or "no experiments"
+        held = _counts(root["shown"]) or "no experiments"
         remarks = [f"{held}; {human_size(root['size_bytes'])}; {watcher}"]
-        if root["reason"] or root["unreadable"]:
-            remarks.append(f"{name}: {root['reason'] or 'cannot list ' + root['unreadable']}")
+        if root["reason"]:
+            remarks.append(f"{name}: {root['reason']}")
         if root["is_empty"]:
             remarks.append(f"{name}: has held no experiment since its first scan; is it mounted?")
-        if root["is_neglected"]:
-            remarks.append(
-                f"{name}: was last scanned on {root['scanned_at']:%Y-%m-%d}; is the service running?"
-            )
         if root["state"] == "unwatched":
             remarks.append(f"To retire it, run: ingestd confirm {shlex.quote(name)}")
-        if root["held"]:
-            remarks.append(
-                f"{root['held']:,} vanished at once; if rightly, run: ingestd confirm {shlex.quote(name)}"
-            )
         for remark in remarks:
             output.paragraph(remark, _INDENT)
     output.line()
 
 
-def _unreadable(found: Data) -> None:
-    for row in found["unreadable"]:
-        output.paragraph(f"{row['root']}/{row['path']}", f"{row['state']:9}")
-        output.paragraph(f"cannot be read back: {row['scrub_error']}", _INDENT)
-        output.paragraph("What to do: Have the storage checked, and keep any other copy.", _INDENT)
+def _incidents(found: Data) -> None:
+    for entry in found["incidents"]:
+        subject = f"{entry['root']}/{entry['path']}" if entry["path"] else entry["root"]
+        output.paragraph(subject, f"{entry['kind']:8} ")
+        more = [f"And {entry['more_causes']:,} more."] * bool(entry["more_causes"])
+        lines = [f"Since {entry['opened_at']:%Y-%m-%d %H:%M} UTC.", *entry["causes"], *more]
+        lines += [f"What to do: {step}" for step in entry["steps"]]
+        lines += [f"To silence it: ingestd ack {entry['experiment_id']}"] * bool(entry["experiment_id"])
+        for line in lines:
+            output.paragraph(line, _INDENT)
         output.line()
-
-
-def _lost_outputs(found: Data) -> None:
-    for lost in found["lost_outputs"]:
-        output.paragraph(lost["path"], f"{lost['state']:9}")
-        output.paragraph(f"{lost['problem']}, and no whole source is left to make it again", _INDENT)
-        output.paragraph("What to do: Restore it, or its source, from a backup.", _INDENT)
-        if lost["ack_id"]:
-            output.paragraph(f"To silence it: ingestd ack {lost['ack_id']}", _INDENT)
-        output.line()
-
-
-def _problems(found: Data) -> None:
-    for problem in found["problems"]:
-        output.paragraph(f"{problem['root']}/{problem['path']}", f"{problem['state']:9}")
-        for finding in problem["findings"]:
-            where = "." if problem["path"].endswith(finding["path"]) else finding["path"]
-            output.paragraph(f"{finding['code']}: {placed(where, finding['message'])}", _INDENT)
-        advice = [finding["advice"] for finding in problem["findings"]]
-        source = f" from the whole copy at {problem['whole_copy']}" * bool(problem["whole_copy"])
-        for words in dict.fromkeys(advice or [f"Restore it{source}, unless it was deleted on purpose."]):
-            output.paragraph(f"What to do: {words}", _INDENT)
-        output.paragraph(f"To silence it: ingestd ack {problem['id']}", _INDENT)
-        output.line()
-    if (rest := sum(found["unacknowledged"].values()) - len(found["problems"])) > 0:
-        output.paragraph(f"And {rest:,} more: ingestd sql 'SELECT * FROM open_problems'")
-    if found["acknowledged"]:
-        output.paragraph(
-            f"{found['acknowledged']:,} acknowledged; to list them: ingestd status --acknowledged"
-        )
-
-
-def _mishaps(found: Data) -> None:
-    for run in found["runs"]:
-        for warning in (one for one in run["warnings"] if one.get("needs_ack")):
-            output.paragraph(f"{run['root']}/{run['path']}", f"{warning['kind']:9}")
-            output.paragraph(warning["words"], _INDENT)
-            output.paragraph(f"To silence it: ingestd ack {run['id']}", _INDENT)
-            output.line()
+    if (rest := sum(found["incident_counts"].values()) - len(found["incidents"])) > 0:
+        output.paragraph(f"And {rest:,} more: ingestd sql 'SELECT * FROM open_incidents'")
+    if count := found["acknowledged"] - found["wiped"]:
+        output.paragraph(f"{count:,} acknowledged; to list them: ingestd status --acknowledged")
 
 
 def _conversions(found: Data) -> None:

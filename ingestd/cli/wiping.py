@@ -61,8 +61,8 @@ def safe_to_delete(
 
 
 def _as_data(proof: Proof) -> dict[str, Any]:
-    copy, kept, reason = proof
-    scans = [one.root.scanned_at for one in (copy, kept) if one and one.root.scanned_at]
+    copy, kept = proof.copy, proof.kept
+    scans = [one.root.scanned_at for one in (copy, *proof.keepers) if one.root.scanned_at]
     return {
         "experiment_id": copy.id,
         "root": copy.root.name,
@@ -71,10 +71,10 @@ def _as_data(proof: Proof) -> dict[str, Any]:
         "copy_id": kept and kept.id,
         "copy_root": kept and kept.root.name,
         "copy_path": kept and kept.experiment.path,
-        "copy_verified_at": kept and min(file.verified_at for file in kept.files if file.verified_at),
+        "copy_verified_at": proof.verified_at,
         "scanned_at": min(scans, default=None),
         "safe": kept is not None,
-        "reason": reason,
+        "reason": proof.reason,
     }
 
 

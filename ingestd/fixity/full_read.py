@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ingestd.catalogue.db.database import Catalogue
-from ingestd.catalogue.store import readings
 from ingestd.config import Config
+from ingestd.decide import readings
 from ingestd.findings import Finding
 from ingestd.fixity.files import Changed, Files, Wanted
 from ingestd.lifecycle.content import checksums, flaws
@@ -140,7 +140,9 @@ class FullRead:
             return Read(copy, error=f"{copy.place}: the reader {cause.reason}")
         reason = f"{cause.filename}: {cause.strerror}"
         if cause.errno in _OF_THE_DISK:
-            self._change(copy.id, lambda copy: checksums.failed(copy, path, reason, datetime.now(UTC)))
+            self._catalogue.write(
+                readings.failed, copy.id, path, reason, Context(datetime.now(UTC), self._config)
+            )
         return Read(copy, error=reason)
 
     def _outcomes(self, copy: Copy, wanted: Sequence[Wanted]) -> Iterator[Outcome]:

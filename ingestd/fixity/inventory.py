@@ -21,6 +21,7 @@ class Wanted(NamedTuple):
     format: str
     is_folder: bool
     hashed: frozenset[str] = frozenset()  # the entries to checksum
+    only: frozenset[str] | None = None  # if set, nothing is listed, and just these files are looked at
 
 
 def take(wanted: Wanted, tick: Tick) -> Inventory:
@@ -29,6 +30,9 @@ def take(wanted: Wanted, tick: Tick) -> Inventory:
     try:
         if os.path.realpath(folder) != folder:
             return Inventory(error="is reached through a symbolic link")
+        if wanted.only is not None:
+            there = (name for name in wanted.only if os.path.exists(f"{folder}/{name}"))
+            return Inventory({name: entry for name in there if (entry := _entry(folder, name, follow=True))})
         listing = ExperimentFinder(wanted.tree, tick).relist(wanted.path, wanted.format, wanted.is_folder)
         if listing is None or listing.unreadable:
             return Inventory(error=f"cannot be listed: {listing.unreadable[0][1]}" if listing else "is gone")

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from ingestd.fixity import inventory
 from ingestd.fixity.full_read import FullRead
 from ingestd.lifecycle import roots as root_rules
 from ingestd.lifecycle.custody import wiping
-from ingestd.lifecycle.custody.wiping import Inventory
+from ingestd.lifecycle.custody.wiping import Inventory, Keeper
 from ingestd.lifecycle.facts import Copy, Root, RootState
 from ingestd.system import mounts
 from ingestd.system.workers import Lost, Worker
@@ -28,8 +29,14 @@ _AT_ONCE = 100
 
 class Proof(NamedTuple):
     copy: Copy
-    kept: Copy | None  # the copy on storage that makes it safe
-    reason: str | None = None  # or why there is none
+    keepers: tuple[Copy, ...] = ()  # the experiments on storage that together make it safe
+    verified_at: datetime | None = None  # the oldest reading of a file in them that it rests on
+    reason: str | None = None  # or why it is not safe
+
+    @property
+    def kept(self) -> Copy | None:
+        """The keeper with the most of its files."""
+        return next(iter(self.keepers), None)
 
 
 class Prover:
@@ -53,8 +60,8 @@ class Prover:
         if listed is None and self._listed and not roots.is_watched(root, now):
             return root_rules.left(root)
         if listed and listed.storage != root.storage:
-            return root_rules.offline(root, "has a new `storage` setting, and no scan since", now).root
-        return self._glanced_at(root)
+            return root_rules.offline(root, "has a new `storage` setting, and no scan since", now)
+        return self._glanced_at(root._replace(trust_mount=listed.trust_mount) if listed else root)
 
     def _glanced_at(self, root: Root) -> Root:
         if root.state is not RootState.ONLINE:
@@ -62,8 +69,8 @@ class Prover:
         (sight,) = self._worker.map(sight_of, [Path(root.path)], self._config.watch.hang_seconds)
         now = datetime.now(UTC)
         if isinstance(sight, Lost):
-            return root_rules.offline(root, root_rules.HANGS, now).root
-        return root_rules.sighted(root, sight, True, now).root
+            return root_rules.offline(root, root_rules.HANGS, now)
+        return root_rules.sighted(root, sight, True, now)
 
     def prove(self, ids: Sequence[int], progress: Callable[[int, int], None]) -> list[Proof]:
         # All reading comes first: it can take days, and no yes may be older than it must.
@@ -82,8 +89,11 @@ class Prover:
         self.roots = {id: self._glanced_at(root) for id, root in self.roots.items()}
         return [self._still(proof) for proof in proofs]
 
-    def _load(self, ids: Sequence[int]) -> list[kept.WithTwins]:
-        return self._catalogue.read(kept.with_twins, ids, self.roots, datetime.now(UTC))
+    def _load(self, ids: Sequence[int]) -> list[kept.WithHolders]:
+        now = datetime.now(UTC)
+        return self._catalogue.read(
+            kept.with_holders, ids, self.roots, now, partial(wiping.needs_no_search, now=now)
+        )
 
     def _read_again(self, ids: Sequence[int]) -> None:
         full_read, now = FullRead(self._catalogue, self._config, self._worker), datetime.now(UTC)
@@ -96,49 +106,66 @@ class Prover:
                     full_read.of(one.id, self._verify_before)
 
     def _prove(self, copy: Copy, others: Sequence[Copy]) -> Proof:
-        copies, reason = wiping.answer(copy, others, datetime.now(UTC), self._verify_before)
-        if copies and copy.experiment.holds_more:
+        keepers, reason = wiping.answer(copy, others, datetime.now(UTC), self._verify_before)
+        if keepers and copy.experiment.holds_more:
             inside = self._catalogue.read(kept.inside, copy, self.roots, datetime.now(UTC))
-            if reason := wiping.inner_obstacle(inside, datetime.now(UTC)):
-                copies = ()
-        for twin in copies:
-            if (against := self._disproof(copy, twin)) is None:
-                # The rest of them is not needed, and a facility has many.
-                return Proof(Copy(copy.root, copy.experiment), twin._replace(images=(), checksums=()))
-            reason = reason or against
-        return Proof(Copy(copy.root, copy.experiment), None, reason)
+            reason = wiping.inner_obstacle(inside, datetime.now(UTC))
+        found = Proof(copy, reason=reason) if reason else self._compared(copy, keepers, frozenset())
+        # The rest of them is not needed, and a facility has many.
+        slim = tuple(Copy(one.root, one.experiment) for one in found.keepers)
+        return found._replace(copy=Copy(copy.root, copy.experiment), keepers=slim)
 
-    def _disproof(self, copy: Copy, twin: Copy) -> str | None:
-        mine, theirs = self._inventories([copy, twin], frozenset())
-        if reason := wiping.disproof(copy, twin, mine, theirs, hashed=False):
-            return reason
-        if unlisted := wiping.unlisted(copy, mine):
+    def _compared(self, copy: Copy, keepers: Sequence[Keeper], hashed: frozenset[str]) -> Proof:
+        """List both sides again. If all else holds, do it once more to checksum what scans leave out."""
+        mine = self._inventory(copy, hashed)
+        if reason := wiping.own_disproof(copy, mine):
+            return Proof(copy, reason=reason)
+        unproven, reasons, used = dict(mine.entries), dict[str, str](), list[Copy]()
+        verified: list[datetime] = []
+        for keeper in keepers:
+            # A lone image that lies in a large run needs only itself listed there.
+            is_part = keeper.copy.experiment.is_folder and not copy.experiment.is_folder
+            only = frozenset(file.path for file in keeper.files.values()) if is_part else None
+            theirs = self._inventory(keeper.copy, hashed, only)
+            found = wiping.disproofs(copy, keeper, unproven, theirs, bool(hashed))
+            reasons = (
+                {path: reason for path, reason in found.items() if reason} | reasons
+                if any(found.values())
+                else reasons
+            )
+            proven = [path for path, reason in found.items() if reason is None]
+            for path in proven:
+                del unproven[path]
+            used += [keeper.copy] * bool(proven)
+            verified += filter(
+                None, (keeper.files[path].verified_at for path in proven if path in keeper.files)
+            )
+            if not unproven:
+                break
+        if unproven:
+            path = next(iter(unproven))
+            return Proof(copy, reason=reasons.get(path, f"no copy on storage has {path}"))
+        if not hashed and (unlisted := wiping.unlisted(copy, mine)):
             spellings = frozenset(filter(None, (*unlisted, *map(other_spelling, unlisted))))
-            mine, theirs = self._inventories([copy, twin], spellings)
-        return wiping.disproof(copy, twin, mine, theirs)
+            return self._compared(copy, keepers, spellings)
+        return Proof(copy, tuple(used), min(verified))
 
-    def _inventories(self, copies: Sequence[Copy], hashed: frozenset[str]) -> Iterator[Inventory]:
-        for copy in copies:
-            root, known = copy.root, copy.experiment
-            tree = Tree(
-                Path(root.path), root.ignore_patterns, True, (str(self._output),) if self._output else ()
-            )
-            wanted = inventory.Wanted(tree, known.path, known.format, known.is_folder, hashed)
-            if self.roots[root.id].state is not RootState.ONLINE:
-                yield Inventory(error="lies on a root that hangs")
-                continue
-            (found,) = self._worker.map(inventory.take, [wanted], self._config.watch.hang_seconds)
-            if isinstance(found, Lost) and found.hung:
-                self.roots[root.id] = root_rules.offline(root, root_rules.HANGS, datetime.now(UTC)).root
-            yield (
-                Inventory(error=f"could not be listed: the worker {found.reason}")
-                if isinstance(found, Lost)
-                else found
-            )
+    def _inventory(self, copy: Copy, hashed: frozenset[str], only: frozenset[str] | None = None) -> Inventory:
+        root, known = copy.root, copy.experiment
+        if self.roots[root.id].state is not RootState.ONLINE:
+            return Inventory(error="lies on a root that hangs")
+        tree = Tree(Path(root.path), root.ignore_patterns, True, (str(self._output),) if self._output else ())
+        wanted = inventory.Wanted(tree, known.path, known.format, known.is_folder, hashed, only)
+        (found,) = self._worker.map(inventory.take, [wanted], self._config.watch.hang_seconds)
+        if not isinstance(found, Lost):
+            return found
+        if found.hung:
+            self.roots[root.id] = root_rules.offline(root, root_rules.HANGS, datetime.now(UTC))
+        return Inventory(error=f"could not be listed: the worker {found.reason}")
 
     def _still(self, proof: Proof) -> Proof:
         now = datetime.now(UTC)
-        for one in (proof.copy, proof.kept) if proof.kept else ():
+        for one in (proof.copy, *proof.keepers) if proof.keepers else ():
             if reason := root_rules.cannot_vouch(self.roots[one.root.id], now):
-                return Proof(proof.copy, None, reason)
+                return Proof(proof.copy, reason=reason)
         return proof

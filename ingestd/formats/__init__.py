@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 
 from ingestd.findings import Damage, Finding, beyond, condensed
@@ -11,9 +11,23 @@ from ingestd.formats.base import Format, Source, unreadable
 from ingestd.formats.lsm import Lsm, LsmTiff
 from ingestd.formats.luxendo import Luxendo
 from ingestd.formats.visor import Visor
-from ingestd.model import Inspection, Recording, Role
+from ingestd.model import ImageFacts, Inspection, Part, Recording, Role
 
 FORMATS: dict[str, Format] = {format.name: format for format in (Lsm(), LsmTiff(), Visor(), Luxendo())}
+
+
+_IMAGE_SUFFIXES = tuple(
+    suffix for format in FORMATS.values() if not format.sniffed for suffix in format.suffixes
+)
+
+
+def parts(format: str, roles: Mapping[str, Role], images: Sequence[ImageFacts]) -> dict[str, Part]:
+    """What each of an experiment's files is. A stray image, such as an `.lsm` in a `.vsr`, is primary too."""
+    found = FORMATS[format].parts(roles, images)
+    for path, role in roles.items():
+        if role is Role.OTHER and path.lower().endswith(_IMAGE_SUFFIXES):
+            found[path] = Part(is_primary=True, stands_alone=True)
+    return found
 
 
 def _examine_all(source: Source, checksums: dict[str, str]) -> Iterator[Finding]:

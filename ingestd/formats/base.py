@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, Protocol, cast
 from ingestd.findings import Finding
 from ingestd.formats.opener import Opener
 from ingestd.formats.values import MAX_JSON_BYTES, from_json
-from ingestd.model import FileStat, Inspection, Listing, Recording, Role
+from ingestd.model import FileStat, ImageFacts, Inspection, Listing, Part, Recording, Role
 
 if TYPE_CHECKING:
     from ingestd.formats.image import Image
@@ -34,6 +34,7 @@ class Format:
     claims_first = False  # whether such a file stays its own experiment inside another's folder
     sniffed = False  # whether the suffix is shared with foreign files, so that content must decide
     exclusive = False  # whether its folders keep all that is in them, whatever it looks like
+    places_images = False  # whether each image has a place on a stage, which its store must give too
 
     def recognises(self, file: Path) -> bool:
         return True
@@ -61,6 +62,11 @@ class Format:
     def roles(self, paths: Collection[str]) -> dict[str, Role]:
         """Those of an experiment's files that are no images."""
         return {}
+
+    def parts(self, roles: Mapping[str, Role], images: Sequence[ImageFacts]) -> dict[str, Part]:
+        """For each file in `roles`: its slot, and whether it is primary. By default each is one image."""
+        marks = (image.mark for image in images if image.mark is not None)
+        return dict.fromkeys(roles, Part(min(marks, default=None), is_primary=True, stands_alone=True))
 
     def pieces(self, paths: Iterable[str]) -> list[str]:
         """Those of an experiment's files that `read_ahead` can read, each without the others."""

@@ -18,7 +18,6 @@ from ingestd.ingest.tasks import Outcome, Task
 from ingestd.ingest.timers import Pending, Timers
 from ingestd.lifecycle.content import settling
 from ingestd.lifecycle.content.looks import Look
-from ingestd.lifecycle.custody.departures import Patience
 from ingestd.model import Sighting
 from ingestd.system.service import Service, pause
 from ingestd.system.workers import Lost
@@ -40,7 +39,7 @@ class RootIngester(Service):
         self._gone: dict[str, float] = {}  # absences that await a decision, and when to ask for it
         self._on_disk: set[str] = set()
         self._hung = False
-        self._check_runs_at = 0.0
+        self._check_runs_at = self._seek_at = 0.0
         self._overdue: set[str] = set()  # the runs for whose deadlines a look has been asked
 
     @property
@@ -102,6 +101,7 @@ class RootIngester(Service):
         if not self._is_away:
             self._hand_out(scanner)
             self._settle_absences(scanner)
+            self._settle_sought()
             if time.monotonic() >= self._check_runs_at:
                 self._check_runs()
             next_due = min([next_due, *self._gone.values()])
@@ -142,12 +142,19 @@ class RootIngester(Service):
         if not (paths := [path for path, due in self._gone.items() if due <= began]):
             return
         empty = scanner.glance.sight.empty
-        undecided = self._recorder.settle_absent(paths, self._on_disk, empty, Patience.FOR_SCANS).undecided
+        undecided = self._recorder.settle_absent(paths, self._on_disk, empty)
         for path in paths:
             del self._gone[path]
         now = self.beat = time.monotonic()
         self._gone |= dict.fromkeys(undecided, now + max(self._watch.settle_seconds, 0.2, 10 * (now - began)))
         self._on_disk.intersection_update(self._gone)
+
+    def _settle_sought(self) -> None:
+        if (began := time.monotonic()) >= self._seek_at:
+            self._recorder.settle_sought()
+            self._seek_at = time.monotonic() + max(
+                self._watch.settle_seconds, 10 * (time.monotonic() - began)
+            )
 
     def _touch(self, seen: Sighting, at: float, fresh: bool) -> None:
         self._gone.pop(seen.path, None)

@@ -13,7 +13,6 @@ from ingestd.fixity.scrub import Scrubber
 from ingestd.ingest.readers import lanes_for, look_at_all, loss
 from ingestd.ingest.recorder import RootRecorder
 from ingestd.lifecycle.content.looks import Look
-from ingestd.lifecycle.custody.departures import Patience
 from ingestd.model import Sighting, State
 from ingestd.system.workers import Lost, Worker
 from ingestd.watch.scanner import Absent, Changed, Report
@@ -87,7 +86,9 @@ class _Pass:
         return states
 
     def settle_questions(self, worker: Worker) -> Counter[State]:
-        """Read what may have been mended. Return how that changes the count of the verdicts."""
+        """Read what may have been mended, or is presumed to keep a lost file.
+
+        Return how that changes the count of the verdicts."""
         recorder, changes = self._recorder, Counter[State]()
         full_read = FullRead(recorder.catalogue, recorder.config, worker)
         for read in Scrubber(recorder.catalogue, Lane(recorder.id), full_read).settle_questions():
@@ -96,15 +97,10 @@ class _Pass:
                 changes[read.copy.experiment.state] += 1
         return changes
 
-    def settle_absences(self, worker: Worker) -> None:
+    def settle_absences(self) -> None:
         self._scanner.confirm()
-        recorder, empty = self._recorder, self._scanner.glance.sight.empty
-        left = recorder.settle_absent(self._gone, self._on_disk, empty, Patience.FOR_CHECKSUMS)
-        if left.unread:
-            full_read = FullRead(recorder.catalogue, recorder.config, worker)
-            for id in set(left.unread):
-                full_read.of(id, before=None)
-            recorder.settle_absent(left.undecided, self._on_disk, empty, Patience.NONE)
+        self._recorder.settle_absent(self._gone, self._on_disk, self._scanner.glance.sight.empty)
+        self._recorder.settle_sought()
 
 
 def scan(recorders: Sequence[RootRecorder], recheck: bool, progress: Progress) -> Counter[State]:
@@ -121,9 +117,11 @@ def scan(recorders: Sequence[RootRecorder], recheck: bool, progress: Progress) -
         progress(done, total)
 
     states = sum((one.judge(advance) for one in passes), Counter[State]())
+    for one in passes:
+        one.settle_absences()
     with closing(Worker()) as worker:
         for one in passes:
             states.update(one.settle_questions(worker))
-        for one in passes:
-            one.settle_absences(worker)
+    for recorder in recorders:
+        recorder.check_copies()
     return +states

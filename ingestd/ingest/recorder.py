@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Collection, Iterator, Sequence
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from functools import partial
 from typing import TypeVar
 
@@ -12,15 +12,18 @@ import structlog
 
 from ingestd.catalogue.db import bulk
 from ingestd.catalogue.db.database import Catalogue, Rejected
-from ingestd.catalogue.store import absences, arrivals, contents, outbox, presence, roots, runs
+from ingestd.catalogue.store import contents, presence, roots
+from ingestd.catalogue.store import runs as stored_runs
+from ingestd.catalogue.store.absences import seeking
 from ingestd.config import Config
+from ingestd.decide import absences, arrivals, custody, runs
+from ingestd.decide import roots as root_decisions
 from ingestd.findings import NOTE, TRANSIENT_CODES, Finding
 from ingestd.formats import FORMATS, leftovers
 from ingestd.ingest.tasks import Task
 from ingestd.lifecycle import roots as root_rules
 from ingestd.lifecycle.content.looks import Look
-from ingestd.lifecycle.custody.departures import Patience
-from ingestd.lifecycle.facts import EMPTY, Context, Root, RootState
+from ingestd.lifecycle.facts import Context, RootState
 from ingestd.model import Inspection, Listing, RootSight, Sighting, State
 from ingestd.watch.finder import Tree
 from ingestd.watch.scanner import Report, RootScanner
@@ -36,7 +39,7 @@ class RootRecorder:
         self, catalogue: Catalogue, root: roots.Claimed, config: Config, patient: bool = True
     ) -> None:
         """Unless `patient`, nobody will be here later to tell of an absence."""
-        self._delay = timedelta(seconds=config.alerts.offline_seconds * patient)
+        self._at_once = not patient
         self.catalogue, self.id, self.root, self.config = catalogue, root.id, root.settings, config
         self.tree = Tree.of(self.root, config.convert.output)
         self.log = structlog.get_logger().bind(root=self.root.name)
@@ -44,7 +47,7 @@ class RootRecorder:
 
     @property
     def _context(self) -> Context:
-        return Context(datetime.now(UTC), self.config)
+        return Context(datetime.now(UTC), self.config, self._at_once)
 
     def scanner(self, known: Stamps, report: Callable[[Report], None]) -> RootScanner:
         return RootScanner(self.root, self.tree, self.config.watch, known, self, report)
@@ -79,86 +82,67 @@ class RootRecorder:
     # The root
 
     def problem(self, sight: RootSight, mode: str) -> str | None:
-        root = self.catalogue.read(roots.get, self.id)
-        as_ever = sight.volume == root.volume and not sight.empty  # then the answer does not matter
-        expects_data = as_ever or self.catalogue.read(presence.expects_data, self.id)
-
-        def rule(root: Root) -> root_rules.Changed:
-            return root_rules.sighted(root._replace(mode=mode), sight, expects_data, datetime.now(UTC))
-
-        if rule(root).root != root:
-            root = self._change_root(rule)
-        if root.untold_since:
+        was, root = self.catalogue.read(root_decisions.foreseen, self.id, sight, mode, datetime.now(UTC))
+        if root != was:
+            root = self.catalogue.write(root_decisions.glanced_at, self.id, sight, mode, self._context)
+        if root.state is not was.state:
+            self.log.info(f"root {root.state}", reason=root.reason)
+        if root.state is RootState.OFFLINE:
             self.tell_if_overdue()
         return root_rules.stops_work(root)
 
     def note_hang(self) -> None:
-        self._change_root(lambda root: root_rules.offline(root, root_rules.HANGS, datetime.now(UTC)))
+        root = self.catalogue.write(root_decisions.away, self.id, root_rules.HANGS, self._context)
+        self.log.info(f"root {root.state}", reason=root.reason)
 
     def tell_if_overdue(self) -> None:
-        root = self.catalogue.read(roots.get, self.id)
-        if (since := root.untold_since) is None:
-            return
-        read = self.catalogue.read
-        growing = self.root.sleeps and read(presence.was_growing, self.id, since)
-        absence = root_rules.Absence(
-            self._delay, self.root.sleeps, growing, read(outbox.has_told, self.id, "offline")
-        )
-
-        def rule(root: Root) -> root_rules.Changed:
-            return root_rules.overdue(root, absence, datetime.now(UTC))
-
-        if rule(root).root != root:
-            self._change_root(rule)
+        is_due = self.catalogue.read(root_decisions.is_to_be_told, self.id, self._context)
+        if is_due and (root := self.catalogue.write(root_decisions.tell_of_absence, self.id, self._context)):
+            self.log.error("root offline", reason=root.reason)
 
     def note_scanned(self, blind: Sequence[str], is_empty: bool = False) -> None:
-        root = self._change_root(lambda root: root_rules.scanned(root, blind, datetime.now(UTC)))
+        root = self.catalogue.write(root_decisions.scanned, self.id, blind, datetime.now(UTC))
         if is_empty and not self._has_scanned and not self.catalogue.read(presence.has_rows, self.id):
             self.log.warning("the root is empty, and always has been; is it mounted?", path=self.root.path)
         self._has_scanned = True
         if blind:
             self.log.warning("parts of the root cannot be listed", parts=root.unreadable)
 
-    def _change_root(self, rule: Callable[[Root], root_rules.Changed]) -> Root:
-        was = self.catalogue.read(roots.get, self.id).state
-        root, alert = self.catalogue.write(roots.change, self.id, rule)
-        if alert and alert.kind == RootState.OFFLINE:
-            self.log.error("root offline", reason=root.reason)
-        elif root.state is not was:
-            self.log.info(f"root {root.state}", reason=root.reason)
-        return root
-
     def check_runs(self) -> list[presence.Undecided]:
         """Return those that need a look first."""
-        due = self.catalogue.read(runs.due, self.id, datetime.now(UTC))
+        due = self.catalogue.read(stored_runs.due, self.id, datetime.now(UTC))
         for id in due.checks:
             self.catalogue.write(runs.check, id, self._context)
         return due.looks
+
+    def check_copies(self) -> None:
+        self.catalogue.write(runs.check_copies, self.id, self._context)
 
     # What goes
 
     def note_absent(self, paths: Sequence[str]) -> None:
         self.catalogue.write(absences.notice, self.id, paths, datetime.now(UTC))
 
-    def settle_absent(
-        self, paths: Sequence[str], on_disk: Collection[str], root_is_empty: bool, patience: Patience
-    ) -> absences.Open:
-        """Decide on what has stayed absent, and return what is left to ask about again."""
-        lost, left = [], absences.Open([], [], [])
-        for part in bulk.slices(paths, 200):
-            found = self.catalogue.write(absences.explain, self.id, part, on_disk, patience, self._context)
+    def settle_absent(self, paths: Sequence[str], on_disk: Collection[str], root_is_empty: bool) -> list[str]:
+        """Decide on what has stayed absent, and return the paths to ask about again."""
+        lost, undecided = list[str](), list[str]()
+        for part in bulk.slices(paths, absences.AT_ONCE):
+            found = self.catalogue.write(absences.explain, self.id, part, on_disk, self._context)
             lost += found.lost
-            left.undecided.extend(found.undecided)
-            left.unread.extend(found.unread)
-        if lost and root_is_empty:
-            # Nothing is lost from a root that looks unmounted, until it shows that it is not.
-            self._change_root(lambda root: root_rules.offline(root, EMPTY, datetime.now(UTC)))
+            undecided += found.undecided
+        if not lost:
+            return undecided
+        losses = self.catalogue.write(absences.declare_lost, self.id, lost, root_is_empty, self._context)
+        if losses.doubted:
             self.tell_if_overdue()
-            left.undecided.extend(lost)
-        elif lost:
-            missing, held = self.catalogue.write(absences.declare_lost, self.id, lost, self._context)
-            self.log.warning("experiments are gone", missing=missing, held_for_confirmation=held)
-        return left
+            return undecided + lost
+        self.log.warning("experiments are gone", missing=losses.missing, held_for_confirmation=losses.held)
+        return undecided
+
+    def settle_sought(self) -> None:
+        """The same for files that have left experiments which stay."""
+        if self.catalogue.read(seeking, self.id):
+            self.catalogue.write(custody.settle_sought, self.id, self._context)
 
     # What comes
 
@@ -176,37 +160,12 @@ class RootRecorder:
 
     def pass_over(self, foreign: Sequence[Listing]) -> list[Look]:
         """Those that were ours once are not foreign but broken, and come back as looks."""
-        finished = (item for item in foreign if item.files)
-        ruined = [item for item in finished if self.catalogue.read(presence.was_judged, self.id, item.path)]
-        if others := [Sighting.of(listing) for listing in foreign if listing not in ruined]:
-            self.catalogue.write(presence.pass_over, self.id, others, datetime.now(UTC))
-        message = "no longer starts as the LSM file that it was"
-        return [
-            Look.of(
-                item,
-                Inspection(item.format, [Finding.of("file_not_recognised", item.files[0].path, message)]),
-            )
-            for item in ruined
-        ]
-
-    def _without_stale_leftovers(self, batch: Sequence[Look]) -> Sequence[Look]:
-        """A leftover can outlive the copy that later succeeded, and the wiping of that copy too."""
-        finished = {
-            look.seen: path
-            for look in batch
-            if not (look.files or look.seen.is_folder) and (path := leftovers.meant(look.seen.path))
-        }
-        if not finished:
-            return batch
-        paths = {*finished.values(), *(seen.path for seen in finished)}
-        held = self.catalogue.read(presence.once_held, self.id, self.root.name, paths)
-        stale = {seen for seen, path in finished.items() if path in held and seen.path not in held}
-        if stale:
-            self.catalogue.write(presence.pass_over, self.id, list(stale), datetime.now(UTC))
-        return [look for look in batch if look.seen not in stale]
+        return (
+            self.catalogue.write(arrivals.pass_over, self.id, foreign, datetime.now(UTC)) if foreign else []
+        )
 
     def record(self, batch: Sequence[Look], log_whole: bool = True) -> arrivals.Recorded:
-        recorded, batch = arrivals.Recorded({}, []), self._without_stale_leftovers(batch)
+        recorded = arrivals.Recorded({}, [])
 
         def write(some: Sequence[Look]) -> None:
             verdicts, displaced = self.catalogue.write(arrivals.record_looks, self.id, some, self._context)

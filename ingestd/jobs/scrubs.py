@@ -11,8 +11,8 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from ingestd.catalogue.db.database import Catalogue
-from ingestd.catalogue.store import readings
 from ingestd.config import Config
+from ingestd.decide import readings
 from ingestd.fixity import scrub
 from ingestd.fixity.full_read import Read
 from ingestd.jobs.attempt import Attempt, Executor

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from datetime import datetime
 from enum import StrEnum
-from operator import attrgetter
-from typing import Any, NamedTuple
+from functools import cached_property, wraps
+from typing import Any, NamedTuple, TypeVar
 
 from ingestd.config import Config
 from ingestd.findings import NOTE, Finding
-from ingestd.model import FileStat, Listing, OutputFormat, Recording, Role, State, Volume
+from ingestd.model import FileStat, ImageFacts, Listing, OutputFormat, Role, State, Volume
 from ingestd.text import composed, storable
 
 WHOLE = (State.OK, State.SUSPECT)
@@ -20,6 +20,7 @@ TROUBLED = (State.BROKEN, State.SUSPECT, State.MISSING)
 class Context(NamedTuple):
     now: datetime
     config: Config
+    at_once: bool = False  # as `ingestd scan` judges: nobody will be here later, so there is no grace
 
 
 class RootState(StrEnum):
@@ -52,9 +53,11 @@ class Root(NamedTuple):
     unmounted: tuple[str, ...] = ()  # of these, the absent ones
     owner: str | None = None
     lease_until: datetime | None = None
-    untold_since: datetime | None = None  # it has been offline since then, and nobody has heard of it
+    offline_since: datetime | None = None
     grouped_by: int | None = None  # a digest of the groups and rules that its experiments follow
     serial_number: str | None = None  # of its microscope, for files that name none
+    trust_mount: bool = False
+    distrust: str | None = None  # why its mount vouches for nothing, unless `trust_mount` is set
 
 
 class Summary(NamedTuple):
@@ -72,6 +75,15 @@ class Basis(StrEnum):
 
     STRUCTURE = "structure"
     EVERY_BYTE = "every_byte"
+
+
+class Excuse(StrEnum):
+    """Why an experiment that has lost some or all of its files needs nobody's attention."""
+
+    WIPED = "wiped"  # from a PC, and the files are kept elsewhere
+    KEPT = "kept"  # it has left storage, and other storage has the files
+    HIDDEN = "hidden"  # it is still on its disk, but no longer watched
+    CONFIRMED = "confirmed"  # by `ingestd confirm`
 
 
 class Experiment(NamedTuple):
@@ -94,24 +106,22 @@ class Experiment(NamedTuple):
     held_at: datetime | None = None
     due_until: datetime | None = None  # till then another time point or slice may come
 
-    stamp: int | None = None  # sizes, mtimes and ctimes
-    signature: int | None = None  # sizes and mtimes
-    shape: int | None = None  # the content's names and sizes, as of this version
-    holds_more: bool = False
-    being_wiped: bool = False  # it has lost only what a whole twin has
+    stamp: int | None = None  # of sizes, mtimes and ctimes: a scan looks again when it changes
+    signature: int | None = None  # of sizes and mtimes: it survives a move, and so finds the experiment again
+    shape: int | None = None  # of the content's names and sizes: a new one is a new version
+    holds_more: bool = False  # its folder has entries that scans leave out
 
-    content_key: str | None = None  # this version's content, once every byte has been read
-    content_sha256: str | None = None  # all files, while each is known to have its right bytes
-    inodes: int | None = None
+    content_key: str | None = None  # of this version's content: experiments with one key share a store
+    content_sha256: str | None = None  # of all files, while each is known to have its right bytes
+    inodes: int | None = None  # by which the view `duplicates` counts hard links once
     scrubbed_at: datetime | None = None
     scrub_error: str | None = None
     rehash: bool = False  # a file that has a checksum has been touched, or one could not be read
     basis: Basis = Basis.STRUCTURE
     read_soon: bool = False  # a growing run has new images, or a flaw may have come or gone
 
-    trouble: int | None = None  # what is wrong, in a form that is equal for one damage in two copies
-    told: State | None = None  # the state that people last heard of, until they hear that it is over
-    told_at: datetime | None = None  # when they heard of the present trouble
+    excuse: Excuse | None = None
+    # These two follow from the excuse and the incidents, and are stored for people's queries.
     acknowledged_at: datetime | None = None
     acknowledgement: str | None = None
 
@@ -146,32 +156,45 @@ class File(NamedTuple):
     # Since the last full read, its size or mtime has moved; before the first, anything has.
     rewritten: bool = False
     flaws: tuple[Finding, ...] | None = None  # None until a full read has examined it
+    is_early: bool = False  # its checksum was taken while its run grew, and no verdict has come since
+    slot: int | None = None  # these three are its `Part`
+    is_primary: bool = False
+    stands_alone: bool = False
 
     @property
     def stat(self) -> FileStat:
         return FileStat(self.path, self.size_bytes, self.mtime_ns, self.ctime_ns)
 
 
-class Image(NamedTuple):
-    """A recording, as far as the rules care."""
+class Fate(StrEnum):
+    """What has become of the bytes of a file that has left its place."""
+
+    KEPT = "kept"
+    PENDING = "pending"  # a root has yet to be searched, or a copy to be read
+    LOST = "lost"
+
+
+class Departed(NamedTuple):
+    """A file that has left its experiment, with what is needed to know it elsewhere."""
 
     path: str
-    kind: str
-    mark: int | None
-    acquired_at: datetime | None
-    dtype: str | None = None
-    size_x: int | None = None
-    size_y: int | None = None
-    size_c: int = 1
-    size_z: int = 1
-    size_t: int = 1
+    image: str | None  # the path of the image that it was, or was a part of
+    role: Role
+    size_bytes: int
+    mtime_ns: int
+    slot: int | None
+    is_primary: bool
+    stands_alone: bool
+    sha256: str | None
+    is_damaged: bool
+    left_at: datetime
+    fate: Fate
+    holder_id: int | None = None  # the experiment that keeps it, or is presumed to
 
-    @classmethod
-    def of(cls, recording: Recording) -> Image:
-        return cls._make(_IMAGE_FIELDS(recording))
-
-
-_IMAGE_FIELDS = attrgetter(*Image._fields)
+    @property
+    def is_sought(self) -> bool:
+        """Whether nothing stands for it so far, and it may still turn up."""
+        return self.fate is Fate.PENDING and self.holder_id is None
 
 
 class Reason(StrEnum):
@@ -245,7 +268,7 @@ class Job(NamedTuple):
     holdup: Holdup | None = None  # it lasts through the next attempt
     waiting_for: str | None = None
     held_since: datetime | None = None
-    holdup_told: Holdup | None = None  # the last that people have heard of
+    stuck_on: Holdup | None = None  # a holdup that needs a person, until the job gets past it
 
     @property
     def makes(self) -> OutputFormat:
@@ -278,18 +301,22 @@ class Output(NamedTuple):
     problem: str | None = None
     lost_at: datetime | None = None
 
+    @property
+    def complaint(self) -> str:
+        return f"{self.path} is {self.state}: {self.problem}"
+
 
 class Trouble(NamedTuple):
-    """A file of a growing run that looks damaged."""
+    """A file of a growing run that looks damaged or unfinished."""
 
     path: str
     stamp: int
     since: datetime
-    findings: tuple[Finding, ...]
+    findings: tuple[Finding, ...]  # those that are told if the file stays as it is
 
 
-class Run(NamedTuple):
-    """An experiment folder's growth."""
+class Growth(NamedTuple):
+    """How an experiment folder has grown. It is a row of the table `runs`."""
 
     taken: int = 0
     planned: int | None = None
@@ -308,13 +335,60 @@ class Run(NamedTuple):
     live_until: datetime | None = None
 
     troubles: tuple[Trouble, ...] = ()
-    told: tuple[str, ...] = ()
     check_at: datetime | None = None
 
 
-class Entry(NamedTuple):
-    """A line of history."""
+class IncidentKind(StrEnum):
+    """Each is also the `kind` of the alert that tells of it."""
 
+    BROKEN = "broken"
+    SUSPECT = "suspect"
+    MISSING = "missing"
+    STALLED = "stalled"
+    DARK = "dark"
+    DISK = "disk"
+    SCRUB_FAILED = "scrub_failed"
+    JOB_FAILED = "job_failed"
+    OUTPUT_LOST = "output_lost"
+    OUTPUT_FULL = "output_full"
+    OUTPUT_AWAY = "output_away"
+    SLURM_DOWN = "slurm_down"
+    JOB_STUCK = "job_stuck"
+    OFFLINE = "offline"
+    UNREADABLE = "unreadable"
+    HELD = "held"
+    # These raise no alert and have no row. They are seen when somebody asks, even if no daemon runs.
+    UNMOUNTED = "unmounted"
+    NEGLECTED = "neglected"
+    UNDELIVERED = "undelivered"
+
+
+class Incident(NamedTuple):
+    """Something that a person must act on, and what people have been told of it."""
+
+    id: int | None  # None until it is stored
+    kind: IncidentKind
+    key: str  # equal for one harm, also in two copies of an acquisition
+    cause: str
+    opened_at: datetime
+    path: str | None = None  # the file, within the experiment
+    code: str | None = None  # of its finding
+    job_id: int | None = None
+    told_at: datetime | None = None
+    acknowledged_at: datetime | None = None
+    acknowledgement: str | None = None
+    ended_at: datetime | None = None  # the harm is over
+    closed_at: datetime | None = None  # and nothing more is to be said of it, such as "repaired"
+
+
+class FormerPlace(NamedTuple):
+    """Where an experiment lay before it was moved."""
+
+    root_id: int
+    path: str
+
+
+class HistoryLine(NamedTuple):
     happened_at: datetime
     kind: str
     detail: str | None
@@ -329,19 +403,30 @@ class Alert(NamedTuple):
     group_name: str | None = None
 
 
-class Copy(NamedTuple):
-    """One experiment, with all that is known of it."""
-
+class _CopyFields(NamedTuple):
     root: Root
     experiment: Experiment
     files: tuple[File, ...] = ()
-    images: tuple[Image, ...] = ()
+    images: tuple[ImageFacts, ...] = ()
     checksums: tuple[Checksum, ...] = ()  # the oldest first
     findings: tuple[Finding, ...] = ()  # the open ones
     jobs: tuple[Job, ...] = ()  # the conversions
-    run: Run | None = None
-    history: tuple[Entry, ...] = ()  # only what a decision adds
-    alerts: tuple[Alert, ...] = ()  # likewise
+    departed: tuple[Departed, ...] = ()
+    incidents: tuple[Incident, ...] = ()  # those that are not closed
+    run: Growth | None = None
+    # These are never loaded. They hold only what a decision adds.
+    history: tuple[HistoryLine, ...] = ()
+    alerts: tuple[Alert, ...] = ()
+    former_places: tuple[FormerPlace, ...] = ()
+
+
+class Copy(_CopyFields):
+    """One experiment, with all that is known of it."""
+
+    @cached_property
+    def worked_out(self) -> dict[object, Any]:
+        """The answers that `once_per_copy` keeps."""
+        return {}
 
     @property
     def id(self) -> int:
@@ -364,6 +449,11 @@ class Copy(NamedTuple):
     @property
     def content(self) -> list[File]:
         return [file for file in self.files if file.role is not Role.OTHER]
+
+    @property
+    def files_ever(self) -> list[File | Departed]:
+        """Those that it has, and those that have left it."""
+        return [*self.files, *self.departed]
 
     @property
     def listing(self) -> Listing:
@@ -393,9 +483,12 @@ class Copy(NamedTuple):
         return self.is_present and self.is_watched and self.root.reason != EMPTY
 
     @property
-    def can_keep(self) -> bool:
-        """Whether it can make up for another's loss. If it has broken since, its next verdict will say so."""
-        return self.may_be_there and self.experiment.verdict in WHOLE and not self.experiment.scrub_error
+    def is_being_wiped(self) -> bool:
+        return self.is_present and self.experiment.excuse is Excuse.WIPED
+
+    @property
+    def open_incidents(self) -> list[Incident]:
+        return [incident for incident in self.incidents if incident.ended_at is None]
 
     @property
     def is_judged(self) -> bool:
@@ -406,7 +499,7 @@ class Copy(NamedTuple):
         return self._replace(experiment=self.experiment._replace(**columns))
 
     def noting(self, now: datetime, kind: str, detail: str | None = None) -> Copy:
-        return self._replace(history=(*self.history, Entry(now, kind, detail)))
+        return self._replace(history=(*self.history, HistoryLine(now, kind, detail)))
 
     def alerting(self, now: datetime, kind: str, **details: Any) -> Copy:
         known = self.experiment
@@ -415,3 +508,19 @@ class Copy(NamedTuple):
         return self._replace(
             alerts=(*self.alerts, Alert(self.root.id, self.id, kind, now, about | details, known.group_name))
         )
+
+
+Answer = TypeVar("Answer")
+
+
+def once_per_copy(question: Callable[[Copy], Answer]) -> Callable[[Copy], Answer]:
+    """Keep the answer with the copy, which never changes. Thousands of lone images may ask about one run."""
+
+    @wraps(question)
+    def remembered(copy: Copy) -> Answer:
+        if question not in copy.worked_out:
+            copy.worked_out[question] = question(copy)
+        answer: Answer = copy.worked_out[question]
+        return answer
+
+    return remembered

@@ -4,16 +4,14 @@ a nightly copy has filled again.
 
 from __future__ import annotations
 
-import re
 from collections.abc import Collection, Sequence
 from datetime import datetime, timedelta
 from itertools import count
 from pathlib import PurePosixPath
-from typing import NamedTuple
 
 from ingestd import config
 from ingestd.errors import Refusal
-from ingestd.lifecycle.facts import EMPTY, HAS_LEFT, Alert, Root, RootState
+from ingestd.lifecycle.facts import EMPTY, HAS_LEFT, Root, RootState
 from ingestd.model import RootSight, Volume
 from ingestd.text import storable
 
@@ -25,11 +23,6 @@ COMMAND_LINE = "the command line"  # the origin of a root that no config lists
 
 HANGS = "does not answer: its file system hangs"
 LEFT = "is no longer in the config"
-
-
-class Changed(NamedTuple):
-    root: Root
-    alert: Alert | None = None
 
 
 def _is_under(path: str, folder: str) -> bool:
@@ -67,11 +60,12 @@ def claimed(known: Sequence[Root], wanted: config.Root, spare_id: int, origin: s
     if root.path != path:
         root = _with_no_usual_place(root)
     if has_left(root):
-        root = root._replace(state=RootState.ONLINE, reason=None, scanned_at=None)
+        root = root._replace(state=RootState.ONLINE, reason=None, scanned_at=None, offline_since=None)
     return root._replace(
         name=name,
         path=path,
         storage=wanted.storage,
+        trust_mount=wanted.trust_mount,
         timezone=wanted.timezone,
         serial_number=wanted.serial_number,
         ignore_patterns=wanted.ignore,
@@ -157,70 +151,49 @@ def has_left(root: Root) -> bool:
     return root.state in HAS_LEFT
 
 
-def sighted(root: Root, sight: RootSight, expects_data: bool, now: datetime) -> Changed:
+def sighted(root: Root, sight: RootSight, expects_data: bool, now: datetime) -> Root:
+    """The root after a glance at its own folder."""
     if has_left(root):
-        return Changed(root)
+        return root
     if reason := problem(root, sight, expects_data):
         return offline(root, reason, now)
     lost = unmounted(root, sight)
     mounts = tuple(sorted({*sight.inner, *(f"{root.path.rstrip('/')}/{folder}" for folder in lost)}))
     on_share = sight.volume and sight.volume.is_share
-    after = root._replace(
+    return root._replace(
         state=RootState.ONLINE,
         reason=f"is no longer mounted at {', '.join(lost)}" if lost else None,
         volume=sight.volume,
         inode=None if on_share else sight.inode,
         mounts=mounts,
         unmounted=lost,
-        untold_since=None,
+        offline_since=None,
+        distrust=sight.distrust and storable(sight.distrust),
     )
-    back = root.state is RootState.OFFLINE and root.untold_since is None
-    return Changed(after, Alert(root.id, None, "online", now, {"reason": None}) if back else None)
 
 
 def stops_work(root: Root) -> str | None:
     return None if root.state is RootState.ONLINE else root.reason or LEFT
 
 
-def offline(root: Root, reason: str, now: datetime) -> Changed:
+def offline(root: Root, reason: str, now: datetime) -> Root:
     if has_left(root):
-        return Changed(root)
-    since = root.untold_since if root.state is RootState.OFFLINE else now
-    return Changed(root._replace(state=RootState.OFFLINE, reason=storable(reason), untold_since=since))
+        return root
+    since = min(root.offline_since or now, now)  # a later one was stored under a wrong clock
+    return root._replace(state=RootState.OFFLINE, reason=storable(reason), offline_since=since)
 
 
-class Absence(NamedTuple):
-    """What decides how long a root may be away in silence."""
-
-    delay: timedelta
-    sleeps: bool
-    run_was_growing: bool
-    was_ever_told: bool
+def is_overdue(root: Root, delay: timedelta, may_sleep: bool, now: datetime) -> bool:
+    """Whether it has been offline for too long. A PC that `may_sleep` gets a long weekend."""
+    patience = max(delay, LONG_WEEKEND) if may_sleep else delay
+    return root.offline_since is not None and now >= min(root.offline_since, now) + patience
 
 
-def overdue(root: Root, absence: Absence, now: datetime) -> Changed:
-    if root.state is not RootState.OFFLINE or root.untold_since is None:
-        return Changed(root)
-    if root.untold_since > now:  # stored under a wrong clock
-        return Changed(root._replace(untold_since=now))
-    delay = (
-        max(absence.delay, LONG_WEEKEND) if absence.sleeps and not absence.run_was_growing else absence.delay
-    )
-    if now < root.untold_since + delay:
-        return Changed(root)
-    details = {"reason": root.reason, "may_sleep": not (absence.sleeps or absence.was_ever_told)}
-    return Changed(root._replace(untold_since=None), Alert(root.id, None, "offline", now, details))
-
-
-def scanned(root: Root, blind: Sequence[str], now: datetime) -> Changed:
+def scanned(root: Root, blind: Sequence[str], now: datetime) -> Root:
     """A full scan has ended. `blind` are the parts that could not be listed, each with its reason."""
     named, rest = blind[:_MOST_NAMED], len(blind) - _MOST_NAMED
     unreadable = storable("; ".join([*named, *[f"and {rest} more"] * (rest > 0)])) or None
-    alert = Alert(root.id, None, "unreadable", now, {"reason": unreadable})
-    unnamed = re.search(r"; and (\d+) more$", root.unreadable or "")
-    has_grown = rest > (int(unnamed[1]) if unnamed else 0)
-    news = has_grown or any(f"; {storable(part)}; " not in f"; {root.unreadable}; " for part in named)
-    return Changed(root._replace(scanned_at=now, unreadable=unreadable), alert if news else None)
+    return root._replace(scanned_at=now, unreadable=unreadable)
 
 
 def is_neglected(root: Root, is_watched: bool, now: datetime) -> bool:
@@ -240,4 +213,10 @@ def cannot_vouch(root: Root, now: datetime) -> str | None:
         return f"the root {root.name} has not been scanned within the last day"
     if root.storage and root.unreadable:
         return f"the root {root.name} cannot be listed throughout"
+    if root.distrust and not root.trust_mount:
+        return f"the root {root.name} {distrusted(root.distrust)}"
     return None
+
+
+def distrusted(reason: str) -> str:
+    return f"lies on a mount that proves nothing: {reason}; if you trust it, set trust_mount = true"

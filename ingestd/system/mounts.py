@@ -12,6 +12,9 @@ from typing import NamedTuple
 _NETWORK = {"nfs", "nfs4", "cifs", "smb3", "smbfs", "9p", "afs", "ceph", "glusterfs", "lustre", "gpfs"}
 _NETWORK |= {"beegfs", "panfs", "wekafs", "virtiofs", "vboxsf", "drvfs", "ocfs2", "gfs2", "autofs"}
 _LOCAL_FUSE = {"fuseblk", "fuse.fuse-overlayfs"}
+# These hand each sync on to the disks behind them, and show those disks' own inodes.
+_PLAIN_FUSE = _LOCAL_FUSE | {"fuse.bindfs", "fuse.glusterfs", "fuse.ceph-fuse", "fuse.ceph"}
+_HOSTS_FOLDERS = {"9p", "vboxsf", "drvfs"}  # of a virtual machine
 
 
 class Mount(NamedTuple):
@@ -20,11 +23,27 @@ class Mount(NamedTuple):
     kind: str
     source: str
     top: str  # the folder of that file system which is mounted
+    options: str = ""  # of the file system, with commas between them
 
     @property
     def is_share(self) -> bool:
         """Whether files can change without this kernel's knowing."""
         return self.kind in _NETWORK or (self.kind.startswith("fuse") and self.kind not in _LOCAL_FUSE)
+
+    @property
+    def distrust(self) -> str | None:
+        """Why reading a file back through this mount does not show that a separate disk has it."""
+        options, name = self.options.split(","), f"{self.point} ({self.kind})"
+        is_bindfs = self.kind == "fuse" and self.source.startswith("/")  # older ones name only their folder
+        if (self.kind.startswith("fuse") and self.kind not in _PLAIN_FUSE and not is_bindfs) or (
+            self.kind in _HOSTS_FOLDERS
+        ):
+            return f"{name} may answer from a write cache of its own, or make up its inodes"
+        if self.kind in ("cifs", "smb3") and "serverino" not in options:
+            return f"{name} is mounted without serverino, and so makes up its inodes"
+        if self.kind in ("cifs", "smb3") and "nostrictsync" in options:
+            return f"{name} is mounted with nostrictsync, and so may answer from a write cache"
+        return None
 
 
 def table() -> tuple[Mount, ...]:
@@ -37,10 +56,12 @@ def table() -> tuple[Mount, ...]:
 @lru_cache(1)  # every probe and job asks, and it seldom changes
 def _parsed(mountinfo: bytes) -> tuple[Mount, ...]:
     rows = (line.split(" ") for line in os.fsdecode(mountinfo).split("\n")[:-1])
-    return tuple(
-        Mount(int(row[0]), *map(_unescaped, (row[4], *row[row.index("-", 6) + 1 :][:2], row[3])))
-        for row in rows
-    )
+    return tuple(map(_mount, rows))
+
+
+def _mount(row: list[str]) -> Mount:
+    kind, source, options = row[row.index("-", 6) + 1 :][:3]
+    return Mount(int(row[0]), *map(_unescaped, (row[4], kind, source, row[3], options)))
 
 
 def _unescaped(point: str) -> str:
@@ -56,6 +77,11 @@ def serving(path: Path) -> list[Mount]:
         elif mount.point.startswith(f"{str(path).rstrip('/')}/"):
             inside.append(mount)
     return [holder, *inside]
+
+
+def distrust(path: Path) -> str | None:
+    """Why the mount that holds `path`, or one inside it, can vouch for nothing."""
+    return next(filter(None, (mount.distrust for mount in serving(path))), None)
 
 
 def resolve(path: Path, timeout: float = 3) -> tuple[Path, bool | None]:

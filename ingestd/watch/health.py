@@ -47,6 +47,13 @@ def glance(root: Path, witness: str | None = None) -> Glance:
     automatic = tuple(f"{mount.point}/" for mount in mounts.table() if mount.kind == "autofs")
     inner = (m.point for m in inside if m.source != holder.source and not m.point.startswith(automatic))
     points = frozenset(mount.point for mount in serving)
-    sight = RootSight(None, witness is None, found.st_ino % 2**63, volume, points, frozenset(inner))
+    sight = RootSight(
+        None, witness is None, found.st_ino % 2**63, volume, points, frozenset(inner), mounts.distrust(root)
+    )
     on_share = any(mount.is_share for mount in serving)
-    return Glance(sight, on_share, (found.st_dev, None if on_share else found.st_ino, serving), witness)
+    return Glance(
+        sight,
+        on_share,
+        (found.st_dev, None if on_share else found.st_ino, [mount[:5] for mount in serving]),
+        witness,
+    )

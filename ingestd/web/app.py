@@ -18,9 +18,8 @@ from starlette.types import ASGIApp
 
 from ingestd.catalogue import CatalogueError
 from ingestd.catalogue.db.database import Catalogue
-from ingestd.catalogue.read import attention, queries, search
+from ingestd.catalogue.read import attention, live_runs, queries, search
 from ingestd.catalogue.store import recordings as stored
-from ingestd.catalogue.store import runs
 from ingestd.config import Config
 from ingestd.formats import FORMATS
 from ingestd.model import OutputFormat, State, Use
@@ -58,7 +57,7 @@ class Pages:
 
     def front(self, request: Request) -> Response:
         status, days = (
-            self._read(attention.status, advise=asking.wants_json(request)),
+            self._read(attention.status, as_json=asking.wants_json(request), quickly=True),
             self._read(queries.bytes_per_day),
         )
         if asking.wants_json(request):
@@ -80,7 +79,7 @@ class Pages:
             raise HTTPException(404, "There is no such experiment.")
         recordings = self._read(stored.of_experiment, id, RECORDINGS_SHOWN)
         layout = self._read(queries.layout, id)
-        found["run"] = next(iter(self._read(runs.live, datetime.now(UTC), id)), None)
+        found["run"] = next(iter(self._read(live_runs.live, datetime.now(UTC), id)), None)
         setups = self._read(stored.load, self._read(queries.first_time_point, id))
         found["methods"] = methods.paragraph(list(setups.values()), layout["cells"])
         if asking.wants_json(request):

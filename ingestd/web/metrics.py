@@ -32,6 +32,12 @@ def exposition(health: dict[str, Any], stalled: Sequence[str]) -> bytes:
         health["unacknowledged"].items(),
     )
     gauge(
+        "incidents",
+        "What waits for a person, as `ingestd status` lists it",
+        ["kind"],
+        health["incident_counts"].items(),
+    )
+    gauge(
         "root_online",
         "1 while the root can be read",
         ["root"],

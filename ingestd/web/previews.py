@@ -10,7 +10,8 @@ from functools import partial
 from pathlib import Path
 
 from ingestd.catalogue.db.database import Catalogue
-from ingestd.catalogue.store import previews, readings
+from ingestd.catalogue.store import previews
+from ingestd.decide import readings
 from ingestd.lifecycle.content import flaws
 from ingestd.lifecycle.facts import WHOLE
 from ingestd.system.service import Service

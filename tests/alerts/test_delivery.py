@@ -3,6 +3,7 @@
 import resource
 import threading
 from datetime import UTC, datetime
+from itertools import pairwise
 
 import httpx
 import pytest
@@ -11,8 +12,7 @@ from ingestd import config
 from ingestd.alerts.messages import compose
 from ingestd.alerts.recipients import each_of, recipients
 from ingestd.catalogue.store import outbox
-from ingestd.lifecycle import roots
-from ingestd.lifecycle.facts import Root
+from ingestd.decide import roots
 from tests.support.reading import cut
 from tests.support.servers import Smtp, Webhook, free_port
 from tests.support.site import lsm
@@ -103,21 +103,29 @@ def test_a_digest_leaves_out_good_news_that_is_no_longer_true(site, webhook):
     assert ("BROKEN" in webhook.text, "repaired" in webhook.text.lower()) == (True, False)
 
 
-def test_each_folder_that_becomes_unreadable_is_news():
-    root, told = Root(1, "pc", "/pc"), []
-    for blind in (["b/a: denied"], ["b/a: denied"], ["a: denied", "b/a: denied"], ["a: denied"], []):
-        root, alert = roots.scanned(root, blind, datetime.now(UTC))
-        told.append(bool(alert))
-    assert told == [True, False, True, False, False]
+def told_of(site, scans):
+    """For each scan's unreadable folders, whether it raised an alert."""
+    site.scan()
+    counts = [0]
+    for blind in scans:
+        root = site.catalogue.write(roots.scanned, 1, blind, datetime.now(UTC))
+        counts.append(len(site.alerts()))
+        assert len(root.unreadable or "") < 300
+        assert site.run("status", "--json").json()["attention"] == (
+            {"root partly unreadable": 1} if blind else {}
+        )
+    return [after > before for before, after in pairwise(counts)]
 
 
-def test_so_is_one_more_among_many_and_not_one_less():
-    root, told, many = Root(1, "pc", "/pc"), [], [f"{number:03}: denied" for number in range(100)]
-    for blind in (many[:20], many[:21], many[:21], many, many[:-1], many[90:]):
-        root, alert = roots.scanned(root, blind, datetime.now(UTC))
-        told.append(bool(alert))
-        assert len(root.unreadable) < 300
-    assert told == [True, True, False, True, False, True]
+def test_each_folder_that_becomes_unreadable_is_news(site):
+    scans = (["b/a: denied"], ["b/a: denied"], ["a: denied", "b/a: denied"], ["a: denied"], [])
+    assert told_of(site, scans) == [True, False, True, False, False]
+
+
+def test_so_is_one_more_among_many_and_not_one_less(site):
+    many = [f"{number:03}: denied" for number in range(100)]
+    scans = (many[:20], many[:21], many[:21], many, many[1:], many[90:])
+    assert told_of(site, scans) == [True, True, False, True, False, False]
 
 
 def test_an_edited_url_gets_all_that_still_waits_and_nothing_else(site, webhook):

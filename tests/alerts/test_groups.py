@@ -140,7 +140,7 @@ def test_a_summary_names_the_ten_newest_problems(site, webhook):
     site.scan()
     summary(site)
     body = webhook.messages[-1]["message"]
-    assert ("Still wrong: 11" in body, body.count(".lsm"), "a.lsm" in body) == (True, 10, False)
+    assert ("Still wrong: 11" in body, body.count(".lsm, since"), "a.lsm" in body) == (True, 10, False)
 
 
 def test_a_summary_counts_what_is_missing_until_it_is_acknowledged(site, webhook):

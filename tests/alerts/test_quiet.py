@@ -32,7 +32,7 @@ class Pc:
     def is_off_for(self, **time):
         away = self.site.root.rename(self.site.folder / "away")
         self.probe()
-        self.site.sql(f"UPDATE roots SET untold_since = '{datetime.now(UTC) - timedelta(**time):%F %T}'")
+        self.site.sql(f"UPDATE roots SET offline_since = '{datetime.now(UTC) - timedelta(**time):%F %T}'")
         self.probe()
         self.probe()
         away.rename(self.site.root)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from ingestd.catalogue.store import runs
+from ingestd.catalogue.read import live_runs
 from ingestd.model import Disk
 from ingestd.samples.luxendo import Run
 from tests.support.lapses import HOUR, Follower
@@ -16,7 +16,7 @@ def follower(site, monkeypatch):
 
 
 def shown(follower):
-    return [run["path"] for run in follower.site.catalogue.read(runs.live, follower.now)]
+    return [run["path"] for run in follower.site.catalogue.read(live_runs.live, follower.now)]
 
 
 def test_a_stalled_run_stays_on_the_page_for_a_day(follower):

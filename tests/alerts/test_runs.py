@@ -9,8 +9,7 @@ import httpx
 import pytest
 
 from ingestd import formats
-from ingestd.catalogue.read import summaries
-from ingestd.catalogue.store import runs
+from ingestd.catalogue.read import live_runs, summaries
 from ingestd.formats.binary import ByteReader
 from ingestd.ingest import tasks
 from ingestd.model import Disk, Sighting
@@ -324,7 +323,7 @@ def test_the_page_shows_a_live_run_with_its_newest_picture(site):
 
 def test_the_page_warns_of_a_run_until_it_goes_on(follower):
     def shown():
-        (run,) = follower.site.catalogue.read(runs.live, follower.now)
+        (run,) = follower.site.catalogue.read(live_runs.live, follower.now)
         return [warning["kind"] for warning in run["warnings"]], bool(run["ends_at"])
 
     made = follower.lapse()

@@ -116,17 +116,17 @@ def test_one_that_was_missed_is_found_when_it_reaches_storage_whole(site, growin
     assert (site.scan(), site.alerts()) == ({"stays.lsm": "ok", "run": "ok"}, ["missing", "repaired"])
 
 
-def test_a_warning_is_not_repeated_when_the_images_that_were_read_early_get_their_checksums(
+def test_a_warning_is_not_repeated_when_the_rest_of_a_run_that_was_read_early_gets_its_checksums(
     site, monkeypatch
 ):
     follower = Follower(site, monkeypatch)
     made = replace(follower.lapse(planned=None), sidecars=True).write(main=False)
     cut(min(made.folder.glob("raw/*/*.json")), 0.5)
     follower.look()
-    site.sql(
-        "UPDATE files SET sha256 = 'early', hashed_at = '2020-01-01 00:00:00.000000' WHERE role = 'image'"
-    )
+    follower.read_early()
     assert follower.wait(HOUR) == ["suspect"]
     made.write_main()
     follower.look(waiting=None)
-    assert site.value("SELECT read_soon AND told_at IS NOT NULL FROM experiments")
+    assert site.value("SELECT read_soon FROM experiments")
+    site.run("scrub")
+    assert (site.value("SELECT basis FROM experiments"), site.alerts()) == ("every_byte", ["suspect"])

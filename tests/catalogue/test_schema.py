@@ -23,7 +23,7 @@ def test_the_migrated_schema_is_the_declared_one(any_site):
     def is_common(_, name, *__):
         """Not the text index, or the keys with a path, which each database has in its own way."""
         return not re.fullmatch(
-            r"profile_words.*|(ix|uq)_(experiments|passed_over|files|memos)_.*path", name or ""
+            r"row_id|profile_words.*|(ix|uq)_(experiments|passed_over|files|memos)_.*path", name or ""
         )
 
     def differences(db):
@@ -33,6 +33,16 @@ def test_the_migrated_schema_is_the_declared_one(any_site):
 
     assert any_site.catalogue.read(differences) == []
     assert max(path.name[:4] for path in schema.MIGRATIONS.glob("versions/*.py")) == schema.HEAD
+
+
+def test_every_table_has_a_primary_key(any_site):
+    any_site.run("db", "upgrade")
+
+    def without_one(db):
+        names = (name for name in inspect(db).get_table_names() if not name.startswith("profile_words"))
+        return [name for name in names if not inspect(db).get_pk_constraint(name)["constrained_columns"]]
+
+    assert any_site.catalogue.read(without_one) == []
 
 
 def test_a_newer_catalogue_is_refused(any_site):
@@ -76,5 +86,5 @@ def test_the_docs_name_every_table_view_and_column(any_site):
         *tables.metadata.tables,
         *(column.name for t in tables.metadata.tables.values() for column in t.c),
     }
-    assert len(views) == 8
+    assert len(views) == 9
     assert names - set(re.findall(r"`(\w+)`", (DOCS / "catalogue.md").read_text())) == set()

@@ -5,10 +5,14 @@ import pty
 import subprocess
 import sys
 from contextlib import suppress
+from datetime import UTC, datetime
 
 import pytest
 import tifffile
 
+from ingestd.config import Config
+from ingestd.decide import readings
+from ingestd.lifecycle.facts import Context
 from ingestd.samples import lsm_tiff
 from ingestd.samples.luxendo import Run
 from ingestd.samples.pictures import noise
@@ -189,7 +193,9 @@ def test_neither_a_scrub_nor_a_manifest_passes_over_what_is_broken(site):
 def test_status_tells_of_what_cannot_be_read_back_and_of_a_root_that_nothing_scans(site):
     lsm(site.root / "a.lsm")
     site.scan()
-    site.sql("UPDATE experiments SET scrub_error = 'a.lsm: Input/output error'")
+    site.catalogue.write(
+        readings.failed, 1, "a.lsm", "a.lsm: Input/output error", Context(datetime.now(UTC), Config())
+    )
     site.sql("UPDATE roots SET scanned_at = '2020-01-01 00:00:00.000000'")
     found = site.run("status", "--json").json()["attention"]
     assert found == {"root not scanned for a day": 1, "cannot be read back": 1}

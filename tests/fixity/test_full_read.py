@@ -3,6 +3,7 @@
 import hashlib
 import os
 import shutil
+from collections import Counter
 
 import pytest
 from zarr.codecs import GzipCodec
@@ -165,7 +166,8 @@ def test_a_growing_runs_files_are_read_as_they_settle_and_not_again(site):
         made.write([2])
         site.until(lambda: verdicts(site) == [("ok", "every_byte")])
     assert not [name for name in opened if name.endswith("00000.lux.h5")]
-    assert (site.alerts(), site.column("SELECT reason FROM checksums")) == ([], ["first"] * 4)
+    reasons = Counter(site.column("SELECT reason FROM checksums"))
+    assert (site.alerts(), reasons) == ([], {"first": 3, "doubted": 1, "repaired": 1})
 
 
 def test_a_hole_in_a_growing_run_is_found_again_after_a_touch(site):
@@ -175,7 +177,7 @@ def test_a_hole_in_a_growing_run_is_found_again_after_a_touch(site):
     site.daemon()
     for _ in range(2):
         shift_times(made.folder)
-        read = f"SELECT count(sha256) FROM files WHERE mtime_ns = {made.path(0).stat().st_mtime_ns}"
+        read = f"SELECT count(verified_at) FROM files WHERE mtime_ns = {made.path(0).stat().st_mtime_ns}"
         site.until(lambda read=read: site.value(read))
     made.write_main()
     site.until_states({"run": "broken"})

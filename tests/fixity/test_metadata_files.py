@@ -120,16 +120,16 @@ def test_a_longer_twin_does_not_keep_what_was_edited_since(site, storage):
 
 
 @pytest.mark.parametrize("on_storage", [True, False])
-def test_a_lone_images_sidecar_is_missed_on_storage(site, storage, on_storage):
+def test_a_lone_images_sidecar_is_missed_on_a_pc_too(site, storage, on_storage):
     made, folder = Run(site.folder), storage if on_storage else site.root
     write_image(folder / "a.lux.h5", made.pixels(0), made.document(0), sidecar=True)
     site.settle()
     away = (folder / "a.json").rename(site.folder / "a.json")
     site.settle()
-    assert site.problems() == [("nas/a.lux.h5", "image_removed")] * on_storage
+    assert site.problems() == [(f"{folder.name}/a.lux.h5", "image_removed")]
     (folder / "a.lux.h5").rename(folder / "b.lux.h5")
     site.settle()
-    assert site.problems() == [("nas/b.lux.h5", "image_removed")] * on_storage
+    assert site.problems() == [(f"{folder.name}/b.lux.h5", "image_removed")]
     away.rename(folder / "b.json")
     site.settle()
     assert site.problems() == []

@@ -357,4 +357,6 @@ def test_a_source_that_cannot_be_read_back_is_none(site):
         assert "is not made again" in site.run("scrub", code=1).out
     assert site.alerts() == ["scrub_failed", "output_lost"]
     said = site.run("status", "--check", code=1).out
-    assert ("no whole source" in said, "ingestd ack" in said) == (True, False)
+    assert "No whole source is left" in said
+    site.run("ack", said.partition("ingestd ack ")[2].split()[0])
+    site.run("status", "--check")

@@ -1,6 +1,5 @@
 """Housekeeping that groups files anew loses nothing, and their checksums follow them."""
 
-import hashlib
 import os
 import shutil
 from datetime import UTC, datetime, timedelta
@@ -160,22 +159,30 @@ def test_one_file_does_not_answer_for_two_that_look_alike(site, storage):
     assert "missing" in site.alerts()
 
 
-def test_an_lsm_that_is_moved_into_a_sample_is_missed(site):
+@pytest.mark.parametrize("rotten", [False, True])
+def test_an_lsm_that_is_moved_into_a_sample_is_kept_and_guarded_there(any_site, rotten):
+    site = any_site
     path, sample = lsm(site.root / "a.lsm"), acquire(site.root, "visor")
     site.settle()
-    path.rename(sample / path.name)
-    assert (site.scan(), site.alerts()) == ({"a.lsm": "missing", "a.vsr": "ok"}, ["missing"])
+    if rotten:
+        rot(path)
+    moved = path.rename(sample / "b.lsm")
+    site.scan()
+    assert (site.problems(), site.alerts()) == (
+        ([("scope/a.vsr", "checksum_mismatch")], ["suspect"]) if rotten else ([], [])
+    )
+    moved.unlink()
+    site.scan()
+    assert ("scope/a.vsr", "image_removed") in site.problems()
 
 
-def test_an_image_that_is_taken_out_of_a_run_is_missed_there_and_gets_a_new_checksum(site):
+def test_an_image_that_is_taken_out_of_a_run_takes_its_checksum_along(site):
     made = Run(site.root / "run", ("0",)).write(main=False)
     site.settle()
-    path = made.path(2).rename(site.root / "out.lux.h5")
-    site.settle()
-    assert site.problems() == [("scope/run", "image_removed")]
-    assert site.sql("SELECT reason, sha256 FROM checksums WHERE path = 'out.lux.h5'") == [
-        ("first", hashlib.sha256(path.read_bytes()).hexdigest())
-    ]
+    rot(made.path(2).rename(site.root / "out.lux.h5"))
+    made.path(1).rename(site.root / "sound.lux.h5")
+    site.scan()
+    assert (site.problems(), site.alerts()) == ([("scope/out.lux.h5", "checksum_mismatch")], ["broken"])
 
 
 def test_a_merge_by_a_copy_with_new_times_is_no_loss(site, storage):
@@ -223,15 +230,15 @@ def test_a_run_that_is_merged_into_a_broken_one_is_missed(site, storage):
     assert sorted(site.alerts()) == ["broken", "missing"]
 
 
-def test_a_run_that_was_merged_on_storage_is_not_safe_to_delete_from_its_pc(site, storage):
+def test_a_run_that_was_merged_on_storage_stays_safe_to_delete_from_its_pc(any_site):
+    site, storage = any_site, any_site.add_root("nas", storage=True)
     next(steps := merged(storage))
     original = mirror(storage / "b", site.root)
     site.settle()
     assert site.safe() == ["b"]
     next(steps, None)
     site.settle()
-    assert (site.safe(), site.alerts()) == ([], [])
+    assert site.safe() == site.safe_by_view() == ["b"]
     min(original.glob("raw/*/*")).unlink()
     site.scan()
-    assert ("scope/b", "image_removed") in site.problems()
-    assert len(site.alerts()) == 1
+    assert (site.problems(), site.alerts()) == ([], [])

@@ -93,4 +93,4 @@ def test_a_pc_that_lacks_only_later_work_is_still_advised(site, copies):
     site.settle()
     rot(made.folder / "raw")
     site.settle(scrub_code=1)
-    assert "from the acquisition PC" in " ".join(site.run("status").out.split())
+    assert f"from the whole copy at {copies[0]}." in " ".join(site.run("status").out.split())

@@ -260,9 +260,10 @@ def test_a_wipe_that_takes_a_file_with_no_copy_is_told(site, storage):
     mirror(made.folder, storage)
     made.write([2])
     site.settle()
+    assert site.problems() == [("nas/run", "copy_incomplete")]
     made.path(2).unlink()
     site.scan()
-    assert site.alerts() == ["broken"]
+    assert site.alerts() == ["suspect", "broken"]
 
 
 def test_a_folder_is_no_safer_than_the_experiments_inside_it(site, storage):

@@ -17,6 +17,6 @@ def test_a_root_vouches_for_a_day_after_its_last_scan(hours, vouches):
 
 def test_storage_that_cannot_be_listed_throughout_vouches_for_nothing():
     now = datetime.now(UTC)
-    root = roots.scanned(Root(1, "nas", "/nas"), ["private: permission denied"], now).root
+    root = roots.scanned(Root(1, "nas", "/nas"), ["private: permission denied"], now)
     assert roots.cannot_vouch(root, now) is None
     assert "cannot be listed throughout" in roots.cannot_vouch(root._replace(storage=True), now)

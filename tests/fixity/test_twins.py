@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from ingestd.catalogue.store import twins
+from ingestd.catalogue.store import kin
 from ingestd.samples.lsm import Lsm
 from ingestd.samples.luxendo import Run
 from ingestd.samples.pictures import noise
@@ -85,8 +85,6 @@ def test_a_bad_copy_is_told_even_if_the_original_went_before_it_was_read(site, s
     site.scan()
     path.unlink()
     site.scan()
-    assert site.alerts() == []
-    site.run("scrub", code=1)
     assert (site.problems(), site.alerts()) == ([("nas/a.lsm", "copies_differ")], ["suspect"])
 
 
@@ -185,12 +183,12 @@ def test_a_move_to_a_polled_share_is_awaited(site):
 
 def test_among_many_twins_the_bad_one_and_the_kept_one_are_found(site, storage):
     path = lsm(site.folder / "a.lsm")
-    for number in range(2 * twins.ALL_UP_TO):
+    for number in range(2 * kin.ALL_UP_TO):
         (site.root / str(number)).mkdir()
         mirror(path, site.root / str(number))
     mirror(path, storage)
     site.settle()
-    assert len(site.safe()) == len(site.safe_by_view()) == 2 * twins.ALL_UP_TO
+    assert len(site.safe()) == len(site.safe_by_view()) == 2 * kin.ALL_UP_TO
     remove(site.root / "0")
     site.scan()
     rot(mirror(path, site.add_root("other"), keep_times=False))
@@ -350,7 +348,7 @@ def test_a_copy_on_storage_that_goes_file_by_file_is_told_though_storage_has_ano
     site.settle()
     made.path(2).unlink()
     site.scan()
-    assert (site.problems(), site.alerts()) == ([("nas/run", "image_removed")], ["suspect"])
+    assert (site.problems(), site.alerts()) == ([("nas/run", "copy_incomplete")], ["suspect"])
 
 
 def test_a_replaced_experiment_with_a_whole_twin_alerts_nobody(site, storage):

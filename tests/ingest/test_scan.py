@@ -252,7 +252,11 @@ def test_raw_images_that_go_after_the_verdict_are_missed_although_the_rest_looks
     shutil.rmtree(sample / "visor_raw_images")
     assert site.scan() == {"run": "suspect", "a.vsr": "suspect"}
     site.run("scan", "--recheck")
-    assert site.column("SELECT code FROM open_problems") == ["image_removed"] * 2
+    assert sorted(site.column("SELECT file FROM open_problems WHERE code = 'image_removed'")) == [
+        str(made.path(2).relative_to(made.folder)),
+        "visor_raw_images/selected.json",
+        "visor_raw_images/slice_1_10x.zarr",
+    ]
     (site.folder / "kept.h5").rename(made.path(2))
     assert site.scan()["run"] == "ok"
 
@@ -299,7 +303,7 @@ def test_recheck_applies_new_checks_to_old_data(site):
     zero_from(lsm(site.root / "a.lsm", (1, 1, 4, 256, 256), thumbnails=None), 0.5)
     site.scan()
     site.sql("DELETE FROM findings")  # as a release left it that had no such check
-    site.sql("UPDATE experiments SET state = 'ok', verdict = 'ok', trouble = NULL")
+    site.sql("UPDATE experiments SET state = 'ok', verdict = 'ok'")
     assert site.scan() == {"a.lsm": "ok"}
     site.run("scan", "--recheck")
     assert site.problems() == [("scope/a.lsm", "zero_filled")]

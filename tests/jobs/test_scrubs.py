@@ -9,7 +9,9 @@ from types import SimpleNamespace
 import pytest
 
 from ingestd import config
-from ingestd.catalogue.store import queue, readings, scrub_jobs
+from ingestd.catalogue.store import queue, scrub_jobs
+from ingestd.catalogue.store.readings import Lane, Schedule, due
+from ingestd.decide import readings
 from ingestd.fixity.files import Files
 from ingestd.fixity.full_read import FullRead
 from ingestd.formats.base import Source
@@ -109,10 +111,10 @@ def test_a_cancelled_job_goes_back_to_the_daemon(site):
 
 def queue_due(site, root_id=1, days=30):
     now = datetime.now(UTC)
-    schedule = readings.Schedule(now, now - timedelta(days), now)
+    schedule = Schedule(now, now - timedelta(days), now)
     site.configure(scrub={"jobs_from_gb": 0}, convert={"max_attempts": 1})
     site.catalogue.write(scrub_jobs.keep_queued, root_id, 0, schedule)
-    return site.catalogue.read(readings.due, readings.Lane(root_id, jobs_from=0), schedule, ())
+    return site.catalogue.read(due, Lane(root_id, jobs_from=0), schedule, ())
 
 
 def take_one(site):

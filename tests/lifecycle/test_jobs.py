@@ -31,11 +31,10 @@ def test_a_job_whose_worker_died_runs_again_at_once_but_not_for_ever():
 
 
 def test_slurm_is_called_down_only_after_offline_seconds_and_a_full_disk_at_once():
-    def alert(holdup, seconds):
+    def stuck_on(holdup, seconds):
         job = jobs.held_up(Job(1, 1, 0, NOW, NOW), holdup, "why", NOW)
         settings = Config.model_validate({"alerts": {"offline_seconds": 600}})
-        _, told = jobs.told(job, 1, False, Context(NOW + timedelta(seconds=seconds), settings))
-        return told and told.kind
+        return jobs.stuck(job, Context(NOW + timedelta(seconds=seconds), settings)).stuck_on
 
-    assert [alert(Holdup.SLURM, seconds) for seconds in (0, 599, 600)] == [None, None, "slurm_down"]
-    assert alert(Holdup.ROOM, 0) == "output_full"
+    assert [stuck_on(Holdup.SLURM, seconds) for seconds in (0, 599, 600)] == [None, None, Holdup.SLURM]
+    assert (stuck_on(Holdup.ROOM, 0), stuck_on(Holdup.TURN, 600)) == (Holdup.ROOM, None)

@@ -40,10 +40,8 @@ def live_a_month(facility, dice):
 
 def test_it_sends_no_alert(monkeypatch):
     monkeypatch.setattr("tests.support.simulation.facility.MOST_PLACES", 99)
-    facility = Facility()
+    facility = Facility(pc_sleeps=True)
     try:
-        records = facility.daemon.recorders[PC]
-        records.root = records.root.model_copy(update={"sleeps": True})
         facility.some_mirrored_data()
         alerts, wiped = live_a_month(facility, random.Random(1))
     finally:

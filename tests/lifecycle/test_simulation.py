@@ -1,4 +1,4 @@
-"""`INGESTD_SIMULATION_RUNS=2500` makes over 100,000 steps, and `INGESTD_SIMULATION_SEED` other ones."""
+"""`INGESTD_SIMULATION_RUNS=1100` makes over 100,000 steps, and `INGESTD_SIMULATION_SEED` other ones."""
 
 import os
 
@@ -9,11 +9,12 @@ from hypothesis.stateful import run_state_machine_as_test
 from ingestd.convert import sharing
 from ingestd.findings import NO_RESCUE
 from ingestd.lifecycle.content import checksums, evidence, identity
-from ingestd.lifecycle.custody import departures, twins
-from ingestd.lifecycle.facts import Copy, Reason
+from ingestd.lifecycle.custody import advice, disputes, fates, grades
+from ingestd.lifecycle.facts import Copy, Fate, Reason
 from ingestd.lifecycle.telling import verdicts
 from ingestd.model import digest
 from tests.support.simulation.facility import Facility, only
+from tests.support.simulation.housekeeping import Housekeeping
 from tests.support.simulation.promises import TALLY
 
 RUNS = int(os.environ.get("INGESTD_SIMULATION_RUNS", 8))
@@ -21,10 +22,10 @@ SEED = int(os.environ.get("INGESTD_SIMULATION_SEED", 1))
 
 # In a long run most data has been harmed somehow, and outcomes are seldom exact. These are short ones.
 THEMES = {
-    "touching": only("give_new_times", "save_a_file_beside", "move"),
-    "growing": only("take_a_time_point", "edit_on_the_pc", "mirror"),
-    "damaging": only("rot", "cut", "copy_badly"),
-    "removing": only("delete", "save_over_an_old_name", "wipe_what_is_listed"),
+    "touching": only(Facility, "give_new_times", "save_a_file_beside", "move"),
+    "growing": only(Facility, "take_a_time_point", "edit_on_the_pc", "mirror"),
+    "damaging": only(Facility, "rot", "cut", "copy_badly"),
+    "removing": only(Facility, "delete", "save_over_an_old_name", "wipe_what_is_listed"),
 }
 
 
@@ -43,6 +44,16 @@ def simulate(machine, runs=16, steps=4):
 
 def test_a_simulated_facility_keeps_every_promise():
     assert simulate(Facility, RUNS, 50)["safe answers"] > 100
+
+
+def test_no_housekeeping_loses_a_last_good_copy_untold():
+    tally = simulate(Housekeeping, RUNS, 50)
+    assert (tally["safe answers"] > 50, tally["losses"] > 10) == (True, True)
+
+
+def test_honest_housekeeping_raises_no_alert():
+    honest = only(Housekeeping, "acquire", "copy", "rename", "merge", "split", "wipe_what_is_listed")
+    assert simulate(honest, 2 * RUNS)["exact outcomes"] > 10
 
 
 @pytest.mark.parametrize("theme", THEMES)
@@ -80,12 +91,17 @@ DISABLED = {
     "other bytes under any mtime": ("damaging", checksums, "_is_rot", lambda case: False),
     "another acquisition under an old name": ("removing", identity, "of", lambda *_: identity.Identity.SAME),
     "an edit on storage is a warning": ("growing", checksums, "_reason", _edits_are_quiet),
-    "copies that differ": ("damaging", twins, "differences", lambda copy, others: ()),
+    "copies that differ": ("damaging", disputes, "differences", lambda copy, others: ()),
     "one store for twins": ("growing", sharing, "existing", lambda *_: None),
-    "one alert for one damage": ("damaging", verdicts, "_with_same_trouble", lambda copy, others: []),
-    "advice names the whole copy": ("damaging", twins, "rescue", lambda copy, others: NO_RESCUE),
-    "the last copy on storage": ("removing", departures, "_as_safe", lambda copy, others: list(others)),
-    "a wipe is no loss": ("removing", departures, "_keeper", lambda copy, others: None),
+    "one alert for one damage": ("damaging", verdicts, "_told_of_twins", lambda *_: {}),
+    "advice names the whole copy": ("damaging", advice, "rescue", lambda copy, others: NO_RESCUE),
+    "the last copy on storage": (
+        "removing",
+        fates,
+        "Leave",
+        lambda at, _, id, leave=fates.Leave: leave(at, False, id),
+    ),
+    "a wipe is no loss": ("removing", fates, "fate", lambda *_: (Fate.LOST, None)),
 }
 
 
@@ -95,3 +111,48 @@ def test_it_fails_with_any_row_of_the_decision_table_disabled(row, monkeypatch):
     monkeypatch.setattr(*change)
     with pytest.raises(AssertionError):
         simulate(THEMES[theme])
+
+
+def _proven_by_size(file, candidate):
+    return candidate.is_read and candidate.size_bytes == file.size_bytes
+
+
+def _outgrown_by_any_change(file, candidate):
+    return bool(grades.changes_since(candidate.history, file.sha256))
+
+
+def _mends_what_was_whole(file, candidate, mends=grades._mends):
+    return mends(file._replace(is_damaged=True), candidate)
+
+
+def _excusing(grade):
+    return grades.WORTH[grade]._replace(excuses_a_loss=grades.YES)
+
+
+# Each drops one condition of its grade, and names the deeds that should then lose a file in silence.
+FILTERING, EDITING = ("copy_and_remove",), ("edit_and_remove_the_other",)
+LOOSENED = {
+    "proven": (FILTERING, lambda patch: patch.setattr(grades, "_is_proven", _proven_by_size)),
+    "outgrown": (EDITING, lambda patch: patch.setattr(grades, "_is_outgrown", _outgrown_by_any_change)),
+    "superseded": (
+        EDITING,
+        lambda patch: patch.setattr(grades, "_is_superseded", lambda f, _: f.role == "metadata"),
+    ),
+    "mends": (FILTERING, lambda patch: patch.setattr(grades, "_mends", _mends_what_was_whole)),
+    "presumed": (FILTERING, lambda patch: patch.setitem(grades.WORTH, "presumed", _excusing("presumed"))),
+    "differs": (FILTERING, lambda patch: patch.setitem(grades.WORTH, "differs", _excusing("differs"))),
+}
+
+
+@pytest.mark.parametrize("deeds", [FILTERING, EDITING])
+def test_it_passes_these_deeds_with_the_grades_as_they_are(deeds):
+    assert simulate(only(Housekeeping, *deeds), runs=24)["losses"] > 5
+
+
+@pytest.mark.parametrize("grade", grades.Grade)
+def test_it_fails_with_any_grade_loosened(grade, monkeypatch):
+    deeds, loosen = LOOSENED[grade]
+    loosen(monkeypatch)
+    # Or a false "safe to delete" would end the run first, which only the grade "proven" can give.
+    with pytest.raises(AssertionError, match="in silence" if grade != "proven" else None):
+        simulate(only(Housekeeping, *deeds), runs=24)

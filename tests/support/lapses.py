@@ -1,16 +1,21 @@
 """Time lapses, and following one without a daemon."""
 
+from contextlib import closing
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
 from ingestd import config
+from ingestd.catalogue.store.readings import Lane
 from ingestd.catalogue.store.roots import Claimed
+from ingestd.fixity.full_read import FullRead
+from ingestd.fixity.scrub import Scrubber
 from ingestd.ingest import recorder, tasks
 from ingestd.lifecycle.content.looks import Look
 from ingestd.model import Disk
 from ingestd.samples.luxendo import Run
 from ingestd.samples.pictures import noise
+from ingestd.system.workers import Worker
 
 HOUR, ROOMY = timedelta(hours=1), Disk(10**12, 10**13)
 
@@ -44,9 +49,17 @@ class Follower:
         look = self._looks[records, name] = Look.of(outcome.listing, outcome.inspection, waiting, disk)
         records.record([look])
 
+    def read_early(self, root=0):
+        """The scrub's read of the images that have settled."""
+        records = self.recorders[root]
+        with closing(Worker()) as worker:
+            full_read = FullRead(records.catalogue, records.config, worker)
+            Scrubber(records.catalogue, Lane(records.id), full_read).follow_growth()
+
     def wait(self, time):
         self.now += time
         for records in self.recorders:
+            records.settle_sought()
             records.check_runs()
             for known in records.check_runs():  # which finds nothing new that has settled
                 look = self._looks[records, known.path]

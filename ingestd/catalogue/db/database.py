@@ -24,6 +24,7 @@ from ingestd.system.service import pause
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+Transaction = Connection  # the name by which code that speaks no SQL hands one on
 
 log = structlog.get_logger()
 _DECISION_LOCK = 0x1A6E57E

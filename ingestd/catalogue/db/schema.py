@@ -12,7 +12,7 @@ from sqlalchemy import Connection, inspect
 from ingestd import __version__
 from ingestd.catalogue import CatalogueError
 
-HEAD = "0010"
+HEAD = "0011"
 _UPGRADE_LOCK = 0x1A6E57D
 
 _PACKAGE = Path(__file__).parents[2]
@@ -49,10 +49,10 @@ def upgrade(db: Connection, file: Path | None, target: str = HEAD) -> None:
         backup = _back_up(file, current) if file else None
         structlog.get_logger().info("upgrading the catalogue", old=current, new=target, backup=backup)
     command.upgrade(config, target)
-    if current in ("0001", "0002") and target == HEAD:
+    if current is not None and target == HEAD:
         from ingestd.catalogue.store import backfill
 
-        backfill.from_schema_0002(db)
+        backfill.from_schema(db, current)
 
 
 def _back_up(file: Path, current: str) -> Path:

@@ -1,7 +1,8 @@
 """The tables as they are today. `docs/catalogue.md` explains them; `migrations/` builds them.
 
-On PostgreSQL a key with a path in it is kept by the path's MD5, so that it can be of any length. Each
-database also has a text index of its own kind, `profile_words`.
+On PostgreSQL a key with a path in it is kept by the path's MD5, so that it can be of any length, and such
+a table's primary key is a column `row_id`. Each database also has a text index of its own kind,
+`profile_words`.
 """
 
 from __future__ import annotations
@@ -41,7 +42,18 @@ from ingestd.catalogue.db.types import (
     VolumeText,
 )
 from ingestd.findings import Severity
-from ingestd.lifecycle.facts import Basis, Holdup, JobState, Layout, OutputState, Reason, RootState
+from ingestd.lifecycle.facts import (
+    Basis,
+    Excuse,
+    Fate,
+    Holdup,
+    IncidentKind,
+    JobState,
+    Layout,
+    OutputState,
+    Reason,
+    RootState,
+)
 from ingestd.model import OutputFormat, Role, State
 
 metadata = MetaData(
@@ -103,9 +115,11 @@ roots = Table(
     *_optional(VolumeText, "volume"),
     *_optional(BigInteger, "inode"),
     *_optional(Text, "owner"),
-    *_optional(Moment, "lease_until", "untold_since"),
+    *_optional(Moment, "lease_until", "offline_since"),
     *_optional(BigInteger, "grouped_by"),
     *_optional(Label, "serial_number"),
+    *_flags("trust_mount"),
+    *_optional(Prose, "distrust"),
 )
 
 acquisitions = Table("acquisitions", metadata, _id(), *_required(Moment, "first_seen_at"))
@@ -134,13 +148,14 @@ experiments = Table(
     *_required(Moment, "first_seen_at", "changed_at"),
     *_optional(Moment, "checked_at", "gone_at", "held_at", "acknowledged_at", "scrubbed_at"),
     *_optional(Prose, "waiting_for", "acknowledgement", "scrub_error"),
-    *_optional(Choice(State), "verdict", "told"),
+    *_optional(Choice(State), "verdict"),
+    *_optional(Choice(Excuse), "excuse"),
     *_optional(Text, "content_sha256", "content_key"),
-    *_optional(BigInteger, "stamp", "signature", "inodes", "shape", "trouble"),
+    *_optional(BigInteger, "stamp", "signature", "inodes", "shape"),
     *_optional(Id, "acquisition_id"),
     Column("file_name", FilePath, nullable=False, server_default=""),
-    *_optional(Moment, "due_until", "told_at"),
-    *_flags("holds_more", "being_wiped", "rehash", "read_soon"),
+    *_optional(Moment, "due_until"),
+    *_flags("holds_more", "rehash", "read_soon"),
     Column("basis", Choice(Basis), nullable=False, server_default="structure"),
     UniqueConstraint("root_id", "path"),
     Index(
@@ -175,7 +190,8 @@ experiments = Table(
         "content_key",
         **_where("content_key IS NOT NULL"),
     ),
-    Index("ix_experiments_told", "acquisition_id", **_where("told_at IS NOT NULL")),
+    Index(None, "file_name"),
+    Index("ix_experiments_wiped", "root_id", "state", **_where("excuse = 'wiped'")),
     Index("ix_experiments_unreadable", "root_id", **_where("scrub_error IS NOT NULL")),
     Index("ix_experiments_rehash", "root_id", **_where("rehash")),
     Index("ix_experiments_read_soon", "root_id", **_where("read_soon")),
@@ -204,7 +220,6 @@ runs = Table(
     *_optional(Moment, "last_at", "watched_since", "grew_at", "live_until", "check_at"),
     *_required(Boolean, "on_pace"),
     *_required(Troubles, "troubles"),
-    *_optional(Texts, "told"),
     Index(None, "check_at"),
     Index(None, "live_until"),
 )
@@ -222,7 +237,39 @@ files = Table(
     *_flags("rewritten"),
     *_optional(FilePath, "other_spelling"),
     *_optional(Findings, "flaws"),
+    *_optional(BigInteger, "slot"),
+    *_flags("is_early", "is_primary", "stands_alone"),
+    Index("ix_files_sha256", "sha256", "experiment_id", **_where("sha256 IS NOT NULL")),
+    Index("ix_files_strays", "size_bytes", "mtime_ns", **_where("stands_alone AND slot IS NULL")),
     sqlite_with_rowid=False,
+)
+
+departed_files = Table(
+    "departed_files",
+    metadata,
+    _id(),
+    _owner("experiment", index=True),
+    *_required(FilePath, "path"),
+    *_optional(FilePath, "image"),
+    *_required(Choice(Role), "role"),
+    *_required(Big, "size_bytes", "mtime_ns"),
+    *_optional(BigInteger, "slot"),
+    *_required(Boolean, "is_primary", "stands_alone", "is_damaged"),
+    *_optional(Text, "sha256"),
+    *_required(Moment, "left_at"),
+    *_required(Choice(Fate), "fate"),
+    *_optional(Id, "holder_id"),
+    Index("ix_departed_files_pending", "holder_id", "experiment_id", **_where("fate = 'pending'")),
+    Index("ix_departed_files_lost", "left_at", **_where("fate = 'lost'")),
+)
+
+former_places = Table(
+    "former_places",
+    metadata,
+    _id(),
+    _owner("experiment", index=True),
+    _owner("root"),
+    *_required(FilePath, "path"),
 )
 
 checksums = Table(
@@ -367,7 +414,7 @@ jobs = Table(
     *_optional(Text, "cancelled_by", "owner", "handle", "content_key"),
     *_optional(Prose, "log", "waiting_for"),
     *_optional(Id, "output_id"),
-    *_optional(Choice(Holdup), "holdup", "holdup_told"),
+    *_optional(Choice(Holdup), "holdup", "stuck_on"),
     *_optional(Moment, "held_since"),
     Index(
         "uq_jobs_live",
@@ -382,7 +429,7 @@ jobs = Table(
     Index("ix_jobs_content", "content_key", "state", **_where("content_key IS NOT NULL")),
     Index("ix_jobs_output", "output_id", **_where("output_id IS NOT NULL")),
     Index("ix_jobs_held", "holdup", **_where("holdup IS NOT NULL")),
-    Index("ix_jobs_told", "holdup_told", **_where("holdup_told IS NOT NULL")),
+    Index("ix_jobs_stuck", "stuck_on", **_where("stuck_on IS NOT NULL")),
 )
 
 outputs = Table(
@@ -444,6 +491,22 @@ alerts = Table(
     *_required(Json, "details"),
     *_optional(Label, "group_name"),
     Index("ix_alerts_waiting", "root_id", "id", **_where("delivered_at IS NULL AND silenced_at IS NULL")),
+)
+
+incidents = Table(
+    "incidents",
+    metadata,
+    _id(),
+    _owner("experiment", nullable=True, index=True),
+    _owner("root", nullable=True),  # of those that concern no experiment
+    *_required(Choice(IncidentKind), "kind"),
+    *_required(Prose, "key", "cause"),
+    *_optional(Prose, "path", "acknowledgement"),
+    *_optional(Text, "code"),
+    *_optional(Id, "job_id"),
+    *_required(Moment, "opened_at"),
+    *_optional(Moment, "told_at", "acknowledged_at", "ended_at", "closed_at"),
+    Index("ix_incidents_open", "kind", "acknowledged_at", "experiment_id", **_where("ended_at IS NULL")),
 )
 
 memos = Table(

@@ -109,7 +109,7 @@ def _foreign(db: Connection) -> list[str]:
             found.append(name)
         else:
             columns = (column["name"] for column in inspect(db).get_columns(name))
-            found += (f"{name}.{column}" for column in columns if column not in ours.c)
+            found += (f"{name}.{column}" for column in columns if column not in ours.c and column != "row_id")
     return found
 
 

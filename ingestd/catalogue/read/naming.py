@@ -6,16 +6,21 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, or_, select
+from sqlalchemy import ColumnElement, Connection, exists, or_, select
 
 from ingestd.catalogue import CatalogueError
 from ingestd.catalogue.db import bulk
 from ingestd.catalogue.db import tables as t
-from ingestd.catalogue.store import roots
+from ingestd.catalogue.store import kept, roots
 from ingestd.lifecycle.facts import Experiment
 from ingestd.text import folders_above
 
 e = t.experiments.c
+_IN_QUESTION = exists().where(t.incidents.c.experiment_id == e.id, t.incidents.c.ended_at.is_(None))
+
+
+class Unknown(CatalogueError):
+    """No experiment has that name."""
 
 
 class Named(NamedTuple):
@@ -55,8 +60,27 @@ def resolve(db: Connection, name: str, literally: bool = False, root_id: int | N
             return Named(Experiment(*rows[0]), inside)
     if root_id is not None:
         return resolve(db, name, literally)
-    raise CatalogueError(f"{name} is not in the catalogue; `ingestd check` judges a path without it")
+    raise Unknown(f"{name} is not in the catalogue; `ingestd check` judges a path without it")
 
 
 def find(db: Connection, name: str, root_id: int | None = None) -> Experiment:
     return resolve(db, name, root_id=root_id).experiment
+
+
+def with_incidents_below(db: Connection, name: str) -> list[Experiment]:
+    """The experiments with an open incident below a folder: its path, ROOT/PATH, or a root's name."""
+    real, tail, found = Path(os.path.realpath(name)), name.rstrip("/"), list[Experiment]()
+    is_a_path = os.path.isabs(name) or os.path.lexists(name)
+    for root in roots.all_of(db):
+        if is_a_path and (real.is_relative_to(root.path) or Path(root.path).is_relative_to(real)):
+            folder = str(real.relative_to(root.path)) if real.is_relative_to(root.path) else "."
+        elif f"{tail}/".startswith(f"{root.name}/"):
+            folder = tail.removeprefix(root.name).lstrip("/") or "."
+        else:
+            continue
+        query = select(*bulk.fields_of(t.experiments, Experiment)).order_by(e.path)
+        found += map(
+            Experiment._make,
+            db.execute(query.where(e.root_id == root.id, *kept.below(db, folder), _IN_QUESTION)),
+        )
+    return found

@@ -10,16 +10,17 @@ from datetime import UTC, date, datetime, time, timedelta
 from itertools import groupby
 from typing import Any
 
-from sqlalchemy import Connection, func, select
+from sqlalchemy import Connection, case, false, func, literal_column, select
 
 from ingestd.catalogue.db import bulk
 from ingestd.catalogue.db import tables as t
 from ingestd.catalogue.db.types import Record
 from ingestd.catalogue.store import kept, outputs, roots
+from ingestd.catalogue.store.recordings import CHANNEL_NAME, VIEW_NAME
 from ingestd.findings import NO_RESCUE, Finding, Rescue, Severity, advice_for, condensed
 from ingestd.lifecycle.content.evidence import REMOVED
-from ingestd.lifecycle.custody import twins, wiping
-from ingestd.lifecycle.facts import TROUBLED
+from ingestd.lifecycle.custody import wiping
+from ingestd.lifecycle.facts import TROUBLED, Excuse
 from ingestd.lifecycle.roots import cannot_vouch
 from ingestd.model import State, Use
 
@@ -31,10 +32,9 @@ _PROFILE = ("serial_number", "duration_s", "size_t", "size_p", "is_tiled")
 _OUTPUT = ("id", "path", "format", "state", "layout", "problem", "size_bytes", "made_at", "scrubbed_at")
 TWINS = func.coalesce(e.acquisition_id, -e.id)  # equal for those that count as one
 ACKNOWLEDGED = e.state.in_([*TROUBLED, State.ARRIVING]) & e.acknowledged_at.is_not(None)
-CHANNEL_NAME = func.coalesce(t.channels.c.label, t.channels.c.name)
-VIEW_NAME = func.coalesce(
-    t.recordings.c.position_name + " (" + t.recordings.c.view + ")", t.recordings.c.view
-)
+WIPED = (e.excuse == literal_column(f"'{Excuse.WIPED}'")) & e.state.in_(TROUBLED)  # spelt out for its index
+IS_WIPED = func.coalesce(WIPED, false()).label("wiped")
+IS_THERE = (e.gone_at.is_(None) & ~func.coalesce(WIPED, false())).label("exists")
 SUMMARY = select(
     *(
         e.id,
@@ -48,7 +48,7 @@ SUMMARY = select(
         e.objective,
     ),
     *(e.wavelengths_nm, e.acquired_at, e.changed_at, e.waiting_for, e.acknowledged_at, e.acquisition_id),
-    e.group_name,
+    *(e.group_name, IS_WIPED),
 ).join_from(t.experiments, t.roots)
 
 
@@ -107,7 +107,16 @@ def bytes_per_day(db: Connection, days: int = 30) -> list[tuple[date, int]]:
 
 def experiment(db: Connection, id: int, shown: int | None) -> Data | None:
     """All about one experiment but its recordings. Long lists are cut at `shown`, troubles first."""
-    more = (e.version, e.is_folder, e.first_seen_at, e.checked_at, e.gone_at, e.held_at, e.acknowledgement)
+    more = (
+        e.version,
+        e.is_folder,
+        e.first_seen_at,
+        e.checked_at,
+        e.gone_at,
+        e.held_at,
+        e.acknowledgement,
+        e.excuse,
+    )
     query = (
         SUMMARY.add_columns(
             r.path.label("root_path"),
@@ -124,8 +133,8 @@ def experiment(db: Connection, id: int, shown: int | None) -> Data | None:
     if not (found := plain(db.execute(query.where(e.id == id)))):
         return None
 
-    def own(table: Any, *names: str, order: Any) -> list[Data]:
-        rows = select(*(table.c[name] for name in names)).where(table.c.experiment_id == id)
+    def own(table: Any, *names: str, order: Any, only: Any = ()) -> list[Data]:
+        rows = select(*(table.c[name] for name in names)).where(table.c.experiment_id == id, *only)
         return plain(db.execute(rows.order_by(*order).limit(shown)))
 
     def count(table: Any) -> int:
@@ -137,10 +146,11 @@ def experiment(db: Connection, id: int, shown: int | None) -> Data | None:
     rescue, not_safe = NO_RESCUE, None
     if found[0]["state"] in TROUBLED or not (safe_copy or found[0]["storage"]):
         now = datetime.now(UTC)
-        ((copy, others),) = kept.with_twins(db, [id], {}, now)
-        rescue = twins.rescue(copy, others) if found[0]["state"] in TROUBLED else NO_RESCUE
-        if copy.is_present and not (safe_copy or copy.root.storage):
+        ((copy, others),) = kept.with_holders(db, [id], {}, now)
+        rescue = kept.rescue(db, copy, others) if found[0]["state"] in TROUBLED else NO_RESCUE
+        if copy.is_present and not (safe_copy or copy.root.storage or copy.is_being_wiped):
             not_safe = wiping.by_last_scan(copy, others, now).reason
+    incident = ("kind", "cause", "opened_at", "told_at", "acknowledged_at", "acknowledgement")
     checksum = ("path", "sha256", "size_bytes", "reason", "hashed_at")
     return (
         found[0]
@@ -149,6 +159,13 @@ def experiment(db: Connection, id: int, shown: int | None) -> Data | None:
             "counts": {table.name: count(table) for table in (t.files, t.recordings, t.links)},
             "findings": findings_of(db, [id], {id: rescue})[id],
             "whole_copy": rescue.path,
+            "intact_store": rescue.store,
+            "incidents": own(
+                t.incidents,
+                *incident,
+                order=[t.incidents.c.id.desc()],
+                only=[t.incidents.c.ended_at.is_(None)],
+            ),
             "files": own(t.files, "path", "size_bytes", "sha256", "verified_at", order=[t.files.c.path]),
             "links": own(t.links, "source", "target", "state", order=[t.links.c.state == "ok", t.links.c.id]),
             "jobs": own(t.jobs, *job, "waiting_for", order=[t.jobs.c.id.desc()]),
@@ -182,6 +199,10 @@ def _twins(db: Connection, found: Data, shown: int | None) -> Data:
         e.path,
         e.state,
         e.content_key,
+        IS_WIPED,
+        IS_THERE,
+        # A person's own note, such as the tape that a deleted copy went to.
+        case((e.excuse.is_(None), e.acknowledgement)).label("note"),
     )
     rows = plain(
         db.execute(

@@ -27,7 +27,7 @@ from sqlalchemy import (
 
 from ingestd.catalogue.db import tables as t
 from ingestd.catalogue.db.database import Catalogue
-from ingestd.catalogue.read.queries import ACKNOWLEDGED, PAGE, SUMMARY, TWINS, Data, plain
+from ingestd.catalogue.read.queries import ACKNOWLEDGED, IS_THERE, IS_WIPED, PAGE, SUMMARY, TWINS, Data, plain
 from ingestd.catalogue.store import profiles, roots
 from ingestd.model import State, dimensions
 
@@ -197,27 +197,37 @@ def _keys(
 
 
 def _speakers(db: Connection, keys: Sequence[int], conditions: Sequence[ColumnElement[bool]]) -> list[int]:
-    """The copy that stands for each acquisition: one that matches, and if possible a whole one."""
+    """The copy that stands for each acquisition: one that matches, and if possible a whole one.
+
+    If all are gone, it is the one that was missed, since that has a person's note of where the data went.
+    """
     matches = func.coalesce(and_(true(), *conditions), false())
     copies = _among(e.acquisition_id, *conditions).add_columns(e.id).where(e.acquisition_id.in_(keys))
-    worst_first = copies.order_by(matches, e.gone_at.is_(None), e.state == State.OK, e.id.desc())
+    worst_first = copies.order_by(
+        matches, e.gone_at.is_(None), e.state == State.OK, e.excuse.is_(None), e.id.desc()
+    )
     best: dict[int, int] = dict(db.execute(worst_first).all())
     return [best.get(key, -key) for key in keys]
 
 
 def _rows(db: Connection, ids: Sequence[int]) -> list[Data]:
     sizes = p.size_x, p.size_y, p.size_z, p.size_c, p.size_t, p.size_p
-    query = SUMMARY.outerjoin(t.profiles).add_columns(p.serial_number, p.duration_s, p.is_tiled, *sizes)
+    query = SUMMARY.outerjoin(t.profiles).add_columns(
+        IS_THERE, p.serial_number, p.duration_s, p.is_tiled, *sizes
+    )
     rows = {row["id"]: row for row in plain(db.execute(query.where(e.id.in_(ids))))}
     families = [row["acquisition_id"] for row in rows.values()]
-    twins = select(e.acquisition_id, e.id, r.name.label("root"), e.path, e.state).join_from(
-        t.experiments, t.roots
-    )
+    twins = select(
+        e.acquisition_id, e.id, r.name.label("root"), e.path, e.state, IS_WIPED, IS_THERE
+    ).join_from(t.experiments, t.roots)
     copies = defaultdict(list)
-    for twin in db.execute(twins.where(e.acquisition_id.in_(families)).order_by(e.id)):
+    for twin in db.execute(
+        twins.where(e.acquisition_id.in_(families)).order_by(e.gone_at.is_not(None), e.id)
+    ):
         copies[twin.acquisition_id].append(twin)
     for row in rows.values():
         others = [twin for twin in copies[row["acquisition_id"]] if twin.id != row["id"]]
         row["twins"], row["twin_count"] = plain(others[:_COPIES_SHOWN]), len(others)
+        row["copy_count"] = row["exists"] + sum(twin.exists for twin in others)
         row["dimensions"] = row["size_x"] and dimensions(*(row[size.name] for size in sizes), 1)
     return [rows[id] for id in ids if id in rows]

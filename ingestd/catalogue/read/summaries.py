@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from datetime import datetime, timedelta
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, case, func, select
+from sqlalchemy import ColumnElement, Connection, func, select
 
 from ingestd.catalogue.db import tables as t
 from ingestd.catalogue.db.database import lock
+from ingestd.catalogue.read import incidents
 from ingestd.catalogue.store import outbox, roots
-from ingestd.lifecycle.facts import TROUBLED, Alert
-from ingestd.model import State
+from ingestd.lifecycle.facts import Alert, Fate
 from ingestd.text import storable
 
 e, a, safe = t.experiments.c, t.alerts.c, t.safe_to_delete.c
@@ -38,14 +38,27 @@ def _of(db: Connection, root_id: int, since: datetime) -> dict[str, Any]:
         query = select(func.count(), func.sum(e.size_bytes)).where(e.root_id == root_id, *conditions)
         return [int(number or 0) for number in db.execute(query).one()]
 
-    # What goes on growing is as wrong as people were told.
-    state = case((e.state == State.ARRIVING, e.told), else_=e.state)
-    root, wrong = roots.get(db, root_id), (state.in_(TROUBLED), e.acknowledged_at.is_(None))
-    newest = select(state, e.path).where(e.root_id == root_id, *wrong).order_by(e.told_at.desc().nulls_last())
+    root, wrong = roots.get(db, root_id), (one for one in incidents.tallies(db) if one.root_id == root_id)
     return {
         "arrived": tally(e.first_seen_at > since),
-        "wrong": tally(*wrong)[0],
-        "examples": [f"{state}: {storable(path)}" for state, path in db.execute(newest.limit(_NAMED))],
+        "wrong": sum(one.entries for one in wrong),
+        "examples": list(map(_line, incidents.newest(db, _NAMED, root_id, quickly=True))),
+        "spare_losses": _spare_losses(db, root_id, since),
         "wipeable": tally(e.id.in_(select(safe.experiment_id).where(safe.root == root.name))),
         "reason": root.reason,
     }
+
+
+def _line(entry: incidents.Entry) -> str:
+    subject, cause = entry.path or entry.root, next(iter(entry.causes), "")
+    step = f" What to do: {entry.steps[0]}" if entry.steps else ""
+    return storable(f"{entry.kind}: {subject}, since {entry.opened_at:%Y-%m-%d}: {cause}.{step}")
+
+
+def _spare_losses(db: Connection, root_id: int, since: datetime) -> tuple[int, list[str]]:
+    """The derived and other files whose last copy has gone. They raise no alert."""
+    d = t.departed_files.c
+    lost = select(e.path, d.path).join_from(t.departed_files, t.experiments)
+    lost = lost.where(e.root_id == root_id, d.fate == Fate.LOST, d.left_at > since, ~d.is_primary)
+    count = db.scalar(lost.with_only_columns(func.count())) or 0
+    return count, [storable(f"{folder}/{path}") for folder, path in db.execute(lost.order_by(d.id).limit(3))]

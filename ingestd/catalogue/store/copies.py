@@ -1,6 +1,6 @@
 """Loading what is known of experiments, and storing what the life cycle has made of it.
 
-Nothing else writes `experiments`, `files`, `checksums`, `runs`, `findings` or `history`.
+Nothing else writes `experiments`, `files`, `checksums`, `departed_files`, `runs`, `findings` or `history`.
 """
 
 from __future__ import annotations
@@ -10,18 +10,30 @@ from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
 from typing import Any, TypeVar
 
-from sqlalchemy import Column, ColumnElement, Connection, Table, bindparam, delete, select, update
+from sqlalchemy import Column, ColumnElement, Connection, Table, bindparam, delete, exists, select, update
 
 from ingestd.catalogue.db import bulk
 from ingestd.catalogue.db import tables as t
 from ingestd.catalogue.db.database import lock
-from ingestd.catalogue.store import outbox, profiles, roots
+from ingestd.catalogue.store import incidents, outbox, profiles, roots
 from ingestd.findings import Finding
-from ingestd.lifecycle.facts import SCRUB, Alert, Checksum, Copy, Experiment, File, Image, Job, Run
+from ingestd.lifecycle.facts import (
+    SCRUB,
+    Alert,
+    Checksum,
+    Copy,
+    Departed,
+    Experiment,
+    File,
+    Growth,
+    Incident,
+    Job,
+)
+from ingestd.model import ImageFacts
 from ingestd.text import other_spelling
 
 e = t.experiments.c
-Part = TypeVar("Part", File, Image, Checksum, Job, Run)
+Part = TypeVar("Part", File, ImageFacts, Checksum, Job, Growth, Departed, Incident)
 
 
 def _among(column: Column[Any]) -> ColumnElement[bool]:
@@ -35,16 +47,26 @@ _PARTS = {
     kind: select(table.c.experiment_id, *bulk.fields_of(table, kind)).where(_among(table.c.experiment_id))
     for table, kind in (
         (t.files, File),
-        (t.recordings, Image),
+        (t.recordings, ImageFacts),
         (t.checksums, Checksum),
         (t.jobs, Job),
-        (t.runs, Run),
+        (t.runs, Growth),
+        (t.departed_files, Departed),
+        (t.incidents, Incident),
     )
 }
 _PARTS[Job] = _PARTS[Job].where(t.jobs.c.kind != SCRUB)
+_PARTS[Incident] = _PARTS[Incident].where(t.incidents.c.closed_at.is_(None))
 _OPEN_FINDINGS = select(
     t.findings.c.id, t.findings.c.experiment_id, *bulk.fields_of(t.findings, Finding)
 ).where(_among(t.findings.c.experiment_id), t.findings.c.resolved_at.is_(None))
+# Most experiments have none of these, and one query spares them three.
+_WITH_TROUBLE = select(e.id).where(
+    _among(e.id),
+    exists().where(t.findings.c.experiment_id == e.id, t.findings.c.resolved_at.is_(None))
+    | exists().where(t.incidents.c.experiment_id == e.id, t.incidents.c.closed_at.is_(None))
+    | exists().where(t.departed_files.c.experiment_id == e.id),
+)
 
 
 class Copies:
@@ -87,11 +109,20 @@ class Copies:
         new = [row for row in rows if row.id not in self._stored]
         # Nothing hangs on a lone file's row before its first look, and a first scan is full of those.
         ids = [row.id for row in new if row.checked_at or row.is_folder]
-        files, images = self._parts(File, ids), self._parts(Image, ids)
+        files, images = self._parts(File, ids), self._parts(ImageFacts, ids)
         checksums, jobs = self._parts(Checksum, ids), self._parts(Job, ids)
-        findings, runs = self._findings(ids), self._parts(Run, [row.id for row in new if row.is_folder])
+        odd = [id for part in bulk.slices(ids) for id in self.db.scalars(_WITH_TROUBLE, {"ids": part})]
+        findings, departed, cases = (
+            self._findings(odd),
+            self._parts(Departed, odd),
+            self._parts(Incident, odd),
+        )
+        runs = self._parts(Growth, [row.id for row in new if row.is_folder])
         for row in new:
-            parts = (tuple(of.get(row.id, ())) for of in (files, images, checksums, findings, jobs))
+            parts = (
+                tuple(of.get(row.id, ()))
+                for of in (files, images, checksums, findings, jobs, departed, cases)
+            )
             self._stored[row.id] = Copy(self.roots[row.root_id], row, *parts, *runs.get(row.id, ()))  # type: ignore[arg-type]
         return [self._stored[row.id] for row in rows]
 
@@ -124,6 +155,9 @@ class Copies:
             self._stored.pop(new.id, None)
         writer.write()
 
+    def at(self, root_id: int, paths: Sequence[str]) -> list[Copy]:
+        return self.load(self.rows_at(root_id, paths))
+
     def drop(self, copy: Copy) -> None:
         self._pending[copy.id] = None
 
@@ -147,17 +181,20 @@ class _Writer:
 
     def __init__(self, db: Connection, now: datetime, finding_ids: dict[tuple[int, Finding], int]) -> None:
         self._db, self._now, self._finding_ids = db, now, finding_ids
-        tables = (t.experiments, t.files, t.checksums, t.jobs, t.runs, t.findings, t.history)
+        tables = [t.experiments, t.files, t.checksums, t.jobs, t.runs, t.findings, t.history]
+        tables += [t.departed_files, t.incidents, t.former_places]
         self._updates = {table: bulk.Updates(table) for table in tables}
         self._inserts = {table: bulk.Inserts(table) for table in tables}
         self._resolved: list[int] = []
         self._alerts: list[Alert] = []
+        self._frees_a_job = self._ends_a_hold = False
 
     def experiment(self, old: Experiment | None, new: Experiment) -> None:
         if old is None:
             self._inserts[t.experiments].add(new)
         else:
             self._updates[t.experiments].add(old, new, id=new.id)
+            self._ends_a_hold |= old.held_at is not None and new.held_at is None
             if old.path != new.path:
                 profiles.moved(self._db, new)
 
@@ -167,6 +204,13 @@ class _Writer:
         self._files(old, new)
         self._numbered(t.checksums, new.id, old.checksums, new.checksums)
         self._numbered(t.jobs, new.id, old.jobs, new.jobs)
+        if old.incidents is not new.incidents:
+            self._numbered(t.incidents, new.id, old.incidents, new.incidents)
+        if old.departed != new.departed:
+            self._departed(old, new)
+        self._frees_a_job |= any(job.stuck_on and job not in new.jobs for job in old.jobs)
+        for place in new.former_places:
+            self._inserts[t.former_places].add(place, experiment_id=new.id)
         if new.run and old.run:
             self._updates[t.runs].add(old.run, new.run, experiment_id=new.id)
         elif new.run:
@@ -192,7 +236,16 @@ class _Writer:
         for paths in bulk.slices(list(before)):
             self._db.execute(delete(t.files).where(f.experiment_id == new.id, f.path.in_(paths)))
 
-    def _numbered(self, table: Table, owner: int, old: Sequence[Any], new: Sequence[Checksum | Job]) -> None:
+    def _departed(self, old: Copy, new: Copy) -> None:
+        before, after, d = set(old.departed), set(new.departed), t.departed_files.c
+        for paths in bulk.slices([row.path for row in before - after]):
+            self._db.execute(delete(t.departed_files).where(d.experiment_id == new.id, d.path.in_(paths)))
+        for row in (row for row in new.departed if row not in before):
+            self._inserts[t.departed_files].add(row, experiment_id=new.id)
+
+    def _numbered(
+        self, table: Table, owner: int, old: Sequence[Any], new: Sequence[Checksum | Job | Incident]
+    ) -> None:
         """These are added and changed, and never taken away."""
         before = {item.id: item for item in old}
         for item in new:
@@ -208,3 +261,7 @@ class _Writer:
             updates.write(self._db)  # first, since they free the paths and the places of live jobs
             self._inserts[table].write(self._db)
         outbox.post(self._db, self._alerts)
+        if self._frees_a_job:
+            incidents.follow_holdups(self._db, self._now)
+        if self._ends_a_hold:
+            incidents.follow_holds(self._db, self._now)

@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
 from sqlalchemy import ColumnElement, Connection, func, select
 
 from ingestd.catalogue.db import tables as t
-from ingestd.catalogue.store import twins
+from ingestd.catalogue.store import kin, outputs
 from ingestd.catalogue.store.copies import Copies
 from ingestd.findings import Rescue
-from ingestd.lifecycle.custody.twins import rescue
+from ingestd.lifecycle.custody import advice
 from ingestd.lifecycle.facts import Copy, Root
 from ingestd.text import escape_path
 
 e, r = t.experiments.c, t.roots.c
 
 
-class WithTwins(NamedTuple):
+class WithHolders(NamedTuple):
     copy: Copy
     others: list[Copy]
 
@@ -32,24 +32,34 @@ def off_storage(db: Connection, root_id: int | None) -> Sequence[int]:
     return db.scalars(query if root_id is None else query.where(r.id == root_id)).all()
 
 
-def with_twins(
-    db: Connection, ids: Sequence[int], roots: Mapping[int, Root], now: datetime
-) -> list[WithTwins]:
-    """`roots` replace the stored ones."""
-    store = Copies(db, now)
+def with_holders(
+    db: Connection,
+    ids: Sequence[int],
+    roots: Mapping[int, Root],
+    now: datetime,
+    twins_will_do: Callable[[Copy, Sequence[Copy]], bool] = lambda copy, twins: False,
+) -> list[WithHolders]:
+    """Each experiment with all that may hold its files. `roots` replace the stored ones.
+
+    `twins_will_do` can spare the search beyond its twins, which takes two more queries for each.
+    """
+    store, found = Copies(db, now), []
     store.roots |= roots
-    twins.preload(store, copies := store.several(ids))
-    return [WithTwins(copy, twins.of(store, copy)) for copy in copies]
+    kin.preload(store, copies := store.several(ids))
+    for copy in copies:
+        twins = kin.twins(store, copy)
+        found.append(WithHolders(copy, twins if twins_will_do(copy, twins) else kin.holders(store, copy)))
+    return found
 
 
 def inside(db: Connection, folder: Copy, roots: Mapping[int, Root], now: datetime) -> list[Copy]:
     store, path = Copies(db, now), folder.experiment.path
     store.roots |= roots
-    rows = store.rows(e.root_id == folder.root.id, e.gone_at.is_(None), e.id != folder.id, *_below(db, path))
+    rows = store.rows(e.root_id == folder.root.id, e.gone_at.is_(None), e.id != folder.id, *below(db, path))
     return store.load(rows)
 
 
-def _below(db: Connection, path: str) -> list[ColumnElement[bool]]:
+def below(db: Connection, path: str) -> list[ColumnElement[bool]]:
     if path == ".":
         return []
     # SQLite's LIKE ignores case and the index. It sorts bytes, so a range is exact: "0" follows "/".
@@ -59,4 +69,9 @@ def _below(db: Connection, path: str) -> list[ColumnElement[bool]]:
 
 
 def rescues(db: Connection, ids: Sequence[int], now: datetime) -> dict[int, Rescue]:
-    return {copy.id: rescue(copy, others) for copy, others in with_twins(db, ids, {}, now)}
+    return {copy.id: rescue(db, copy, others) for copy, others in with_holders(db, ids, {}, now)}
+
+
+def rescue(db: Connection, copy: Copy, others: Sequence[Copy]) -> Rescue:
+    found = advice.rescue(copy, others)
+    return found if found.path else advice.with_store(found, outputs.showing(db, copy.id), copy)

@@ -82,7 +82,3 @@ def leave_to_the_summary(db: Connection, ids: Sequence[int]) -> None:
 def silence(db: Connection, experiment_ids: Collection[int], kinds: Collection[str], now: datetime) -> None:
     theirs = update(t.alerts).where(a.experiment_id.in_(experiment_ids), a.kind.in_(kinds), WAITING)
     db.execute(theirs.values(silenced_at=now))
-
-
-def has_told(db: Connection, root_id: int, kind: str) -> bool:
-    return db.scalar(select(a.id).where(a.root_id == root_id, a.kind == kind).limit(1)) is not None

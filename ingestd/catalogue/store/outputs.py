@@ -10,9 +10,10 @@ from sqlalchemy import ColumnElement, Connection, Table, delete, exists, func, i
 
 from ingestd.catalogue.db import bulk
 from ingestd.catalogue.db import tables as t
-from ingestd.catalogue.db.database import lock
-from ingestd.catalogue.store import outbox, roots
+from ingestd.catalogue.db.database import clock, lock
+from ingestd.catalogue.store import incidents, outbox, roots
 from ingestd.catalogue.store.copies import Copies
+from ingestd.formats import FORMATS
 from ingestd.lifecycle.facts import HAS_LEFT, Copy, Experiment, Job, Layout, Output, OutputState
 from ingestd.lifecycle.work import outputs
 from ingestd.model import OutputContents, OutputFile, OutputImage, Volume
@@ -20,6 +21,7 @@ from ingestd.model import OutputContents, OutputFile, OutputImage, Volume
 o, j, e = t.outputs.c, t.jobs.c, t.experiments.c
 
 _SOME = 50
+_PLACING = [name for name, format in FORMATS.items() if format.places_images]
 _ORPHANED = o.root_id.in_(select(t.roots.c.id).where(t.roots.c.state.in_(HAS_LEFT)))
 _OUTDATED = (o.state == OutputState.INTACT) & (o.layout == Layout.OUTDATED)
 
@@ -41,6 +43,8 @@ def _save(db: Connection, old: Output, new: Output) -> None:
     updates = bulk.Updates(t.outputs)
     updates.add(old, new, id=old.id)
     updates.write(db)
+    if old.state is not OutputState.INTACT and (new.state, new.layout) != (old.state, old.layout):
+        incidents.of_output(db, old.id, old.root_id, None, clock(db))  # it is back, or nobody needs it
 
 
 def _describe(
@@ -58,7 +62,7 @@ def _describe(
             inserts.write(db)
     r = t.recordings.c
     series = exists().where(r.experiment_id == e.id, or_(r.size_t > 1, r.size_p > 1, r.size_m > 1))
-    placed = select(e.id).where(made_for, e.format.in_(("luxendo", "visor")) | series).limit(1)
+    placed = select(e.id).where(made_for, e.format.in_(_PLACING) | series).limit(1)
     return outputs.described(output, contents, is_plain=db.scalar(placed) is None)
 
 
@@ -162,7 +166,8 @@ def decide(
     store = Copies(db, now)
     decision = rule(old, _kin(store, old))
     _save(db, old, decision.output)
-    outbox.post(db, filter(None, [decision.alert]))
+    if incidents.of_output(db, old.id, old.root_id, decision.harm, now).news:
+        outbox.post(db, filter(None, [decision.alert]))
     store.put(*filter(None, [decision.source]))
     store.flush()
     return decision
@@ -204,11 +209,16 @@ def _kin(store: Copies, output: Output) -> list[Copy]:
     return kin + store.several(store.db.scalars(equals.limit(_SOME)).all())
 
 
-def of_experiment(db: Connection, id: int, shown: int | None) -> Iterable[Shown]:
-    """Its own, and those made of its content for a twin. The newest first."""
-    i, key = t.output_images.c, db.scalar(select(e.content_key).where(e.id == id))
+def showing(db: Connection, id: int) -> list[Output]:
+    """The experiment's own, and those made of its content for a twin. The newest first."""
+    key = db.scalar(select(e.content_key).where(e.id == id))
     own = where(db, o.id.in_(select(j.output_id).where(j.experiment_id == id)))
-    for output in sorted({*own, *(where(db, o.content_key == key) if key else ())}, reverse=True):
+    return sorted({*own, *(where(db, o.content_key == key) if key else ())}, reverse=True)
+
+
+def of_experiment(db: Connection, id: int, shown: int | None) -> Iterable[Shown]:
+    i = t.output_images.c
+    for output in showing(db, id):
         images = select(i.name, i.path).where(i.output_id == output.id).order_by(i.position).limit(shown)
         count = db.scalar(select(func.count()).where(i.output_id == output.id)) or 0
         yield Shown(output, list(map(OutputImage._make, db.execute(images))), count)

@@ -10,10 +10,8 @@ from sqlalchemy import Connection, Text, case, delete, select, type_coerce, unio
 
 from ingestd.catalogue.db import bulk
 from ingestd.catalogue.db import tables as t
-from ingestd.catalogue.store.copies import Copies
-from ingestd.lifecycle.custody import departures
 from ingestd.model import Sighting, State
-from ingestd.text import storable, unescape_path
+from ingestd.text import unescape_path
 from ingestd.watch.stamps import Stamps
 
 e = t.experiments.c
@@ -58,34 +56,27 @@ def expects_data(db: Connection, root_id: int) -> bool:
     return db.scalar(select(e.id).where(e.root_id == root_id, _EXPECTED, has_data).limit(1)) is not None
 
 
-def pass_over(db: Connection, root_id: int, foreign: Sequence[Sighting], now: datetime) -> None:
+def pass_over(db: Connection, root_id: int, foreign: Sequence[Sighting]) -> None:
     """Remember files that only look like ours, or are stale leftovers, so that they are not opened again."""
-    store, rows, p = Copies.for_deciding(db, now), bulk.Inserts(t.passed_over), t.passed_over.c
+    rows, p = bulk.Inserts(t.passed_over), t.passed_over.c
     for part in bulk.slices([seen.path for seen in foreign]):
         db.execute(delete(t.passed_over).where(p.root_id == root_id, p.path.in_(part)))
-        for copy in store.load(store.rows(e.root_id == root_id, e.path.in_(part), e.verdict.is_(None))):
-            store.drop(copy)
     for seen in foreign:
         rows.add(seen, root_id=root_id)
     rows.write(db)
-    store.flush()
 
 
-def was_judged(db: Connection, root_id: int, path: str) -> bool:
-    return db.scalar(select(e.verdict).where(e.root_id == root_id, e.path == path)) is not None
+def judged_at(db: Connection, root_id: int, paths: Collection[str]) -> set[str]:
+    """Those of `paths` at which an experiment has been judged, even if it has gone since."""
+    judged = select(e.path).where(e.root_id == root_id, e.verdict.is_not(None))
+    return {path for part in bulk.slices(list(paths)) for path in db.scalars(judged.where(e.path.in_(part)))}
 
 
-def once_held(db: Connection, root_id: int, root_name: str, paths: Collection[str]) -> set[str]:
-    """Those of `paths` at which an experiment has been judged, even if it has gone or moved since."""
-    h, held = t.history.c, set[str]()
-    for part in bulk.slices(list(paths)):
-        held.update(
-            db.scalars(select(e.path).where(e.root_id == root_id, e.path.in_(part), e.verdict.is_not(None)))
-        )
-        lines = {storable(departures.moved_from(root_name, path)): path for path in part}
-        moves = select(h.detail).where(h.kind == departures.MOVED, h.detail.in_(lines))
-        held.update(lines[line] for line in db.scalars(moves))
-    return held
+def moved_from(db: Connection, root_id: int, paths: Collection[str]) -> set[str]:
+    """Those of `paths` from which an experiment has been moved away."""
+    p = t.former_places.c
+    former = select(p.path).where(p.root_id == root_id)
+    return {path for part in bulk.slices(list(paths)) for path in db.scalars(former.where(p.path.in_(part)))}
 
 
 def was_growing(db: Connection, root_id: int, at: datetime) -> bool:

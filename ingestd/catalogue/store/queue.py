@@ -12,7 +12,7 @@ from ingestd.catalogue import CatalogueError
 from ingestd.catalogue.db import bulk
 from ingestd.catalogue.db import tables as t
 from ingestd.catalogue.db.database import clock, lock
-from ingestd.catalogue.store import outbox, outputs
+from ingestd.catalogue.store import incidents, outputs
 from ingestd.catalogue.store.copies import Copies
 from ingestd.catalogue.store.readings import READABLE, SCRUB_JOB
 from ingestd.config import Config, Convert
@@ -29,6 +29,7 @@ from ingestd.lifecycle.facts import (
     Root,
     RootState,
 )
+from ingestd.lifecycle.telling import harms, verdicts
 from ingestd.lifecycle.work import jobs
 from ingestd.lifecycle.work.outputs import is_fit, is_to_be_replaced
 from ingestd.model import OutputContents
@@ -116,6 +117,8 @@ def _save(db: Connection, found: Assignment, job: Job) -> Assignment:
     updates = bulk.Updates(t.jobs)
     updates.add(found.job, job, id=found.id)
     updates.write(db)
+    if job.stuck_on is not found.job.stuck_on:
+        incidents.follow_holdups(db, clock(db))
     return found._replace(job=job)
 
 
@@ -228,12 +231,8 @@ def release(db: Connection, id: int) -> None:
 
 def hold_up(db: Connection, id: int, holdup: Holdup | None, reason: str, config: Config) -> None:
     """Say what a job of ours waits for, if anything."""
-    now = clock(db)
-    if found := _change_ours(db, id, lambda job: jobs.held_up(job, holdup, reason, now)):
-        others = select(j.id).where(j.holdup_told == holdup, j.holdup_told.is_not(None)).limit(1)
-        job, alert = jobs.told(found.job, found.root.id, bool(db.scalar(others)), Context(now, config))
-        _save(db, found, job)
-        outbox.post(db, filter(None, [alert]))
+    context = Context(clock(db), config)
+    _change_ours(db, id, lambda job: jobs.stuck(jobs.held_up(job, holdup, reason, context.now), context))
 
 
 def put_back(db: Connection, id: int, holdup: Holdup, reason: str, config: Config) -> None:
@@ -272,7 +271,8 @@ def finish(
         .limit(1)
     )
     (copy,) = store.several([found.experiment.id])
-    store.put(jobs.reported(copy, found.job, bool(key and db.scalar(failed)), now))
+    news = None if key and db.scalar(failed) else harms.job_key(found.job)  # one alert for one content
+    store.put(verdicts.with_failed_work(jobs.reported(copy, found.job, now), now, news))
     store.flush()
     return found.job.state
 
@@ -313,6 +313,9 @@ def retry(db: Connection, id: int, priority: int | None = None) -> None:
     found, now = _named(db, id), clock(db)
     (copy,) = Copies(db, now).several([found.experiment.id])
     _save(db, found, jobs.retried(found.job, copy, priority, now))
+    store = Copies(db, now)
+    store.put(*(verdicts.with_failed_work(copy, now) for copy in store.several([found.experiment.id])))
+    store.flush()
 
 
 def failed_and_current(db: Connection) -> Sequence[int]:

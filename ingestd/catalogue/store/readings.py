@@ -1,21 +1,17 @@
-"""Which experiments are due for a full read, and storing what the life cycle makes of one."""
+"""Which experiments are due for a full read."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
 from sqlalchemy import ColumnElement, Connection, Select, exists, func, literal_column, or_, select, text
 
 from ingestd.catalogue.db import tables as t
-from ingestd.catalogue.store import contents, twins
-from ingestd.catalogue.store.copies import Copies
-from ingestd.lifecycle.content import checksums, evidence
-from ingestd.lifecycle.facts import SCRUB, WHOLE, Context, Copy, JobState
-from ingestd.lifecycle.telling import runs, verdicts
+from ingestd.lifecycle.facts import SCRUB, WHOLE, JobState
 from ingestd.lifecycle.work.jobs import US
-from ingestd.model import Reading, State
+from ingestd.model import State
 
 e, j = t.experiments.c, t.jobs.c
 
@@ -98,78 +94,6 @@ def growing(db: Connection, lane: Lane) -> Sequence[int]:
 def bytes_due(db: Connection, root_id: int, schedule: Schedule) -> int:
     query = select(func.sum(e.size_bytes)).where(e.root_id == root_id, READABLE)
     return int(db.scalar(query.where(schedule.never_read() | schedule.stale())) or 0)
-
-
-def load(db: Connection, id: int, now: datetime) -> Copy | None:
-    return Copies(db, now).get(id)
-
-
-def record(
-    db: Connection,
-    id: int,
-    readings: Sequence[Reading],
-    last: bool,
-    context: Context,
-    began: datetime | None = None,
-) -> Copy | None:
-    """Store some files of a full read; `last` says that it has reached its end.
-
-    A job's readings may have waited, and so count as of when it `began`.
-    """
-    store = Copies.for_deciding(db, context.now)
-    copy = store.get(id)
-    return copy and _record(store, copy, readings, last, context, began)
-
-
-def _record(
-    store: Copies,
-    copy: Copy,
-    readings: Sequence[Reading],
-    last: bool,
-    context: Context,
-    began: datetime | None,
-) -> Copy:
-    db, now = store.db, context.now
-    readings = checksums.not_overtaken(copy, readings, began, now) if began else readings
-    early = [file.path for file in evidence.read_early(copy)] if copy.is_judged else []
-    described = contents.descriptions(
-        db, copy.id, list({*early, *(item.stat.path for item in readings if item.sha256)})
-    )
-    others = twins.of(store, copy) if checksums.is_news(copy, readings) else None
-    after = checksums.read(copy, readings, described, others or (), began or now)
-    after = runs.read(after, now)
-    if last:
-        after = _with_acquisition(db, checksums.finished(after, now), now)
-    if others is not None or verdicts.concerns_twins(copy, after) or (last and twins.has_rival(store, after)):
-        others = twins.of(store, after)
-    store.put(*(group := verdicts.conclude(copy, after, others or (), context, looked=False)))
-    store.flush()
-    return group[0]
-
-
-def complete(db: Connection, id: int, before: datetime | None, context: Context) -> Copy | None:
-    """End a job's full read. None if some file is still to be read."""
-    store = Copies.for_deciding(db, context.now)
-    if (copy := store.get(id)) and copy.is_judged and not checksums.to_read(copy, before, context.now):
-        return _record(store, copy, (), True, context, None)
-    return None
-
-
-def _with_acquisition(db: Connection, copy: Copy, now: datetime) -> Copy:
-    if not (own := checksums.marks_by_content(copy)):
-        return copy
-    marks = twins.Marks(db, own, now)
-    copy = copy.with_(acquisition_id=marks.enrol(None, own))
-    marks.flush()
-    return copy
-
-
-def change(db: Connection, id: int, rule: Callable[[Copy], Copy], now: datetime) -> Copy | None:
-    store = Copies.for_deciding(db, now)
-    if copy := store.get(id):
-        store.put(copy := rule(copy))
-        store.flush()
-    return copy
 
 
 def with_finding(db: Connection, code: str) -> set[int]:

@@ -37,6 +37,10 @@ _STAMPS = {
     " to_timestamp(%s::float8 + value::float8)"
     " FROM json_array_elements_text(%s::json) WITH ORDINALITY AS stamp (value, n)",
 }
+CHANNEL_NAME = func.coalesce(t.channels.c.label, t.channels.c.name)
+VIEW_NAME = func.coalesce(
+    t.recordings.c.position_name + " (" + t.recordings.c.view + ")", t.recordings.c.view
+)
 
 
 def insert(db: Connection, found: Sequence[tuple[int, Recording]]) -> None:

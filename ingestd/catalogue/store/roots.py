@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
@@ -13,9 +13,9 @@ from ingestd.catalogue import CatalogueError
 from ingestd.catalogue.db import bulk
 from ingestd.catalogue.db import tables as t
 from ingestd.catalogue.db.database import clock, lock
-from ingestd.catalogue.store import outbox
+from ingestd.catalogue.store import incidents
 from ingestd.lifecycle import roots as rules
-from ingestd.lifecycle.facts import Root
+from ingestd.lifecycle.facts import IncidentKind, Root
 from ingestd.system import ownership
 
 r = t.roots.c
@@ -37,21 +37,16 @@ def get(db: Connection, id: int) -> Root:
     return Root._make(db.execute(_ONE, {"id": id}).one())
 
 
-def save(db: Connection, old: Root | None, changed: rules.Changed) -> None:
+def save(db: Connection, old: Root | None, new: Root) -> None:
     rows: bulk.Inserts | bulk.Updates
     if old is None:
-        (rows := bulk.Inserts(t.roots)).add(changed.root)
+        (rows := bulk.Inserts(t.roots)).add(new)
     else:
-        (rows := bulk.Updates(t.roots)).add(old, changed.root, id=old.id)
+        (rows := bulk.Updates(t.roots)).add(old, new, id=old.id)
     rows.write(db)
-    outbox.post(db, filter(None, [changed.alert]))
-
-
-def change(db: Connection, id: int, rule: Callable[[Root], rules.Changed]) -> rules.Changed:
-    lock(db)
-    root = get(db, id)
-    save(db, root, changed := rule(root))
-    return changed
+    if old and old.state is not new.state and rules.has_left(new):  # nothing will ever see these end
+        for kind in (IncidentKind.OFFLINE, IncidentKind.UNREADABLE):
+            incidents.of_root(db, new.id, kind, [], clock(db))
 
 
 def is_watched(root: Root, now: datetime) -> bool:
@@ -72,11 +67,11 @@ def claim(db: Connection, wanted: Sequence[config.Root], origin: str | None = No
             )
         old = rules.match(known, settings)
         root = rules.claimed(known, settings, old.id if old else bulk.Ids(db, t.roots).take(), origin)
-        save(db, old, rules.Changed(rules.leased(root, ownership.me(), now)))
+        save(db, old, rules.leased(root, ownership.me(), now))
         claimed.append(Claimed(root.id, settings.model_copy(update={"name": root.name})))
     for root in all_of(db):
         if root.id not in {*busy, *(id for id, _ in claimed)}:
-            save(db, root, rules.Changed(rules.unlisted(root, origin)))
+            save(db, root, rules.unlisted(root, origin))
     return claimed
 
 

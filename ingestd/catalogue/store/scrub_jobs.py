@@ -10,6 +10,7 @@ from sqlalchemy import Connection, Select, exists, func, select
 from ingestd.catalogue.db import bulk
 from ingestd.catalogue.db import tables as t
 from ingestd.catalogue.db.database import clock, lock
+from ingestd.catalogue.store import incidents
 from ingestd.catalogue.store.readings import READABLE, SCRUB_JOB, Schedule
 from ingestd.lifecycle.facts import Experiment, Job, JobState
 from ingestd.lifecycle.work import jobs
@@ -23,10 +24,12 @@ def _own(root_id: int) -> Select[*tuple[Any, ...]]:
 
 
 def _change(db: Connection, chosen: Select[*tuple[Any, ...]], rule: Callable[[Job], Job]) -> None:
-    updates = bulk.Updates(t.jobs)
-    for job in map(Job._make, db.execute(chosen).all()):
+    updates, found = bulk.Updates(t.jobs), list(map(Job._make, db.execute(chosen)))
+    for job in found:
         updates.add(job, rule(job), id=job.id)
     updates.write(db)
+    if any(job.stuck_on for job in found):
+        incidents.follow_holdups(db, clock(db))
 
 
 def withdraw_all(db: Connection, root_id: int) -> None:

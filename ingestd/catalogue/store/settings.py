@@ -15,7 +15,6 @@ from ingestd.catalogue.store.copies import Copies
 from ingestd.config import Config
 from ingestd.formats import FORMATS
 from ingestd.lifecycle.facts import JOB_KINDS, WHOLE, Context, Root
-from ingestd.lifecycle.roots import Changed
 from ingestd.lifecycle.telling import groups
 from ingestd.lifecycle.work import jobs
 
@@ -60,4 +59,4 @@ def _regroup(db: Connection, root_id: int, config: Config) -> None:
     for ids in bulk.slices(db.scalars(select(e.id).where(e.root_id == root_id)).all()):
         rows = store.rows(e.id.in_(ids))
         store.put_rows((row, row._replace(group_name=groups.name_for(row, root, config))) for row in rows)
-    roots.save(db, root, Changed(root._replace(grouped_by=groups.settings_digest(config, root))))
+    roots.save(db, root, root._replace(grouped_by=groups.settings_digest(config, root)))

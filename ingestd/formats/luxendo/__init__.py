@@ -9,7 +9,7 @@ from typing import Any
 
 from ingestd.formats.base import Format, Source
 from ingestd.formats.values import integer, label, positive, table, tables
-from ingestd.model import Recording, Role, digest
+from ingestd.model import ImageFacts, Part, Recording, Role, digest
 from ingestd.text import folders_above
 
 SUFFIX = ".lux.h5"
@@ -51,6 +51,7 @@ def sidecars(path: str) -> tuple[str, ...]:
 
 class Luxendo(Format):
     name = "luxendo"
+    places_images = True
     suffixes = (SUFFIX,)
 
     def companions(self, name: str) -> Sequence[str]:
@@ -103,6 +104,11 @@ class Luxendo(Format):
         from ingestd.formats.luxendo.reader import read_new
 
         return read_new(source, pieces).recordings
+
+    def parts(self, roles: Mapping[str, Role], images: Sequence[ImageFacts]) -> dict[str, Part]:
+        from ingestd.formats.luxendo.parts import parts
+
+        return parts(roles, images)
 
     @staticmethod
     def particulars(recording: Recording, metadata: Mapping[str, Any]) -> Recording:

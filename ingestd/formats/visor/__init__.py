@@ -9,7 +9,7 @@ from typing import Any
 
 from ingestd.formats.base import Format
 from ingestd.formats.values import label, table, tables
-from ingestd.model import Recording, Role, digest
+from ingestd.model import ImageFacts, Part, Recording, Role, digest
 
 _IN_IMAGE = r"visor_[^/]+_images/[^/]+\.zarr/(.*/)?"
 _PIXELS = re.compile(_IN_IMAGE + r"(c|(c\.)?[\d.]+|slide\.tar)", re.IGNORECASE)
@@ -26,6 +26,7 @@ def is_slide(path: str) -> bool:
 
 class Visor(Format):
     name = "visor"
+    places_images = True
     exclusive = True
 
     def may_own(self, name: str, children: Collection[str]) -> bool:
@@ -43,6 +44,11 @@ class Visor(Format):
             for path in paths
             if not _PIXELS.fullmatch(path)
         }
+
+    def parts(self, roles: Mapping[str, Role], images: Sequence[ImageFacts]) -> dict[str, Part]:
+        from ingestd.formats.visor.parts import parts
+
+        return parts(roles, images)
 
     @staticmethod
     def particulars(recording: Recording, metadata: Mapping[str, Any]) -> Recording:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections import defaultdict
+from collections.abc import Collection, Sequence
 from datetime import datetime
 
 from ingestd.errors import Refusal
 from ingestd.lifecycle.content import checksums, evidence
 from ingestd.lifecycle.facts import Copy, File, Reason
-from ingestd.text import storable
+from ingestd.text import composed, storable
 
 
 def _questioned(copy: Copy) -> list[File]:
@@ -23,23 +24,39 @@ def _questioned(copy: Copy) -> list[File]:
     ]
 
 
-def chosen(copy: Copy, inside: str | None) -> list[str]:
-    """The files that a person means to accept, by naming the experiment or a path `inside` it."""
-    paths = [
-        file.path for file in _questioned(copy) if inside is None or f"{file.path}/".startswith(f"{inside}/")
+def chosen(copies: Sequence[Copy], inside: str | None) -> dict[int, list[str]]:
+    """By experiment, the files that a person means to accept: all that are in question, or those `inside`.
+
+    One word must not bless more than was meant. So it is refused for rot together with edits, and for both
+    sides of a dispute.
+    """
+    meant = [
+        (copy, file)
+        for copy in copies
+        for file in _questioned(copy)
+        if inside is None or f"{file.path}/".startswith(f"{inside}/")
     ]
-    if not paths:
-        place = f"{copy.place}/{inside}" if inside else copy.place
-        raise Refusal(f"no checksum of {storable(place)} is in question, so there is nothing to accept")
-    disputed = evidence.paths_with(copy, evidence.DIFFER) - evidence.paths_with(copy, evidence.EDITED)
-    rotten = [
-        f.path for f in copy.files if f.path in paths and (f.found_sha256 or storable(f.path) in disputed)
-    ]
-    if rotten and (meant := [path for path in paths if path not in rotten]):
+    places = {(copy.id, file.path): storable(f"{copy.folder}/{file.path}") for copy, file in meant}
+    disputed = {
+        (copy.id, path)
+        for copy in copies
+        for path in evidence.paths_with(copy, evidence.DIFFER) - evidence.paths_with(copy, evidence.EDITED)
+    }
+    rotten = {(c.id, f.path): f for c, f in meant if f.found_sha256 or (c.id, storable(f.path)) in disputed}
+    if rotten and (edited := [key for key in places if key not in rotten]):
         raise Refusal(
-            f"{storable(rotten[0])} may have rotted, and would be accepted with the rest; "
-            f"name each file, such as {storable(f'{copy.folder}/{meant[0]}')}"
+            f"{places[next(iter(rotten))]} may have rotted, and would be accepted with the rest; "
+            f"name each file, such as {places[edited[0]]}"
         )
+    sides: dict[tuple[int | None, int | None, str], tuple[str | None, str]] = {}
+    for copy, file in meant:
+        own = file.found_sha256 or file.sha256, places[copy.id, file.path]
+        other = sides.setdefault((copy.experiment.acquisition_id, file.slot, composed(file.path)), own)
+        if other[0] != own[0]:
+            raise Refusal(f"{other[1]} and {own[1]} differ, and only one can be right; name that one")
+    paths: dict[int, list[str]] = defaultdict(list)
+    for id, path in places:
+        paths[id].append(path)
     return paths
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 from hashlib import blake2b, sha256
@@ -57,7 +56,7 @@ class _Case(NamedTuple):
     damaged: bool  # a reader finds fault with it
     on_storage: bool
     accepted_on_twin: bool
-    settles_dispute: bool  # it differed from a twin, and now has that one's bytes
+    has_twins_bytes: bool  # it differed from a twin or was read early, and now has a twin's bytes
 
 
 def _reason(case: _Case) -> Reason:
@@ -80,11 +79,11 @@ def _reason(case: _Case) -> Reason:
         return Reason.MISMATCH
     if _is_growth(case):
         return Reason.GREW
-    return Reason.OVERWRITTEN if case.on_storage else Reason.EDITED
+    return Reason.OVERWRITTEN if case.on_storage and not file.is_early else Reason.EDITED
 
 
 def _is_repair(case: _Case) -> bool:
-    return case.settles_dispute or (case.right.reason is Reason.DOUBTED and not case.damaged)
+    return case.has_twins_bytes or (case.right.reason is Reason.DOUBTED and not case.damaged)
 
 
 def _is_rot(case: _Case) -> bool:
@@ -95,6 +94,8 @@ def _is_rot(case: _Case) -> bool:
 
 def _is_growth(case: _Case) -> bool:
     new, right = case.new, case.right
+    if case.file.is_early and new.size_bytes > right.size_bytes:
+        return True  # its writer had only paused
     longer = case.file.role is Role.METADATA or new.size_bytes > right.size_bytes
     return longer and right.extent is not None and (new.extent or 0) > right.extent
 
@@ -110,20 +111,15 @@ def is_news(copy: Copy, readings: Sequence[Reading]) -> bool:
 
 def describe(copy: Copy, found: Mapping[str, Description]) -> dict[str, Description]:
     """By file. Metadata may change when what it describes has grown since, whichever arrives first."""
-    holders = evidence.holders(copy, (file.path for file in copy.files))
-
-    def subject(file: File) -> str:
-        return holders.get(file.path) or evidence.stem(file.path)
-
-    sizes = Counter[str]()
-    for file in copy.files:
-        if file.role is Role.IMAGE:
-            sizes[subject(file)] += file.size_bytes
-    total, raw = sizes.total(), {image.path for image in copy.images if image.kind == "raw"}
+    holders, described = (
+        evidence.holders(copy, (file.path for file in copy.files)),
+        evidence.image_bytes(copy),
+    )
+    raw = {image.path for image in copy.images if image.kind == "raw"}
 
     def of(file: File) -> Description:
         if file.role is Role.METADATA:
-            return Description(None, sizes.get(subject(file), total))
+            return Description(None, described[file.path])
         if file.role is Role.IMAGE and (image := found.get(holders.get(file.path, ""))):
             # A shard. A processed image has its shape from the start, and is then filled in.
             return Description(None, image.extent if holders[file.path] in raw else file.size_bytes)
@@ -136,8 +132,7 @@ class _Circumstances:
     """What is known of an experiment and its twins that can explain a file's bytes."""
 
     def __init__(self, copy: Copy, others: Sequence[Copy]) -> None:
-        self._copy, self._faulted = copy, {item.path for item in evidence.damage(copy)}
-        self._faulted |= {item.path for file in copy.files for item in flaws.faults(file)}
+        self._copy, self._faulted = copy, evidence.faulted(copy)
         self._disputed = evidence.paths_with(copy, evidence.DIFFER)
         self._incomplete = any(problem.code not in evidence.FROM_MEMORY for problem in copy.problems)
         self._accepted = {
@@ -156,10 +151,8 @@ class _Circumstances:
             # Bytes that were taken for right before anything had examined them can turn out flawed.
             open_to_doubt = right.reason in (Reason.DOUBTED, Reason.UNCHECKED) or flaws.faults(file)
             return first if judged and open_to_doubt and right.reason is not Reason.ACCEPTED else right.reason
-        accepted, settles = (
-            new.sha256 in self._accepted,
-            name in self._disputed and new.sha256 in self._theirs,
-        )
+        in_doubt = name in self._disputed or (file.is_early and file.rewritten)
+        accepted, settles = new.sha256 in self._accepted, in_doubt and new.sha256 in self._theirs
         return _reason(_Case(file, new, right, history, damaged, self._copy.root.storage, accepted, settles))
 
 
@@ -174,7 +167,6 @@ def read(
     seen = {file.stat[:3] for file in copy.files}
     readings = [item for item in readings if item.stat[:3] in seen]  # the rest was looked at again since
     described = describe(copy, descriptions)
-    copy = _adopted(copy, described) if copy.is_judged else copy
     copy = flaws.found(copy, readings)
     files, histories, added = {file.path: file for file in copy.files}, evidence.histories(copy), []
     circumstances = _Circumstances(copy, others)
@@ -184,10 +176,8 @@ def read(
         if found is None:
             files[file.path] = file._replace(inode=inode) if judged else file._replace(verified_at=None)
             continue
-        if not (history := histories[file.path]) and not copy.is_judged:
-            early = file._replace(sha256=found, hashed_at=now, verified_at=now, inode=inode)
-            files[file.path] = early if judged else file._replace(flaws=None)
-            continue
+        history = histories[file.path]
+        is_early = not copy.is_judged and (file.is_early or not history)
         new = Checksum(None, file.path, found, stat.size, Reason.FIRST, now, *described[file.path])
         reason = circumstances.reason(file, new, history, judged)
         if not history or (history[-1].sha256, history[-1].reason) != (found, reason):
@@ -198,12 +188,17 @@ def read(
             file = file._replace(verified_at=now, ctime_ns=stat.ctime_ns)
         else:
             file = file._replace(verified_at=None)
-        files[file.path] = evidence.with_history(file._replace(inode=inode, rewritten=False), history)
+        files[file.path] = evidence.with_history(
+            file._replace(inode=inode, rewritten=False, is_early=is_early), history
+        )
     return with_findings(copy._replace(files=tuple(files.values()), checksums=(*copy.checksums, *added)))
 
 
 def joined(copy: Copy, files: Sequence[File], theirs: Sequence[Checksum]) -> list[Checksum]:
-    """What to add of the checksums that these files were given while they stood alone. The older hold."""
+    """The rows to add when `files` join this experiment, and bring the checksums `theirs` along.
+
+    If the experiment has checksums for such a path too, the older ones say which bytes are right.
+    """
     histories, circumstances, added = evidence.histories(copy), _Circumstances(copy, ()), []
     by_path = {file.path: file._replace(rewritten=True) for file in files}
     had = {(item.path, item.sha256) for item in copy.checksums}
@@ -219,35 +214,15 @@ def joined(copy: Copy, files: Sequence[File], theirs: Sequence[Checksum]) -> lis
     return added
 
 
-def _adopted(copy: Copy, described: Mapping[str, Description]) -> Copy:
-    """A file that was read before its run's verdict may have been unfinished, so its checksum lapsed with any
-    touch. Now that it has lasted, it is the file's first."""
-    if not (early := evidence.read_early(copy)):
-        return copy
-    faulted = {item.path for item in evidence.damage(copy)}
-    firsts = (
-        Checksum(
-            None,
-            file.path,
-            file.sha256,
-            file.size_bytes,
-            Reason.DOUBTED if storable(file.path) in faulted else Reason.FIRST,
-            file.hashed_at,
-            *described[file.path],
-        )
-        for file in early
-        if file.sha256 and file.hashed_at
-    )
-    return copy._replace(checksums=(*copy.checksums, *firsts))
-
-
 def with_findings(copy: Copy) -> Copy:
     """Its findings, with those that follow from its checksums as they are now."""
     others = [item for item in copy.findings if item.code not in (evidence.MISMATCH, evidence.EDITED)]
     found = condensed(_findings(copy)) if copy.checksums else ()
     if not found and len(others) == len(copy.findings):
         return copy
-    return copy._replace(findings=(*found, *others)).with_(content_sha256=None, being_wiped=False)
+    return copy._replace(findings=(*found, *others)).with_(
+        content_sha256=None, excuse=None if copy.is_present else copy.experiment.excuse
+    )
 
 
 def _findings(copy: Copy) -> Iterator[Finding]:
@@ -345,10 +320,7 @@ def doubted(copy: Copy, path: str | None) -> Copy:
     return copy._replace(files=files).with_(**UNREAD)
 
 
-def failed(copy: Copy, path: str, reason: str, now: datetime) -> Copy:
-    """A copy that cannot be read back is no safe copy, until that very file has been read. So that is due."""
+def failed(copy: Copy, path: str, reason: str) -> Copy:
+    """The file at `path` could not be read. The copy vouches for nothing until that very file has been."""
     files = tuple(file._replace(verified_at=None) if file.path == path else file for file in copy.files)
-    copy = copy._replace(files=files)
-    if copy.experiment.scrub_error is None:
-        copy = copy.alerting(now, "scrub_failed", reason=storable(reason))
-    return copy.with_(content_sha256=None, scrub_error=reason, rehash=True)
+    return copy._replace(files=files).with_(content_sha256=None, scrub_error=reason, rehash=True)

@@ -3,29 +3,31 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TypeVar
+from collections.abc import Iterable, Sequence
 
-from ingestd.findings import ERROR, TRANSIENT_CODES, Finding
+from ingestd.findings import CODES_ABOUT_OTHERS, ERROR, TRANSIENT_CODES, Finding
 from ingestd.lifecycle.content import flaws
-from ingestd.lifecycle.facts import Checksum, Copy, File, Image, Reason
+from ingestd.lifecycle.facts import Checksum, Copy, File, Reason
 from ingestd.model import Role, digest
 from ingestd.text import composed
 
-Lost = TypeVar("Lost")
-
-MISMATCH, EDITED, DIFFER, REMOVED = "checksum_mismatch", "content_edited", "copies_differ", "image_removed"
+MISMATCH, EDITED, DIFFER = "checksum_mismatch", "content_edited", "copies_differ"
+REMOVED, INCOMPLETE = "image_removed", "copy_incomplete"
 OF_CHECKSUMS = frozenset({MISMATCH, EDITED, DIFFER})
-FROM_MEMORY = OF_CHECKSUMS | {REMOVED}  # no reader can see these, or clear them
-
-# These name a file, and say nothing against its bytes.
-_ABOUT_OTHERS = frozenset({"raw_file_unlisted", "metadata_missing", "symlink_not_followed"})
-_NOT_DAMAGE = FROM_MEMORY | TRANSIENT_CODES | _ABOUT_OTHERS
+FROM_MEMORY = OF_CHECKSUMS | {REMOVED, INCOMPLETE}  # no reader can see these, or clear them
+_NOT_DAMAGE = FROM_MEMORY | TRANSIENT_CODES | CODES_ABOUT_OTHERS
 
 
 def damage(copy: Copy) -> list[Finding]:
     """What a reader has found wrong in the bytes of some file."""
     return [problem for problem in copy.problems if problem.code not in _NOT_DAMAGE]
+
+
+def faulted(copy: Copy) -> set[str]:
+    """The files that look damaged or unfinished to a reader, spelt as findings spell them."""
+    growing = copy.run.troubles if copy.run and not copy.is_judged else ()
+    flawed = (flaw for file in copy.files if file.flaws for flaw in flaws.faults(file))
+    return {item.path for item in (*damage(copy), *flawed)} | {trouble.path for trouble in growing}
 
 
 def is_unsound(copy: Copy) -> bool:
@@ -42,13 +44,6 @@ def histories(copy: Copy) -> dict[str, list[Checksum]]:
     for checksum in copy.checksums:
         by_path[checksum.path].append(checksum)
     return by_path
-
-
-def read_early(copy: Copy) -> list[File]:
-    """The files that were read while their run grew, and have no row in `checksums` yet."""
-    known = {checksum.path for checksum in copy.checksums}
-    early = [file for file in copy.files if file.sha256 and file.path not in known]
-    return [] if early and is_unsound(copy) else early
 
 
 def reference(history: Sequence[Checksum]) -> Checksum | None:
@@ -91,18 +86,19 @@ def stem(path: str) -> str:
     return folder + slash + name.partition(".")[0]
 
 
-def marks_by_stem(images: Iterable[Image]) -> dict[str, int]:
-    """For an image's file and its sidecar alike. Names that share a stem have none."""
-    marks: dict[str, set[int | None]] = defaultdict(set)
-    for image in images:
-        marks[stem(image.path)].add(image.mark)
-    return {name: mark for name, (mark, *others) in marks.items() if mark and not others}
+def image_bytes(copy: Copy) -> dict[str, int]:
+    """For each metadata file, the size of the images that it describes.
 
-
-def paired(new: Mapping[str, object], lost: Mapping[Lost, object]) -> dict[str, Lost]:
-    """For each new path, the lost file that alone is like it."""
-    alike, sources = Counter([*new.values(), *lost.values()]), {key: one for one, key in lost.items()}
-    return {path: sources[key] for path, key in new.items() if key in sources and alike[key] == 2}
+    A sidecar describes one image. A main file describes them all, so its figure rises as the run grows.
+    """
+    inside = holders(copy, (file.path for file in copy.files))
+    subjects = {file.path: inside.get(file.path) or stem(file.path) for file in copy.files}
+    sizes = Counter[str]()
+    for file in copy.files:
+        if file.role is Role.IMAGE:
+            sizes[subjects[file.path]] += file.size_bytes
+    total = sizes.total()
+    return {f.path: sizes.get(subjects[f.path], total) for f in copy.files if f.role is Role.METADATA}
 
 
 def shape_of(files: Iterable[File], is_folder: bool) -> int:

@@ -67,10 +67,17 @@ def basis(copy: Copy) -> Basis:
 
 
 def settled(copy: Copy) -> list[File]:
-    """The images of a run with no verdict yet that have never been read."""
+    """The images of a growing run to read now: the new ones, and those touched since their early read."""
+    if copy.is_judged:
+        return []
     checksummed = {item.path for item in copy.checksums}
-    new = (file for file in copy.files if file.role is Role.IMAGE and not file.sha256)
-    return [file for file in new if file.path not in checksummed] if not copy.is_judged else []
+    troubled = {trouble.path for trouble in copy.run.troubles} if copy.run else set()
+    return [
+        file
+        for file in copy.files
+        if file.role is Role.IMAGE and not file.verified_at
+        if file.path not in checksummed or (file.is_early and storable(file.path) not in troubled)
+    ]
 
 
 def await_a_read(copy: Copy) -> bool:

@@ -9,9 +9,20 @@ from typing import Any, NamedTuple
 from ingestd.findings import Finding
 from ingestd.lifecycle.content import evidence, flaws
 from ingestd.lifecycle.content.settling import is_transient
-from ingestd.lifecycle.custody import removals, twins
-from ingestd.lifecycle.facts import WHOLE, Basis, Copy, Experiment, File, Image, JobState, Summary
-from ingestd.model import Disk, FileStat, Inspection, Listing, Pace, Role, Sighting, State, signature_of
+from ingestd.lifecycle.facts import Basis, Copy, Experiment, File, JobState, Summary
+from ingestd.model import (
+    Disk,
+    FileStat,
+    ImageFacts,
+    Inspection,
+    Listing,
+    Pace,
+    Part,
+    Role,
+    Sighting,
+    State,
+    signature_of,
+)
 from ingestd.text import storable
 
 MISSED_INTERVALS = 3  # after so many, a time lapse has stopped
@@ -20,6 +31,9 @@ CLOCK_ERROR = timedelta(hours=26)  # of an instrument with the wrong zone, and m
 UNREAD: dict[str, Any] = dict.fromkeys(("scrubbed_at", "content_sha256", "inodes")) | {
     "basis": Basis.STRUCTURE
 }
+
+# What a format says of each file, given the format's name, the files' roles and the images.
+PartsOf = Callable[[str, Mapping[str, Role], Sequence[ImageFacts]], Mapping[str, Part]]
 
 
 class Look(NamedTuple):
@@ -57,6 +71,14 @@ class Look(NamedTuple):
         return signature_of(self.files, self.seen.is_folder)
 
 
+def no_longer_ours(listing: Listing) -> Look:
+    """At a file that was an image when it was last judged, and now starts like any other of its suffix."""
+    finding = Finding.of(
+        "file_not_recognised", listing.files[0].path, "no longer starts as the image that it was"
+    )
+    return Look.of(listing, Inspection(listing.format, [finding]))
+
+
 def file_name(path: str, is_folder: bool) -> str:
     return "" if is_folder else path.rpartition("/")[2]
 
@@ -92,10 +114,10 @@ def gone(known: Experiment, now: datetime) -> Experiment:
     return known._replace(state=state, gone_at=known.gone_at or now)
 
 
-def images_after(copy: Copy, look: Look, keeps: Callable[[str], bool]) -> tuple[Image, ...]:
+def images_after(copy: Copy, look: Look, keeps: Callable[[str], bool]) -> tuple[ImageFacts, ...]:
     if not look.inspection.complete:
         return copy.images
-    read = list(map(Image.of, look.inspection.recordings))
+    read = list(map(ImageFacts.of, look.inspection.recordings))
     paths = {image.path for image in read}
     return (*(old for old in copy.images if old.path not in paths and keeps(old.path)), *read)
 
@@ -108,26 +130,39 @@ def files_after(copy: Copy, stats: Iterable[FileStat], roles: Mapping[str, Role]
         old, role = before.get(stat.path), roles.get(stat.path, Role.IMAGE)
         if old and old.stat == stat:
             files.append(old if old.role is role else old._replace(role=role))
-        elif history := histories.get(stat.path):
+            continue
+        file = File(*stat, role, rewritten=old is not None)
+        if history := histories.get(stat.path):
             kept = old and not old.rewritten and (old.size_bytes, old.mtime_ns) == (stat.size, stat.mtime_ns)
-            flawed = old.flaws if old and old.size_bytes == stat.size else None
-            files.append(evidence.with_history(File(*stat, role, rewritten=not kept, flaws=flawed), history))
-        else:
-            files.append(File(*stat, role, rewritten=old is not None))
+            flawed = old.flaws if old and old.size_bytes == stat.size and not old.is_early else None
+            file = evidence.with_history(file._replace(rewritten=not kept, flaws=flawed), history)
+        files.append(_with_part(file, _part_of(old))._replace(is_early=old.is_early) if old else file)
     return tuple(files)
 
 
-def lost_content(copy: Copy, look: Look) -> list[File]:
-    if look.only_adds or not look.inspection.complete:
-        return []
-    listed = {file.path for file in look.files}
-    return [file for file in copy.content if file.path not in listed]
+def _part_of(file: File) -> Part:
+    return Part(file.slot, file.is_primary, file.stands_alone)
 
 
-def looked(copy: Copy, look: Look, summary: Summary | None, others: Sequence[Copy], now: datetime) -> Copy:
-    """Take in a quick check. `others` have some of its images, and matter only if it has `lost_content`."""
-    after = _with_files(copy, look, others) if look.inspection.complete else copy
-    known, seen = copy.experiment, look.seen
+def _with_part(file: File, part: Part) -> File:
+    """A file that has become too damaged to show its mark keeps the slot that it had."""
+    slot = file.slot if part.slot is None else part.slot
+    if (slot, part.is_primary, part.stands_alone) == (file.slot, file.is_primary, file.stands_alone):
+        return file
+    return file._replace(slot=slot, is_primary=part.is_primary, stands_alone=part.stands_alone)
+
+
+def with_parts(copy: Copy, parts_of: PartsOf, format: str) -> Copy:
+    """Its files, each with what its format says that it is."""
+    parts = parts_of(format, {file.path: file.role for file in copy.files}, copy.images)
+    return copy._replace(files=tuple(_with_part(file, parts[file.path]) for file in copy.files))
+
+
+def looked(copy: Copy, look: Look, summary: Summary | None, parts_of: PartsOf, now: datetime) -> Copy:
+    """Take in a quick check. What has become of the files that it lacks is for `custody` to say."""
+    known, seen, after = copy.experiment, look.seen, copy
+    if look.inspection.complete:
+        after = with_parts(_with_files(copy, look), parts_of, look.inspection.format)
     columns = {
         "format": look.inspection.format,
         "is_folder": seen.is_folder,
@@ -146,66 +181,34 @@ def looked(copy: Copy, look: Look, summary: Summary | None, others: Sequence[Cop
     after = after.with_(**columns)
     if look.waiting_for:
         return after.with_(read_soon=seen.is_folder and bool(flaws.settled(after)))
-    return _with_findings(after, look, now)
+    return _with_findings(after, look, has_shrunk=len(after.files) < len(copy.files), now=now)
 
 
-def _with_renames(copy: Copy, look: Look) -> Copy:
-    """A file that is renamed within its experiment takes its checksums along.
-
-    It is known by size and mtime, and where those are not unique, by its image.
-    """
-    if not (lost := [file for file in lost_content(copy, look) if file.sha256]):
-        return copy
-    histories = evidence.histories(copy)
-    new = [file for file in look.files if file.path not in histories]
-    old_marks, new_marks = map(evidence.marks_by_stem, (copy.images, images_after(copy, look, look.keeps)))
-    by_stat = evidence.paired({f.path: f[1:3] for f in new}, {f.path: f[1:3] for f in lost})
-    renames = by_stat | evidence.paired(
-        {f.path: (f[1:3], new_marks.get(evidence.stem(f.path))) for f in new},
-        {f.path: (f[1:3], old_marks.get(evidence.stem(f.path))) for f in lost},
-    )
-    taken = (
-        item._replace(id=None, path=path) for path, source in renames.items() for item in histories[source]
-    )
-    files = tuple(file for file in copy.files if file.path not in renames)
-    return copy._replace(checksums=(*copy.checksums, *taken), files=files)
-
-
-def _with_files(copy: Copy, look: Look, others: Sequence[Copy]) -> Copy:
-    known, copy = copy.experiment, _with_renames(copy, look)
+def _with_files(copy: Copy, look: Look) -> Copy:
     files = files_after(copy, look.files, look.inspection.roles)
     if look.only_adds:
         files = tuple({file.path: file for file in (*copy.files, *files)}.values())
-    after = copy._replace(files=files, images=images_after(copy, look, look.keeps))
-    if not look.only_adds and (copy.files or known.verdict):
-        findings = [item for item in copy.findings if item.code != evidence.REMOVED]
-        after = after._replace(findings=(*findings, *removals.found(copy, after, others)))
-    if not known.verdict:
-        return after
-    stats = {file.path: (file.size_bytes, file.mtime_ns) for file in copy.files}
-    written = any(stats.get(file.path) != (file.size_bytes, file.mtime_ns) for file in after.content)
-    wiping = known.being_wiped and not written
-    if lost := lost_content(copy, look):
-        # However slowly it goes, each step is judged by what went in that step.
-        as_judged = known.verdict in WHOLE and evidence.shape_of(copy.files, known.is_folder) == known.shape
-        begun = wiping or (as_judged and not written)
-        wiping = begun and not copy.root.storage and twins.keeper(copy, others, lost) is not None
-    return after.with_(being_wiped=wiping)
+    return copy._replace(files=files, images=images_after(copy, look, look.keeps))
 
 
-def _with_findings(copy: Copy, look: Look, now: datetime) -> Copy:
+def _with_findings(copy: Copy, look: Look, has_shrunk: bool, now: datetime) -> Copy:
     known, found = copy.experiment, look.inspection
     read = list(map(flaws.as_stored, found.findings))
     remembered = [item for item in copy.findings if item.code in evidence.FROM_MEMORY]
     after = flaws.beside(copy, read)
     read += flaws.of(after.files)
     after = after._replace(findings=tuple(dict.fromkeys([*remembered, *read])))
-    after = after.with_(read_soon=flaws.await_a_read(after) or bool(evidence.read_early(after)))
+    # A run whose images were read as it grew lacks only a few small files, and so is finished at once.
+    was_read_early = any(file.is_early for file in after.files)
+    after = after.with_(read_soon=flaws.await_a_read(after) or was_read_early)
+    if was_read_early:
+        files = (file._replace(is_early=False) if file.verified_at else file for file in after.files)
+        after = after._replace(files=tuple(files))
     if not found.complete:
         return after.with_(version=max(known.version, 1))
     shape = evidence.shape_of(copy.files, known.is_folder)
     renewed = shape != known.shape or _is_repair(copy, read, found) or _outran_its_store(copy)
-    columns: dict[str, object] = {"due_until": _due_until(known, found.pace, renewed, now)}
+    columns: dict[str, object] = {"due_until": _due_until(known, found.pace, renewed, has_shrunk, now)}
     if renewed:
         version = known.version + 1 if known.shape is not None else max(known.version, 1)
         columns |= {"version": version, "shape": shape, "content_key": None, **UNREAD}
@@ -233,7 +236,9 @@ def _any_has_checksum(copy: Copy, paths: Collection[str]) -> bool:
     return not {checksum.path for checksum in copy.checksums}.isdisjoint(paths)
 
 
-def _due_until(known: Experiment, pace: Pace | None, renewed: bool, now: datetime) -> datetime | None:
+def _due_until(
+    known: Experiment, pace: Pace | None, renewed: bool, has_shrunk: bool, now: datetime
+) -> datetime | None:
     """By our clock. The instrument's is trusted only to say that a run which we never saw grow is old."""
     if pace is None:
         return None
@@ -242,7 +247,7 @@ def _due_until(known: Experiment, pace: Pace | None, renewed: bool, now: datetim
     interval = timedelta(seconds=pace.interval_s)
     grew = (
         renewed
-        and not known.being_wiped
+        and not has_shrunk
         and (known.shape is not None or known.changed_at - known.first_seen_at >= interval)
     )
     is_old = not grew and pace.last_at and pace.last_at < now - MISSED_INTERVALS * interval - CLOCK_ERROR

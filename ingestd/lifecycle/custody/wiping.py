@@ -1,17 +1,20 @@
 """Whether an experiment is safe to delete. Each function returns the reason for a no, and None for a yes.
 
-`answer` goes by the last scan, as the view `safe_to_delete` does. `disproof` goes by both folders as they are
-at the moment of asking, and only it is ground for deleting.
+`answer` goes by the last scan, as the view `safe_to_delete` does. `disproofs` goes by both folders as they
+are at the moment of asking, and only it is ground for deleting.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from ingestd.lifecycle import roots
-from ingestd.lifecycle.facts import WHOLE, Copy, File
+from ingestd.lifecycle.custody import holdings
+from ingestd.lifecycle.custody.grades import WORTH, YES
+from ingestd.lifecycle.custody.matching import Match, match
+from ingestd.lifecycle.facts import WHOLE, Copy, File, once_per_copy
 from ingestd.model import FileStat, State
 from ingestd.text import composed
 
@@ -19,8 +22,15 @@ UNLISTED = "it holds entries that scans leave out; `ingestd safe-to-delete` comp
 _WRONG_CLOCK = timedelta(days=1)
 
 
+class Keeper(NamedTuple):
+    """An experiment on storage that has proven copies of some or all of the files."""
+
+    copy: Copy
+    files: Mapping[str, File]  # its own, by the path of the file that each is a copy of
+
+
 class Answer(NamedTuple):
-    copies: tuple[Copy, ...]  # those on storage that would make it safe
+    keepers: tuple[Keeper, ...] = ()  # together they have every file; the one with the most comes first
     reason: str | None = None  # why there is none
 
 
@@ -34,14 +44,31 @@ def answer(copy: Copy, others: Sequence[Copy], now: datetime, since: datetime | 
         return Answer((), reason)
     if copy.experiment.content_key is None:
         return Answer((), "it has not been read to its end since it changed")
-    reasons = [_shortfall(copy, twin, now, since) for twin in stored]
-    good = tuple(twin for twin, reason in zip(stored, reasons, strict=True) if reason is None)
-    return Answer(good, None if good else reasons[0])
+    acknowledged = copy.experiment.acknowledged_at is not None
+    doubts = {
+        one.id: roots.cannot_vouch(one.root, now) or _doubt(one, _the_copy(one), acknowledged)
+        for one in stored
+    }
+    proven: dict[int, dict[str, File]] = {}
+    for path, matches in match(holdings.of(copy), stored).items():
+        flaws = [doubts[one.holder.id] or _flaw(copy, path, one, since) for one in matches]
+        if all(flaws):
+            return Answer((), flaws[0] if flaws else doubts[stored[0].id] or _lacks(stored[0], path))
+        for (_, candidate, holder), flaw in zip(matches, flaws, strict=True):
+            if not flaw:
+                proven.setdefault(holder.id, {}).setdefault(path, _by_path(holder)[candidate.path])
+    keepers = (Keeper(one, proven[one.id]) for one in stored if one.id in proven)
+    return Answer(tuple(sorted(keepers, key=lambda keeper: -len(keeper.files))))
+
+
+def needs_no_search(copy: Copy, twins: Sequence[Copy], now: datetime) -> bool:
+    """Whether the answer is clear without asking who else, besides its twins, holds its files."""
+    return bool(obstacle(copy, now) or answer(copy, twins, now).keepers)
 
 
 def by_last_scan(copy: Copy, others: Sequence[Copy], now: datetime) -> Answer:
     found = answer(copy, others, now)
-    return Answer((), UNLISTED) if found.copies and copy.experiment.holds_more else found
+    return Answer((), UNLISTED) if found.keepers and copy.experiment.holds_more else found
 
 
 def candidates(others: Sequence[Copy]) -> list[Copy]:
@@ -88,35 +115,34 @@ def _unread(file: File, since: datetime | None) -> str | None:
     return f"{file.path} could not be read again" if since and file.verified_at < since else None
 
 
-def _counterparts(copy: Copy, twin: Copy) -> Iterator[tuple[File, File | None]]:
-    """In a folder the name matters. A lone file is kept under any."""
-    if copy.experiment.is_folder:
-        by_path = {composed(file.path): file for file in twin.files} | {
-            file.path: file for file in twin.files
-        }
-        return ((file, by_path.get(file.path) or by_path.get(composed(file.path))) for file in copy.files)
-    by_bytes = {file.sha256: file for file in twin.files}
-    by_role = {file.role: file for file in twin.files}
-    return ((file, by_bytes.get(file.sha256) or by_role.get(file.role)) for file in copy.files)
+@once_per_copy
+def _by_path(copy: Copy) -> dict[str, File]:
+    return {file.path: file for file in copy.files}
 
 
-def _shortfall(copy: Copy, twin: Copy, now: datetime, since: datetime | None) -> str | None:
-    subject, acknowledged = f"the copy at {twin.place}", copy.experiment.acknowledged_at is not None
-    if reason := roots.cannot_vouch(twin.root, now) or _doubt(twin, subject, acknowledged):
-        return reason
-    for mine, theirs in _counterparts(copy, twin):
-        if theirs is None:
-            return f"{subject} lacks {mine.path}"
-        if reason := _unread(theirs, since):
-            return f"in {subject}, {reason}"
-        if theirs.sha256 != mine.sha256:
-            return f"in {subject}, {theirs.path} has other bytes"
-        if mine.inode is None or theirs.inode is None:  # schema 0002 kept one number for all of them
-            if None in (both := {copy.experiment.inodes, twin.experiment.inodes}) or len(both) == 1:
-                return f"{subject} is not known to be a separate one"
-        elif (mine.inode, mine.ctime_ns // 1000) == (theirs.inode, theirs.ctime_ns // 1000):
-            return _same_file(subject, theirs.path)
-    return None
+def _the_copy(holder: Copy) -> str:
+    return f"the copy at {holder.place}"
+
+
+def _lacks(holder: Copy, path: str) -> str:
+    return f"{_the_copy(holder)} lacks {path}"
+
+
+def _flaw(copy: Copy, path: str, one: Match, since: datetime | None) -> str | None:
+    """Why this candidate is no ground for deleting the file at `path`."""
+    grade, candidate, holder = one
+    if candidate.has_left:
+        return _lacks(holder, path)
+    subject, mine, theirs = _the_copy(holder), _by_path(copy)[path], _by_path(holder)[candidate.path]
+    if grade is None or WORTH[grade].allows_deleting is not YES:
+        return f"in {subject}, {_unread(theirs, since) or f'{theirs.path} has other bytes'}"
+    if since and (reason := _unread(theirs, since)):
+        return f"in {subject}, {reason}"
+    if mine.inode is None or theirs.inode is None:  # schema 0002 kept one number for all of them
+        both = {copy.experiment.inodes, holder.experiment.inodes}
+        return f"{subject} is not known to be a separate one" if None in both or len(both) == 1 else None
+    is_one = (mine.inode, mine.ctime_ns // 1000) == (theirs.inode, theirs.ctime_ns // 1000)
+    return _same_file(subject, theirs.path) if is_one else None
 
 
 def _same_file(subject: str, path: str) -> str:
@@ -142,36 +168,54 @@ class Inventory(NamedTuple):
 
 
 def unlisted(copy: Copy, mine: Inventory) -> list[str]:
-    """What has to be checksummed on both sides before `disproof` can say yes."""
+    """What has to be checksummed on both sides before `disproofs` can say yes."""
     listed = {file.path for file in copy.files}
     return [path for path, entry in mine.entries.items() if path not in listed and entry.target is None]
 
 
-def disproof(copy: Copy, twin: Copy, mine: Inventory, theirs: Inventory, hashed: bool = True) -> str | None:
-    """`twin` is one that `answer` gave. Unless `hashed`, what is `unlisted` is compared by size alone."""
-    subject = f"the copy at {twin.place}"
-    if mine.error or theirs.error:
-        return f"it {mine.error}" if mine.error else f"{subject} {theirs.error}"
+def own_disproof(copy: Copy, mine: Inventory) -> str | None:
+    """Why the experiment itself is no longer what `answer` was about."""
+    if mine.error:
+        return f"it {mine.error}"
     if mine.stamp != copy.experiment.stamp:
         return "it has changed since the last scan"
-    listed = {file.path: (file, other) for file, other in _counterparts(copy, twin) if other}
+    changed = (
+        file for file in copy.files if (entry := mine.entries.get(file.path)) and entry.stat != file.stat
+    )
+    return next((f"{file.path} has changed since it was checksummed" for file in changed), None)
+
+
+def disproofs(
+    copy: Copy, keeper: Keeper, entries: Mapping[str, Entry], theirs: Inventory, hashed: bool = True
+) -> dict[str, str | None]:
+    """For each of the experiment's `entries` that `keeper` should have: why it does not, or None if it does.
+
+    Unless `hashed`, what is `unlisted` is compared by size alone.
+    """
+    subject, listed = _the_copy(keeper.copy), _by_path(copy)
     by_path = {composed(path): entry for path, entry in theirs.entries.items()} | dict(theirs.entries)
-    for path, entry in mine.entries.items():
-        file, other = listed.get(path, (None, None))
-        kept = by_path.get(other.path if other else path) or by_path.get(composed(path))
+
+    def disproof(path: str, entry: Entry, other: File | None) -> str | None:
+        if theirs.error:
+            return f"{subject} {theirs.error}"
+        kept = by_path.get(other.path) if other else by_path.get(path) or by_path.get(composed(path))
         if kept is None:
-            return f"{subject} lacks {other.path if other else path}"
-        if file and other:
-            if entry.stat != file.stat:
-                return f"{path} has changed since it was checksummed"
-            if kept.stat != other.stat:
-                return f"in {subject}, {other.path} has changed since it was checksummed"
-        elif not _are_equal(entry, kept, hashed):
+            return _lacks(keeper.copy, other.path if other else path)
+        if other and kept.stat != other.stat:
+            return f"in {subject}, {other.path} has changed since it was checksummed"
+        if not (other or _are_equal(entry, kept, hashed)):
             return f"in {subject}, {path} differs"
         same_times = entry.stat.ctime_ns // 1000 == kept.stat.ctime_ns // 1000
-        if entry.inode == kept.inode and (entry.device == kept.device or same_times):
-            return _same_file(subject, kept.stat.path)
-    return None
+        is_one = entry.inode == kept.inode and (entry.device == kept.device or same_times)
+        return _same_file(subject, kept.stat.path) if is_one else None
+
+    # Whichever is the smaller: a run can be kept as thousands of lone images.
+    paths = entries.keys() if keeper.copy.experiment.is_folder else keeper.files.keys()
+    return {
+        path: disproof(path, entries[path], keeper.files.get(path))
+        for path in paths
+        if path in entries and (path in keeper.files or path not in listed)
+    }
 
 
 def _are_equal(entry: Entry, kept: Entry, hashed: bool) -> bool:

@@ -9,30 +9,22 @@ from statistics import median
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
-from ingestd.findings import NOTE, Finding
+from ingestd.findings import CODES_ABOUT_OTHERS, EARLY_CODES, NOTE, Finding
 from ingestd.lifecycle.content.flaws import as_stored
 from ingestd.lifecycle.content.looks import MISSED_INTERVALS, Look
-from ingestd.lifecycle.custody import twins
-from ingestd.lifecycle.facts import Context, Copy, Root, Run, Trouble
-from ingestd.model import Progress, Role, State
+from ingestd.lifecycle.facts import Context, Copy, Growth, IncidentKind, Root, Trouble
+from ingestd.lifecycle.telling import harms, incidents, verdicts
+from ingestd.lifecycle.telling.incidents import RUN_WARNINGS, Harm
+from ingestd.model import Progress, Role
 from ingestd.text import human_size, natural, storable
 
 DARK = 0.1  # of a channel's recent contrast
-_EARLY = ", before the verdict:"
+_STALL_LASTS = timedelta(days=1)  # a run that was stopped by hand must not need attention for good
 _RECENT = 5  # time points
 _MOST_TROUBLES = 100
 _BURST_SECONDS = 120  # of time points that one look may find, if we follow the run and not a copy of it
 _ZONE_ERROR = timedelta(hours=15)  # of an instrument in the wrong zone; yesterday's run is an old one
 _NEARLY_FULL_SHARE, _NEARLY_FULL_BYTES = 0.05, 100e9
-
-# What is wrong with a file's own bytes. The absence of another file is no news while more are coming.
-_DAMAGE = frozenset(
-    {
-        *("file_truncated", "file_not_recognised", "zero_filled", "pixels_undecodable", "metadata_invalid"),
-        *("shape_mismatch", "hdf5_invalid", "chunks_missing", "metadata_contradicts", "frames_dropped"),
-        *("shard_invalid", "shard_missing", "no_image"),
-    }
-)
 
 
 class Signal(NamedTuple):
@@ -47,8 +39,8 @@ def looked(copy: Copy, look: Look, context: Context) -> Copy:
     """`copy` has taken the look in."""
     if not (look.seen.is_folder and look.inspection.complete):
         return copy
-    old, progress = copy.run or Run(), look.inspection.progress
-    run = _with_progress(old, progress, look, context) if progress else old
+    old, progress = copy.run or Growth(), look.inspection.progress
+    run = _with_progress(old, progress, look, _has_stalled(copy, old), context) if progress else old
     run = run._replace(
         troubles=_troubles(copy, look.inspection.findings if look.waiting_for else (), context.now)
     )
@@ -59,6 +51,7 @@ def looked(copy: Copy, look: Look, context: Context) -> Copy:
     if look.waiting_for:  # what was shown of a file that has changed since is over
         over = {item for trouble in old.troubles if trouble not in run.troubles for item in trouble.findings}
         copy = copy._replace(findings=tuple(item for item in copy.findings if item not in over))
+        copy = verdicts.without_mended(copy, context.now)
     return (
         _due(copy, run, context.now)
         if run != old and (run.troubles or run.grew_at)
@@ -66,16 +59,22 @@ def looked(copy: Copy, look: Look, context: Context) -> Copy:
     )
 
 
+def _has_stalled(copy: Copy, run: Growth) -> bool:
+    return any(incident.key == _stall_key(run) for incident in copy.incidents)
+
+
 def read(copy: Copy, now: datetime) -> Copy:
     """Some of its settled files have had their full read."""
     if copy.run is None or copy.is_judged:
         return copy
-    earlier = [item for trouble in copy.run.troubles for item in trouble.findings]
-    run = copy.run._replace(troubles=_troubles(copy, earlier, now))
+    troubles = {one.path: one for one in copy.run.troubles}
+    told = {path for path, one in troubles.items() if one.findings}
+    troubles |= {one.path: one for one in _troubles(copy, (), now) if one.path not in told}
+    run = copy.run._replace(troubles=tuple(troubles.values()))
     return copy if run == copy.run else _due(copy, run, now)
 
 
-def _due(copy: Copy, run: Run, at: datetime | None) -> Copy:
+def _due(copy: Copy, run: Growth, at: datetime | None) -> Copy:
     return copy._replace(run=run._replace(check_at=at))
 
 
@@ -83,22 +82,27 @@ def _troubles(copy: Copy, quick: Iterable[Finding], now: datetime) -> tuple[Trou
     """Each file's grace runs from when it was first seen bad as it is now."""
     by_path: dict[str, list[Finding]] = {}
     for item in (*quick, *(flaw for file in copy.files for flaw in file.flaws or ())):
-        if item.code in _DAMAGE and item.severity is not NOTE:
+        if item.severity is not NOTE and item.code not in CODES_ABOUT_OTHERS:
             by_path.setdefault(storable(item.path), []).append(as_stored(item))
     known = {(trouble.path, trouble.stamp): trouble for trouble in copy.run.troubles} if copy.run else {}
-    keys = [
-        (path, file.stat.stamp)
-        for file in (copy.content if by_path else ())
-        if (path := storable(file.path)) in by_path
-        # A document is written in one go, while a main file may be unfinished for as long as its run.
-        if file.role is Role.IMAGE or by_path[path][0].code == "metadata_invalid"
-    ]
-    return tuple(
-        known.get(key) or Trouble(*key, now, tuple(by_path[key[0]][:1])) for key in keys[:_MOST_TROUBLES]
-    )
+    troubles = []
+    for file in copy.content if by_path else ():
+        if found := by_path.get(path := storable(file.path)):
+            # A document is written in one go, while a main file may be unfinished for as long as its run.
+            codes = EARLY_CODES if file.role is Role.IMAGE else {"metadata_invalid"}
+            early = tuple(dict.fromkeys(item for item in found if item.code in codes))
+            old = known.get((path, file.stat.stamp))
+            troubles.append(
+                old
+                if old and old.findings
+                else Trouble(path, file.stat.stamp, old.since if old else now, early)
+            )
+    return tuple(sorted(troubles, key=lambda trouble: not trouble.findings)[:_MOST_TROUBLES])
 
 
-def _with_progress(old: Run, progress: Progress, look: Look, context: Context) -> Run:
+def _with_progress(
+    old: Growth, progress: Progress, look: Look, has_stalled: bool, context: Context
+) -> Growth:
     now, interval, roles = context.now, progress.interval_s, look.inspection.roles
     if look.partial and progress.images < old.images:
         return old  # some of what we have seen is being touched
@@ -118,22 +122,22 @@ def _with_progress(old: Run, progress: Progress, look: Look, context: Context) -
     is_live = not is_over and bool(run.planned or old.size_bytes)
     run = run._replace(live_until=now + patience + timedelta(seconds=_BURST_SECONDS) if is_live else None)
     if old.watched_since:
-        return _paced(old, run._replace(grew_at=now), now)
+        return _paced(old, run._replace(grew_at=now), has_stalled, now)
     is_under_way = is_live and look.waiting_for and abs(age) < patience
     return _watched_afresh(run._replace(grew_at=now) if is_under_way else run, now)
 
 
-def _watched_afresh(run: Run, now: datetime) -> Run:
+def _watched_afresh(run: Growth, now: datetime) -> Growth:
     return run._replace(watched_since=now, taken_then=run.taken, size_then=run.size_bytes)
 
 
-def _paced(old: Run, run: Run, now: datetime) -> Run:
+def _paced(old: Growth, run: Growth, has_stalled: bool, now: datetime) -> Growth:
     """A copy comes in bursts, or faster than it was taken."""
     if not (run.interval_s and run.watched_since) or run.taken == old.taken:
         return run
     if run.taken - old.taken > max(2, _BURST_SECONDS / run.interval_s):
         # A burst with no stall before it came while we could not see.
-        return _watched_afresh(run._replace(on_pace=old.on_pace and _stall_key(old) not in old.told), now)
+        return _watched_afresh(run._replace(on_pace=old.on_pace and not has_stalled), now)
     steps, seconds = run.taken - run.taken_then, (now - run.watched_since).total_seconds()
     return run._replace(on_pace=old.on_pace or (steps >= 2 and seconds >= steps * run.interval_s / 2))
 
@@ -148,91 +152,62 @@ def checked(copy: Copy, others: Sequence[Copy], signals: Sequence[Signal], conte
     assert run
     if not copy.is_present:
         return _due(copy, run, None)
-    mirrors = [twin for twin in others if twin.name == copy.name]
-    theirs = (twin.run.told for twin in mirrors if twin.run and twins.reaches(twin, copy, context))
-    heard, deadlines = set(run.told).union(*theirs), []
-
-    def tell(kind: str, found: Iterable[tuple[str, str]]) -> None:
-        nonlocal copy
-        if news := [(storable(key), words) for key, words in found if storable(key) not in heard]:
-            reason = storable("; ".join(words for _, words in news[:5]))
-            copy = _with_told(copy, (key for key, _ in news))
-            copy = copy.noting(now, kind, reason).alerting(now, kind, reason=reason)
-
     grace = timedelta(seconds=context.config.watch.grace_seconds)
-    if not copy.is_judged:
-        copy = _with_damage(
-            copy, [one for one in run.troubles if one.since + grace <= seen], heard, others, now
-        )
-        deadlines += [one.since + grace for one in run.troubles if one.since + grace > seen]
-    if run.grew_at:
-        tell("dark", _falls(signals, heard))
-        tell("disk", _shortage(run, copy.root, now))
-    if stall := _stalls_at(copy, mirrors, context):
-        if stall > seen:
-            deadlines.append(stall)
-        else:
-            tell("stalled", [(_stall_key(run), _stall_words(run, copy.root))])
-    assert copy.run
-    return _due(copy, copy.run, min(deadlines, default=None))
-
-
-def _with_told(copy: Copy, keys: Iterable[str]) -> Copy:
-    assert copy.run
-    return copy._replace(run=copy.run._replace(told=tuple(dict.fromkeys([*copy.run.told, *keys]))))
-
-
-def _key(finding: Finding, when: str = "") -> str:
-    return f"damage{when} {finding.path}"
-
-
-def _with_damage(
-    copy: Copy, due: Sequence[Trouble], heard: set[str], others: Sequence[Copy], now: datetime
-) -> Copy:
-    found = [item for trouble in due for item in trouble.findings]
-    copy = _with_told(
-        copy._replace(findings=tuple(dict.fromkeys([*copy.findings, *found]))), map(_key, found)
+    troubles = [] if copy.is_judged else [one for one in run.troubles if one.findings]
+    deadlines = [one.since + grace for one in troubles if one.since + grace > seen]
+    due = (item for one in troubles if one.since + grace <= seen for item in one.findings)
+    if found := [item for item in due if item not in copy.findings]:
+        copy = verdicts.told(copy._replace(findings=(*copy.findings, *found)), others, context)
+    mirrors = [twin for twin in others if twin.name == copy.name]
+    stalls_at = _stalls_at(copy, mirrors, context)
+    copy = _warned(
+        copy, mirrors, signals, has_stalled=stalls_at is not None and stalls_at <= seen, context=context
     )
-    if not (news := [item for item in found if _key(item) not in heard]) or copy.experiment.being_wiped:
-        return copy
-    state, rescue = State.of(news), twins.rescue(copy, others)._asdict()
-    details = {"findings": news[:10], "more": max(0, len(news) - 10), "rescue": rescue, "growing": True}
-    copy = _with_told(copy, (_key(item, _EARLY) for item in news))
-    copy = copy.alerting(now, state.value, was=copy.experiment.told, **details)
-    return copy.with_(told=state, acknowledged_at=None, acknowledgement=None)
+    deadlines += [stalls_at] if stalls_at and stalls_at > seen else []
+    for one in copy.open_incidents:  # so that these end in time, even if nothing changes
+        deadlines += [one.opened_at + _STALL_LASTS] * (one.kind is IncidentKind.STALLED)
+        deadlines += [run.live_until] if one.kind is IncidentKind.DISK and run.live_until else []
+    return _due(copy, run, min(deadlines, default=None))
 
 
-def has_early_damage(copy: Copy) -> bool:
-    """Whether it has problems that came since its last verdict, if it has had one."""
-    keys = copy.run.told if copy.run and copy.is_present and not copy.is_judged else ()
-    return any(_key(item, _EARLY) in keys for item in copy.problems)
+def _warned(
+    copy: Copy, mirrors: Sequence[Copy], signals: Sequence[Signal], has_stalled: bool, context: Context
+) -> Copy:
+    """With its warnings. Each is told once, for the run and its mirrors together."""
+    run, now = copy.run, context.now
+    assert run
+    reached = (twin for twin in mirrors if verdicts.alerts_reach(twin, copy, context))
+    heard = {incident.key for one in (copy, *reached) for incident in one.incidents}
+    seen = [*_falls(signals, heard), *_shortage(run, copy.root, now)] if run.grew_at else []
+    seen += [Harm(IncidentKind.STALLED, _stall_key(run), _stall_words(run, copy.root))] if has_stalled else []
+    lasting = {
+        one.key
+        for one in copy.open_incidents
+        if one.kind is not IncidentKind.STALLED or now < one.opened_at + _STALL_LASTS
+    }
+    wanted = [harm for harm in seen if harm.key in lasting or harm.key not in heard]
+    # Warnings that have ended stay on file, so that they are not told again.
+    after, news, _ = incidents.reconcile(
+        [*wanted, *_lost_signal(copy)], copy.incidents, RUN_WARNINGS, now, is_over=False
+    )
+    copy = copy._replace(incidents=after)
+    for kind in dict.fromkeys(one.kind for one in news):
+        reason = "; ".join([one.cause for one in news if one.kind is kind][:5])
+        copy = copy.noting(now, kind.value, reason).alerting(now, kind.value, reason=reason)
+    return copy
 
 
-def had_a_mishap(copy: Copy) -> bool:
-    return any(not key.startswith("damage") for key in (copy.run.told if copy.run else ()))
+def _lost_signal(copy: Copy) -> list[Harm]:
+    """Dark images stay dark, so this warning outlives the run, until a person acknowledges it."""
+    return [harms.as_before(one) for one in copy.open_incidents if one.kind is IncidentKind.DARK]
 
 
-def was_told(copy: Copy) -> bool:
-    """Whether people heard of all its problems while it grew."""
-    told = copy.run.told if copy.run else ()
-    since_the_last_verdict = any(_key(item, _EARLY) in told for item in copy.problems)
-    return since_the_last_verdict and all(_key(item) in told for item in copy.problems)
-
-
-def tells_for(twin: Copy, copy: Copy, context: Context) -> bool:
-    """Whether the copy mirrors a run that is still growing, and has only damage that was told of that."""
-    grows = twin.is_present and not twin.is_judged and twin.name == copy.name
-    has_it_all = was_told(twin) and set(copy.problems) <= set(twin.problems)
-    return grows and has_it_all and twins.reaches(twin, copy, context)
-
-
-def judged(copy: Copy) -> Copy:
-    """People know of the verdict's damage, and of no other: what has been mended is news if it comes back."""
-    if copy.run is None:
-        return copy
-    others = [key for key in copy.run.told if not key.startswith("damage")]
-    damage = [_key(item) for item in copy.problems if item.code in _DAMAGE]
-    return copy._replace(run=copy.run._replace(told=tuple(dict.fromkeys([*others, *damage]))))
+def gone(copy: Copy, now: datetime) -> Copy:
+    """A run that is missing neither stalls nor fills a disk."""
+    after = incidents.reconcile(
+        _lost_signal(copy), copy.incidents, RUN_WARNINGS, now, is_over=False
+    ).incidents
+    return copy._replace(incidents=after)
 
 
 def _stalls_at(copy: Copy, mirrors: Sequence[Copy], context: Context) -> datetime | None:
@@ -250,7 +225,7 @@ def _stalls_at(copy: Copy, mirrors: Sequence[Copy], context: Context) -> datetim
     return last + timedelta(seconds=MISSED_INTERVALS * run.interval_s + lag)
 
 
-def _stall_key(run: Run) -> str:
+def _stall_key(run: Growth) -> str:
     return f"stall {run.taken}"
 
 
@@ -258,13 +233,13 @@ def _on_the_wall(moment: datetime, root: Root) -> datetime:
     return moment.astimezone(ZoneInfo(root.timezone) if root.timezone else None)
 
 
-def _stall_words(run: Run, root: Root) -> str:
+def _stall_words(run: Growth, root: Root) -> str:
     assert run.last_at
     last = _on_the_wall(run.last_at, root)
     return f"stopped at {run.taken:,} of {run.planned:,}, last image at {last:%H:%M on %Y-%m-%d}"
 
 
-def _falls(signals: Sequence[Signal], heard: set[str]) -> Iterator[tuple[str, str]]:
+def _falls(signals: Sequence[Signal], heard: set[str]) -> Iterator[Harm]:
     """One mishap reaches the views and channels in turn, so it can begin in two time points."""
     by_series: dict[str, list[Signal]] = {}
     for signal in signals:
@@ -277,17 +252,15 @@ def _falls(signals: Sequence[Signal], heard: set[str]) -> Iterator[tuple[str, st
             is_dark = max(first.contrast, second.contrast) < DARK * recent
             if is_dark and not was_dark:
                 at = order.index(first.image)
-                if heard.isdisjoint(f"dark {image}" for image in order[max(0, at - 1) : at + 2]):
-                    share = first.contrast / recent
-                    yield (
-                        f"dark {first.image}",
-                        f"{name} fell to {share:.0%} of its contrast at {first.image}",
-                    )
+                if heard.isdisjoint(storable(f"dark {image}") for image in order[max(0, at - 1) : at + 2]):
+                    words = f"{name} fell to {first.contrast / recent:.0%} of its contrast at {first.image}"
+                    yield Harm(IncidentKind.DARK, storable(f"dark {first.image}"), storable(words))
             was_dark = is_dark
 
 
-def _shortage(run: Run, root: Root, now: datetime) -> Iterator[tuple[str, str]]:
-    if run.free_bytes is None or not (run.total_bytes and run.live_until and run.watched_since):
+def _shortage(run: Growth, root: Root, now: datetime) -> Iterator[Harm]:
+    is_live = run.live_until is not None and now < run.live_until
+    if run.free_bytes is None or not (run.total_bytes and is_live and run.watched_since):
         return
     step = run.size_bytes / max(run.taken, 1)
     needed = step * ((run.planned or 0) - run.taken)
@@ -301,4 +274,4 @@ def _shortage(run: Run, root: Root, now: datetime) -> Iterator[tuple[str, str]]:
         words += (
             f"; at this pace it is full at {_on_the_wall(now + timedelta(seconds=left), root):%Y-%m-%d %H:%M}"
         )
-    yield f"disk {root.id}", words  # a mirror has a disk of its own
+    yield Harm(IncidentKind.DISK, f"disk {root.id}", words)  # a mirror has a disk of its own

@@ -17,24 +17,23 @@ from ingestd.lifecycle.facts import (
     JOB_KINDS,
     SCRUB,
     WHOLE,
-    Alert,
     Context,
     Copy,
     Experiment,
     Holdup,
+    IncidentKind,
     Job,
     JobState,
 )
-from ingestd.text import storable
 
 SCRUB_PATIENCE = timedelta(days=1)
 LIVE = (JobState.QUEUED, JobState.RUNNING)
 US = "ingestd"  # who cancels a job that has become pointless
-_ALERTS = {
-    Holdup.ROOM: "output_full",
-    Holdup.OUTPUT: "output_away",
-    Holdup.SLURM: "slurm_down",
-    Holdup.NEVER: "job_stuck",
+NEED_A_PERSON = {
+    Holdup.ROOM: IncidentKind.OUTPUT_FULL,
+    Holdup.OUTPUT: IncidentKind.OUTPUT_AWAY,
+    Holdup.SLURM: IncidentKind.SLURM_DOWN,
+    Holdup.NEVER: IncidentKind.JOB_STUCK,
 }
 _LONGEST_RETRY_SECONDS = 6 * 3600
 
@@ -59,7 +58,7 @@ def planned(copy: Copy, context: Context) -> Copy:
     copy = cancelled_by_us(
         copy, lambda job: not (job.output_id or rule.makes(job.makes)), "no rule asks for it any more", now
     )
-    if known.being_wiped or not copy.content:
+    if copy.is_being_wiped or not copy.content:
         return copy
     standing = {job.kind for job in copy.jobs if job.version == known.version and job.cancelled_by != US}
     kinds = [kind for format, kind in JOB_KINDS.items() if rule.makes(format) and kind not in standing]
@@ -143,26 +142,22 @@ def held_up(job: Job, holdup: Holdup | None, reason: str, now: datetime) -> Job:
         return _unhindered(job)
     if holdup is not job.holdup:
         # Anything else shows that Slurm answers. But its queue comes between any two tries of a full disk.
-        told = None if job.holdup_told is Holdup.SLURM else job.holdup_told
-        job = job._replace(holdup=holdup, held_since=now if holdup else None, holdup_told=told)
+        stuck_on = None if job.stuck_on is Holdup.SLURM else job.stuck_on
+        job = job._replace(holdup=holdup, held_since=now if holdup else None, stuck_on=stuck_on)
     return job._replace(waiting_for=reason if holdup else None)
 
 
 def _unhindered(job: Job) -> Job:
-    return job._replace(holdup=None, waiting_for=None, held_since=None, holdup_told=None)
+    return job._replace(holdup=None, waiting_for=None, held_since=None, stuck_on=None)
 
 
-def told(job: Job, root_id: int, others_were: bool, context: Context) -> tuple[Job, Alert | None]:
-    """People hear of a holdup once, however many jobs it stops. `others_were` told of, and have not ended."""
-    if job.holdup not in _ALERTS or job.holdup is job.holdup_told or not job.held_since:
-        return job, None
-    # A controller that restarts needs nobody.
+def stuck(job: Job, context: Context) -> Job:
+    """Note a holdup that needs a person. Slurm first gets `offline_seconds`, as it may be restarting."""
+    if job.holdup not in NEED_A_PERSON or not job.held_since:
+        return job
     patience = context.config.alerts.offline_seconds if job.holdup is Holdup.SLURM else 0
-    if timedelta() <= context.now - job.held_since < timedelta(seconds=patience):
-        return job, None
-    details = {"job": job.id, "reason": storable(job.waiting_for or "")}
-    alert = None if others_were else Alert(root_id, None, _ALERTS[job.holdup], context.now, details)
-    return job._replace(holdup_told=job.holdup), alert
+    is_early = timedelta() <= context.now - job.held_since < timedelta(seconds=patience)
+    return job if is_early else job._replace(stuck_on=job.holdup)
 
 
 def ended(job: Job, ending: Ending, settings: Convert, now: datetime) -> Job:
@@ -180,20 +175,12 @@ def ended(job: Job, ending: Ending, settings: Convert, now: datetime) -> Job:
     )
 
 
-def reported(copy: Copy, job: Job, twin_failed: bool, now: datetime) -> Copy:
-    """The experiment, with this job's end. `twin_failed` says that people have heard of this content."""
-    if job.kind == SCRUB:  # nobody need act, since the daemon then makes the read
-        return copy.noting(now, "scrub job failed", job.error) if job.state is JobState.FAILED else copy
-    if job.state is JobState.DONE:
-        return copy.noting(now, "converted", job.output_path)
-    if job.state is not JobState.FAILED:
-        return copy
-    copy = copy.noting(now, "conversion failed", job.error)
-    if twin_failed:
-        return copy
-    return copy.alerting(
-        now, "job_failed", job=job.id, attempts=job.attempts, reason=storable(job.error or "")
-    )
+def reported(copy: Copy, job: Job, now: datetime) -> Copy:
+    """The experiment, with this job's end in its history."""
+    if job.state is JobState.FAILED:
+        return copy.noting(now, "scrub job failed" if job.kind == SCRUB else "conversion failed", job.error)
+    is_converted = job.state is JobState.DONE and job.kind != SCRUB
+    return copy.noting(now, "converted", job.output_path) if is_converted else copy
 
 
 def retried(job: Job, copy: Copy, priority: int | None, now: datetime) -> Job:

@@ -21,6 +21,8 @@ from ingestd.lifecycle.facts import (
     Root,
     RootState,
 )
+from ingestd.lifecycle.telling import harms
+from ingestd.lifecycle.telling.incidents import Harm
 from ingestd.lifecycle.work.jobs import LIVE, US
 from ingestd.model import OutputContents, Volume
 from ingestd.text import storable
@@ -31,7 +33,8 @@ _FIRST_REVISION = 1
 class Decision(NamedTuple):
     output: Output
     source: Copy | None = None  # with the job that makes it again
-    alert: Alert | None = None
+    alert: Alert | None = None  # which is sent unless people have heard of this loss already
+    harm: Harm | None = None  # if it is lost, and nothing is left to make it from
 
 
 def why_away(folder: str, usual: Volume | None, found: Volume) -> str | None:
@@ -70,7 +73,7 @@ def keeps_its_name(output: Output, content_key: str) -> bool:
 
 def succeeded(lost: Output, successor: Output, now: datetime) -> Decision:
     """Its name was not free, so another stands in for it. People may go on opening a damaged one."""
-    lost, reason = lost._replace(layout=Layout.SUPERSEDED), f"{_words(lost)}. {successor.path} replaces it"
+    lost, reason = lost._replace(layout=Layout.SUPERSEDED), f"{lost.complaint}. {successor.path} replaces it"
     alert = Alert(successor.root_id, None, "output_altered", now, {"reason": storable(reason)})
     return Decision(lost, alert=alert if lost.state is OutputState.DAMAGED else None)
 
@@ -84,18 +87,17 @@ def lost(output: Output, kin: Sequence[Copy], state: OutputState, problem: str, 
     """`kin` are the experiments that it was made for, and those with its content."""
     now, is_news = context.now, output.state is OutputState.INTACT
     output = output._replace(state=state, problem=problem, scrubbed_at=now, lost_at=output.lost_at or now)
-    decision = still_lost(output, kin, context)
-    holders, is_wanted = _holders(output, kin), decision.output.layout is not Layout.SUPERSEDED
-    if not is_news or _source(holders) or (state is OutputState.GONE and not is_wanted):
+    decision, holders = still_lost(output, kin, context), _holders(output, kin)
+    # Nothing makes an older version's output again, but its damage may matter to somebody.
+    is_damaged = state is OutputState.DAMAGED and not _source(holders)
+    if not (is_news and (decision.harm or is_damaged)):
         return decision
-    reason = storable(_words(output))
+    harm = harms.of_output(output)
     if known := next((copy for copy in holders or kin if copy.is_watched), None):  # others reach nobody
-        return decision._replace(alert=known.alerting(now, "output_lost", reason=reason).alerts[-1])
-    return decision._replace(alert=Alert(output.root_id, None, "output_lost", now, {"reason": reason}))
-
-
-def _words(output: Output) -> str:
-    return f"{output.path} is {output.state}: {output.problem}"
+        alert = known.alerting(now, harm.kind.value, reason=harm.cause).alerts[-1]
+    else:
+        alert = Alert(output.root_id, None, harm.kind.value, now, {"reason": harm.cause})
+    return decision._replace(alert=alert, harm=harm)
 
 
 def still_lost(output: Output, kin: Sequence[Copy], context: Context) -> Decision:
@@ -109,8 +111,9 @@ def still_lost(output: Output, kin: Sequence[Copy], context: Context) -> Decisio
     if not is_wanted:
         # An older version's, or of a kind that is no longer made: deleting it is up to its owner.
         return Decision(output._replace(layout=Layout.SUPERSEDED))
-    source = _source(holders)
-    return Decision(output, source and _with_job(source, output, _words(output), context))
+    if source := _source(holders):
+        return Decision(output, _with_job(source, output, output.complaint, context))
+    return Decision(output, harm=harms.of_output(output)._replace(is_quiet=True))
 
 
 def _has_moved_on(copy: Copy, output: Output) -> bool:
@@ -148,7 +151,8 @@ def _holders(output: Output, kin: Sequence[Copy]) -> list[Copy]:
 
 
 def _source(holders: Sequence[Copy]) -> Copy | None:
-    whole = (copy for copy in holders if copy.can_keep and not copy.experiment.being_wiped)
+    readable = (copy for copy in holders if copy.may_be_there and not copy.experiment.scrub_error)
+    whole = (copy for copy in readable if copy.experiment.verdict in WHOLE and not copy.is_being_wiped)
     return min(whole, key=lambda copy: copy.root.state is not RootState.ONLINE, default=None)
 
 

@@ -12,10 +12,11 @@ from sqlalchemy import event
 
 from ingestd.catalogue.db import database
 from ingestd.catalogue.db.database import Catalogue
-from ingestd.catalogue.store import kept, queue, roots, rulings
+from ingestd.catalogue.store import kept, queue, roots
 from ingestd.config import Config
 from ingestd.convert import sharing, staging
 from ingestd.convert.request import Request
+from ingestd.decide import rulings
 from ingestd.fixity import files, full_read, inventory, proof, scrub
 from ingestd.ingest import recorder
 from ingestd.jobs import conversions
@@ -23,7 +24,6 @@ from ingestd.jobs.tasks import Result
 from ingestd.lifecycle.content import settling
 from ingestd.lifecycle.content.looks import Look
 from ingestd.lifecycle.custody import wiping
-from ingestd.lifecycle.custody.departures import Patience
 from ingestd.lifecycle.facts import Context
 from ingestd.lifecycle.work import jobs
 from ingestd.model import Sighting
@@ -60,11 +60,16 @@ class Beginning:
 
 
 class Daemon(ExitStack):
-    def __init__(self, world, folder):
+    def __init__(self, world, folder, pc_sleeps=False):
         super().__init__()
         self.world, self.output = world, folder / "out"
         self.config = Config.checked(
-            {"roots": [{"path": f"/{name}", "storage": name != PC} for name in ROOTS]}
+            {
+                "roots": [
+                    {"path": f"/{name}", "storage": name != PC, "sleeps": pc_sleeps and name == PC}
+                    for name in ROOTS
+                ]
+            }
         )
         self.catalogue = self.enter_context(closing(Catalogue(f"sqlite:///{folder}/catalogue.db")))
         event.listen(self.catalogue.engine, "connect", self._prepare)
@@ -109,15 +114,15 @@ class Daemon(ExitStack):
             (files, "os", SimpleNamespace(stat=world.stat, path=os.path)),
             (full_read, "_SAVE_SECONDS", 1e9),
             (files.Files, "sweep", sweep),
-            (kept, "with_twins", self._with_twins),
+            (kept, "with_holders", self._with_holders),
             (proof, "Worker", lambda: self._worker),
             (mounts, "resolve", lambda path: (path, True)),
             (recorder, "structlog", SimpleNamespace(get_logger=_Silence)),
         ):
             self.enter_context(patch.object(module, name, stand_in))
 
-    def _with_twins(self, *arguments, load=kept.with_twins):
-        self._loaded = load(*arguments)
+    def _with_holders(self, db, ids, roots, now, twins_will_do=None, load=kept.with_holders):
+        self._loaded = load(db, ids, roots, now)
         return self._loaded
 
     def _sweep(self, path):
@@ -181,10 +186,26 @@ class Daemon(ExitStack):
             self._gone[root].update(records.record(looks).displaced)
         return any(look.waiting_for for look in looks)
 
-    def settle_absences(self, root, patience=Patience.FOR_SCANS):
-        if self._gone[root] and self._is_online(root):
-            gone, empty = sorted(self._gone[root]), self.world.sight(root).empty
-            self._gone[root] = set(self.recorders[root].settle_absent(gone, (), empty, patience).undecided)
+    def settle_absences(self, root, patient=True):
+        """Unless `patient`, all roots have just been searched, as at the end of `ingestd scan`."""
+        if self._is_online(root):
+            records, empty = self.recorders[root], self.world.sight(root).empty
+            with patch.object(records, "_at_once", not patient):
+                self._gone[root] = set(records.settle_absent(sorted(self._gone[root]), (), empty))
+                records.settle_sought()
+
+    def read_early(self, root):
+        """The images of growing runs."""
+        if self._is_online(root):
+            scrub.Scrubber(
+                self.catalogue, scrub.Lane(self.recorders[root].id), self._full_read
+            ).follow_growth()
+            self._saved_what_is_stored()
+
+    def _saved_what_is_stored(self):
+        stored = {found for (found,) in self.sql("SELECT sha256 FROM checksums")} if self._unsaved else ()
+        self._unsaved = [node for node in self._unsaved if node.bytes.sha256 in stored]
+        self._saved()
 
     def scrub(self, root, everything=False):
         now, scrubber = (
@@ -250,7 +271,7 @@ class Daemon(ExitStack):
         self._files_to_live = None
         self.start()
 
-    def catch_up(self, rescrub=False):
+    def catch_up(self, rescrub=False, converts=True):
         for root in ROOTS:
             self.notice(root)
         if any([self.judge(root) for root in ROOTS]):  # noqa: C419 - each root must be judged
@@ -258,12 +279,15 @@ class Daemon(ExitStack):
             for root in ROOTS:
                 self.judge(root)
         for root in ROOTS:
-            self.settle_absences(root, Patience.FOR_CHECKSUMS)
+            self.settle_absences(root, patient=False)
         for root in ROOTS:
             self.scrub(root, rescrub)
         for root in ROOTS:
-            self.settle_absences(root, Patience.NONE)
-        while self.work():
+            if self.sql("SELECT 1 FROM experiments WHERE read_soon AND gone_at IS NULL"):
+                self.scrub(root)  # a debt may have called for another read
+            if self.sql("SELECT 1 FROM runs WHERE check_at IS NOT NULL"):
+                self.recorders[root].check_copies()
+        while converts and self.work():
             pass
 
     # What people ask and tell it
@@ -271,9 +295,7 @@ class Daemon(ExitStack):
     def safe(self, verify=False):
         ids, self._loaded = self.catalogue.read(kept.off_storage, None), []
         proofs = proof.Prover(self.catalogue, self.config, verify).prove(ids, lambda done, total: None)
-        stored = {found for (found,) in self.sql("SELECT sha256 FROM checksums")}
-        self._unsaved = [node for node in self._unsaved if node.bytes.sha256 in stored]
-        self._saved()
+        self._saved_what_is_stored()
         assert all(one.kept or one.reason for one in proofs)
         return [one.copy.experiment.path for one in proofs if one.kept]
 
@@ -285,7 +307,7 @@ class Daemon(ExitStack):
             for copy, others in self._loaded
         ]
         return {
-            copy.experiment.path for copy, *others in groups if wiping.by_last_scan(copy, others, now).copies
+            copy.experiment.path for copy, *others in groups if wiping.by_last_scan(copy, others, now).keepers
         }
 
     def row(self, place, columns):
@@ -299,11 +321,11 @@ class Daemon(ExitStack):
 
     def accept(self, place):
         self.catalogue.write(
-            rulings.accept, *self.row(place, "e.id"), None, Context(self.world.clock(), self.config)
+            rulings.accept, self.row(place, "e.id"), None, Context(self.world.clock(), self.config)
         )
 
     def acknowledge(self, place):
-        self.catalogue.write(rulings.acknowledge, *self.row(place, "e.id"), None, self.world.clock())
+        self.catalogue.write(rulings.acknowledge, self.row(place, "e.id"), False, None, self.world.clock())
 
 
 class _Silence:

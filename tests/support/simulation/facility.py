@@ -45,9 +45,9 @@ def pick(items, number):
 
 
 class Facility(Promises):
-    def __init__(self, beginnings=None):
+    def __init__(self, beginnings=None, pc_sleeps=False):
         """Runs that are given the same list share their first work."""
-        super().__init__()
+        super().__init__(pc_sleeps)
         self._beginnings = [] if beginnings is None else beginnings
 
     @initialize()
@@ -128,7 +128,9 @@ class Facility(Promises):
             [one for one in self.world.places(PC) if self.world.is_running(self.world.at(one))], which
         ):
             self._more_trouble(acquisition(self.world.at(place)))
-            with self.deed(place, prompt) as outcome:
+            # A copy on storage that stays behind is told of, once the run has ended.
+            behind = len(self._copies(acquisition(self.world.at(place)), NAS, BACKUP))
+            with self.deed(place, prompt, harms=behind) as outcome:
                 self.world.grow(self.world.at(place))
             assert not outcome.exact or (outcome.alerts, outcome.stores, outcome.versions) == ([], 1, 1)
 
@@ -440,11 +442,11 @@ class Facility(Promises):
 
     @rule()
     def somebody_verifies(self):
-        self._are_safe(self.daemon.safe(verify=True), trusting=False)
+        self.are_safe(self.daemon.safe(verify=True), trusting=False)
 
 
-def only(*names):
-    """The facility, where nothing happens but these."""
-    rules = {name: getattr(value, RULE_MARKER, None) for name, value in vars(Facility).items()}
+def only(machine, *names):
+    """The same machine, in which nothing happens but these."""
+    rules = {name: getattr(value, RULE_MARKER, None) for name, value in vars(machine).items()}
     plain = {name: one.function for name, one in rules.items() if one and name not in names}
-    return type("Facility", (Facility,), plain)
+    return type(machine.__name__, (machine,), plain)

@@ -28,25 +28,50 @@ TALLY = Counter()  # over all runs
 BAD_NEWS = "('broken', 'suspect', 'missing', 'held', 'job_failed', 'scrub_failed')"
 
 
-class Promises(RuleBasedStateMachine):
+class Simulation(RuleBasedStateMachine):
     """A world and its daemon, in which nothing happens yet."""
 
-    def __init__(self):
+    def __init__(self, pc_sleeps=False):
         super().__init__()
         # One name for all runs of this process, so that the paths in a `Beginning` hold.
         self.folder = Path(quick.memory_or_disk() or tempfile.gettempdir(), _NAME)
         self.folder.mkdir()
         (self.folder / "catalogue.db").write_bytes(quick.empty_catalogue())
         self.world = World()
-        self.daemon = Daemon(self.world, self.folder)
-        self.harms = Counter()  # by acquisition: the alerts that it may have had
-        self.up_to_date = False
-        self.was_on_storage = set()
-        self.listed, self.checked = [], None
+        self.daemon = Daemon(self.world, self.folder, pc_sleeps)
+        self.up_to_date, self.listed, self._checked = False, [], None
 
     def teardown(self):
         self.daemon.close()
         shutil.rmtree(self.folder)
+
+    def has_changed(self):
+        """Since this was last asked, which is once a step."""
+        TALLY["steps"] += 1
+        state = repr(self.world.disks), f"{self.world.now:%F %H:%M}", self.daemon.sql("PRAGMA data_version")
+        was, self._checked = self._checked, state
+        return state != was
+
+    def no_false_safe(self):
+        self.listed = self.daemon.safe()
+        self.are_safe(self.listed, trusting=True)
+        in_view = {path for (path,) in self.daemon.sql("SELECT path FROM safe_to_delete")}
+        assert in_view == self.daemon.safe_by_last_scan()
+        assert not self.up_to_date or in_view <= set(self.listed)
+
+    def no_checksum_is_forgotten(self):
+        assert self.daemon.checksums <= {
+            found for (found,) in self.daemon.sql("SELECT sha256 FROM checksums")
+        }
+
+
+class Promises(Simulation):
+    """What must hold of whole experiments that are copied, moved, damaged and wiped."""
+
+    def __init__(self, pc_sleeps=False):
+        super().__init__(pc_sleeps)
+        self.harms = Counter()  # by acquisition: the alerts that it may have had
+        self.was_on_storage = set()
 
     def _alerts(self, number):
         """Of bad news about an acquisition, the oldest first."""
@@ -72,7 +97,7 @@ class Promises(RuleBasedStateMachine):
              AND j.state IN ('done', 'queued'))"""
         assert self.daemon.sql(unconverted) == []
 
-    def _are_safe(self, paths, trusting):
+    def are_safe(self, paths, trusting):
         """If `trusting`, rot that has moved no time, and that nothing has read yet, does not count."""
 
         def kept_in(nodes, copy):
@@ -96,26 +121,11 @@ class Promises(RuleBasedStateMachine):
 
     @invariant()
     def every_promise_holds(self):
-        TALLY["steps"] += 1
-        state = repr(self.world.disks), f"{self.world.now:%F %H:%M}", self.daemon.sql("PRAGMA data_version")
-        if state != self.checked:
-            self.checked = state
+        if self.has_changed():
             self.no_false_safe()
             self.no_checksum_is_forgotten()
             self.one_store_for_each_content()
             self.no_more_alerts_than_harms()
-
-    def no_false_safe(self):
-        self.listed = self.daemon.safe()
-        self._are_safe(self.listed, trusting=True)
-        in_view = {path for (path,) in self.daemon.sql("SELECT path FROM safe_to_delete")}
-        assert in_view == self.daemon.safe_by_last_scan()
-        assert not self.up_to_date or in_view <= set(self.listed)
-
-    def no_checksum_is_forgotten(self):
-        assert self.daemon.checksums <= {
-            found for (found,) in self.daemon.sql("SELECT sha256 FROM checksums")
-        }
 
     def one_store_for_each_content(self):
         made = Counter(frozenset(held.items()) for held in self.daemon.stores.values())

@@ -155,6 +155,8 @@ class World:
         taken = held[MAIN].version if MAIN in held else 0
         absent = [name for name in map(time_point, range(taken)) if name not in held]
         findings += [Finding.of("link_target_missing", MAIN, f"{name} is not there") for name in absent]
+        if listing.is_folder and MAIN not in held:
+            findings.append(Finding.of("main_file_missing", ".", "there is no main file"))
         pace = (
             Pace(INTERVAL.total_seconds(), self.grew_at[held[MAIN].acquisition])
             if 0 < taken < PLANNED

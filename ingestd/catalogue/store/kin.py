@@ -1,4 +1,5 @@
-"""Finding an experiment's acquisition and its twins, at a cost that does not grow with their number."""
+"""Finding an experiment's acquisition, its twins and whoever else may hold its files, at a cost that does
+not grow with their number."""
 
 from __future__ import annotations
 
@@ -15,8 +16,11 @@ from sqlalchemy import (
     Connection,
     bindparam,
     delete,
+    exists,
+    false,
     func,
     select,
+    text,
     union_all,
     update,
 )
@@ -24,15 +28,15 @@ from sqlalchemy import (
 from ingestd.catalogue.db import bulk
 from ingestd.catalogue.db import tables as t
 from ingestd.catalogue.store.copies import Copies
-from ingestd.formats import FORMATS
 from ingestd.lifecycle.content import identity
 from ingestd.lifecycle.facts import Copy
+from ingestd.lifecycle.telling.incidents import DAMAGE
 
-e = t.experiments.c
+e, f, r, i = t.experiments.c, t.files.c, t.recordings.c, t.incidents.c
 
 ALL_UP_TO = 12  # with more twins than this, a few of each kind stand for the rest
 _OF_EACH_KIND = 3
-_ALWAYS_LONE = {name for name, format in FORMATS.items() if format.claims_first}
+_MOST_HOLDERS = 48  # for each image that is looked for
 
 
 class Marks:
@@ -99,7 +103,9 @@ _IN_ROOT = (e.root_id == bindparam("root")) & e.gone_at.is_(None)
 
 _ALL = select(e.id).where(_TWIN | _EQUAL | _LOOKALIKE, e.id != bindparam("own")).limit(ALL_UP_TO + 1)
 _ANY_RIVAL = _few(*_RIVALS, order=e.content_key)  # the order keeps PostgreSQL on the right index
-_SOME_TOLD = _few(_TWIN & e.told_at.is_not(None))
+_TOLD = select(i.experiment_id).where(i.kind.in_(DAMAGE), i.ended_at.is_(None), i.told_at.is_not(None))
+# With `+ 0`, no planner goes through all the twins: few experiments have an incident that was told.
+_SOME_TOLD = _few(e.id.in_(_TOLD) & (e.acquisition_id + 0 == bindparam("acquisition")))
 _SOME_IN_ROOT = _few(*(kind & _IN_ROOT for kind in (_TWIN, _NAMESAKE, _EQUAL, _LOOKALIKE)))
 _SMALL_FAMILIES = (
     select(e.acquisition_id)
@@ -127,7 +133,7 @@ def has_rival(store: Copies, copy: Copy) -> bool:
     return bool(store.db.scalars(_ANY_RIVAL, _like(copy)).all())
 
 
-def of(store: Copies, copy: Copy) -> list[Copy]:
+def twins(store: Copies, copy: Copy) -> list[Copy]:
     """Its twins, present or not."""
     store.flush()
     ids = set(store.db.scalars(_ALL, like := _like(copy)))
@@ -138,20 +144,80 @@ def of(store: Copies, copy: Copy) -> list[Copy]:
     return store.several(sorted(ids))
 
 
-def holders(store: Copies, copy: Copy) -> list[Copy]:
-    """What is there and has some of its images, under any acquisition. For a lone file, only folders."""
+def with_finding(store: Copies, copy: Copy, code: str) -> list[int]:
+    """The ids of all its twins that are there and have this finding, however many."""
     store.flush()
-    r, ids = t.recordings.c, set[int]()
-    query = select(e.id).join_from(t.recordings, t.experiments).where(e.gone_at.is_(None), e.id != copy.id)
-    if not copy.experiment.is_folder:
-        query = query.where(e.is_folder)
-    for marks in bulk.slices(list(copy.marks)) if copy.experiment.format not in _ALWAYS_LONE else ():
-        ids.update(store.db.scalars(query.where(r.mark.in_(marks)).distinct()))
-    return [holder for holder in store.several(sorted(ids)) if holder.may_be_there]
+    found = select(t.findings.c.experiment_id).where(
+        t.findings.c.code == code, t.findings.c.resolved_at.is_(None)
+    )
+    twin = e.acquisition_id + 0 == copy.experiment.acquisition_id
+    return list(
+        store.db.scalars(select(e.id).where(e.id.in_(found), twin, e.gone_at.is_(None)).order_by(e.id))
+    )
+
+
+_BY_MARK = (
+    select(r.experiment_id).where(r.mark.in_(bindparam("keys", expanding=True))).limit(bindparam("most"))
+)
+_BY_BYTES = (
+    select(f.experiment_id).where(f.sha256.in_(bindparam("keys", expanding=True))).limit(bindparam("most"))
+)
+# Whole images that nothing marks, such as an `.lsm` in a sample's folder. Spelt out for their index.
+_STRAYS = (
+    select(f.experiment_id)
+    .where(
+        text("stands_alone AND slot IS NULL"),
+        f.size_bytes == bindparam("size"),
+        f.mtime_ns == bindparam("mtime"),
+    )
+    .limit(_MOST_HOLDERS)
+)
+
+
+def holders(store: Copies, copy: Copy) -> list[Copy]:
+    """Its twins, and whatever else may hold one of the files that it has or had."""
+    found, ids = twins(store, copy), set[int]()
+    images = [one for one in copy.files_ever if one.stands_alone]
+    marks = copy.marks.union(image.slot for image in images if image.slot is not None)
+    for query, keys in ((_BY_MARK, marks), (_BY_BYTES, {image.sha256 for image in images} - {None})):
+        for part in bulk.slices(list(keys)):
+            ids.update(store.db.scalars(query, {"keys": part, "most": _MOST_HOLDERS * len(part)}))
+    if not copy.experiment.is_folder and images:
+        ids.update(store.db.scalars(_STRAYS, {"size": images[0].size_bytes, "mtime": images[0].mtime_ns}))
+        ids.update(_namesakes(store.db, copy, images[0].mtime_ns) if images[0].slot is None else ())
+    ids -= {copy.id, *(twin.id for twin in found)}
+    return [
+        *found,
+        *store.several(sorted(ids) if copy.experiment.is_folder else _but_twins(store, copy, ids)),
+    ]
+
+
+def _but_twins(store: Copies, copy: Copy, ids: Collection[int]) -> list[int]:
+    """Of very many copies of a lone file, the few that `twins` has picked stand for the rest."""
+    if len(ids) <= ALL_UP_TO:
+        return sorted(ids)
+    is_other = e.is_folder | e.acquisition_id.is_distinct_from(copy.experiment.acquisition_id)
+    return list(store.db.scalars(select(e.id).where(e.id.in_(ids), is_other).order_by(e.id)))
+
+
+def _namesakes(db: Connection, copy: Copy, mtime_ns: int) -> Sequence[int]:
+    """For a lone file that is too damaged to show its mark: files of its name that a copy could have made.
+
+    A camera gives the same names in every run. So the mtime must be equal too, or one of the two paths must
+    end in the other, as `pc1/anna/a.lux.h5` does in `anna/a.lux.h5`.
+    """
+    known = copy.experiment
+    tails = [known.real_path.split("/", depth)[-1] for depth in range(known.real_path.count("/") + 1)]
+    # A bare name is the end of any path, and so counts only against another bare name.
+    is_below = e.path.endswith(f"/{known.real_path}", autoescape=True) if len(tails) > 1 else false()
+    has_its_path = e.path.in_(tails[:-1] or tails) | is_below
+    has_its_mtime = exists().where(f.experiment_id == e.id, f.mtime_ns == mtime_ns)
+    query = select(e.id).where(e.file_name == known.file_name, has_its_path | has_its_mtime)
+    return db.scalars(query.limit(ALL_UP_TO)).all()
 
 
 def preload(store: Copies, copies: Sequence[Copy]) -> None:
-    """Spares `of` most of its queries."""
+    """Spares `twins` most of its queries."""
     acquisitions = list({copy.experiment.acquisition_id for copy in copies} - {None})
     store.several(store.db.scalars(_IN_SMALL_FAMILIES, {"acquisitions": acquisitions}).all())
 
