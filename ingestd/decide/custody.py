@@ -43,8 +43,7 @@ class Custody:
         left, lost = fates.leaving(before, staying, now), fates.earlier(after, Fate.LOST)
         if left or lost:
             holders = [after, *kin.holders(self._store, before)]
-            # A lone image's sidecar that was missed can come back under any name.
-            beside = [file.path for file in before.files] if before.experiment.is_folder or left else []
+            beside = removals.long_there(before) if before.experiment.is_folder or left else []
             rulings = fates.rule(after, left, holders, beside)
             if self._may_wait(after, rulings):
                 rulings = fates.still_sought(rulings)

@@ -45,7 +45,10 @@ def found(copy: Copy, readings: Iterable[Reading]) -> Copy:
         return file._replace(flaws=beyond(rest, map(as_stored, reading.flaws)) if reading.flaws else ())
 
     files = tuple(examined(file, by_path[file.path]) if file.path in by_path else file for file in copy.files)
-    return copy._replace(files=files, findings=(*rest, *of(files)) if copy.is_judged else copy.findings)
+    after = copy._replace(files=files, findings=(*rest, *of(files)) if copy.is_judged else copy.findings)
+    # A wipe explains the files that are absent, and not damage to those that are left.
+    is_damaged = copy.is_being_wiped and not set(after.problems) <= set(copy.problems)
+    return after.with_(excuse=None) if is_damaged else after
 
 
 def beside(copy: Copy, quick: Collection[Finding]) -> Copy:
@@ -71,12 +74,13 @@ def settled(copy: Copy) -> list[File]:
     if copy.is_judged:
         return []
     checksummed = {item.path for item in copy.checksums}
-    troubled = {trouble.path for trouble in copy.run.troubles} if copy.run else set()
+    troubled = {(trouble.path, trouble.stamp) for trouble in copy.run.troubles} if copy.run else set()
     return [
         file
         for file in copy.files
         if file.role is Role.IMAGE and not file.verified_at
-        if file.path not in checksummed or (file.is_early and storable(file.path) not in troubled)
+        if file.path not in checksummed
+        or (file.is_early and (storable(file.path), file.stat.stamp) not in troubled)
     ]
 
 

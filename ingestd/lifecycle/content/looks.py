@@ -188,7 +188,11 @@ def _with_files(copy: Copy, look: Look) -> Copy:
     files = files_after(copy, look.files, look.inspection.roles)
     if look.only_adds:
         files = tuple({file.path: file for file in (*copy.files, *files)}.values())
-    return copy._replace(files=files, images=images_after(copy, look, look.keeps))
+    after = copy._replace(files=files, images=images_after(copy, look, look.keeps))
+    if copy.experiment.excuse:  # a wipe only takes files away
+        stats = {file.stat[:3] for file in copy.files}
+        return after if all(file.stat[:3] in stats for file in after.content) else after.with_(excuse=None)
+    return after
 
 
 def _with_findings(copy: Copy, look: Look, has_shrunk: bool, now: datetime) -> Copy:

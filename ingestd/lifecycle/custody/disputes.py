@@ -91,6 +91,8 @@ def shortfall(copy: Copy, others: Sequence[Copy], context: Context) -> Shortfall
         return Shortfall()
     if any(problem.code != evidence.INCOMPLETE for problem in copy.problems):
         return Shortfall()  # the advice on those names the whole copy already
+    if not is_told and any(row.is_sought for row in copy.departed):
+        return Shortfall(check_at=context.now + _grace(context))  # what it has just lost may be told as that
     deadlines = []
     for twin in others:
         is_twin = twin.experiment.is_folder and twin.experiment.acquisition_id == known.acquisition_id
@@ -106,8 +108,12 @@ def shortfall(copy: Copy, others: Sequence[Copy], context: Context) -> Shortfall
     return Shortfall(check_at=min(deadlines, default=None))
 
 
+def _grace(context: Context) -> timedelta:
+    return timedelta(seconds=0 if context.at_once else context.config.watch.grace_seconds)
+
+
 def _due_at(copy: Copy, twin: Copy, context: Context) -> datetime:
-    now, grace = context.now, timedelta(seconds=0 if context.at_once else context.config.watch.grace_seconds)
+    now, grace = context.now, _grace(context)
     # A time that lies ahead was stored under a wrong clock.
     changes = [one.experiment.changed_at for one in (copy, twin) if one.experiment.changed_at <= now]
     return max([*(at + grace for at in changes), twin.experiment.due_until or now])

@@ -157,10 +157,11 @@ def _with_checksums(holder: Copy, files: Sequence[File], theirs: Sequence[Checks
         return holder
     holder = holder._replace(checksums=(*holder.checksums, *taken))
     histories, paths = evidence.histories(holder), {item.path for item in taken}
-    in_doubt = (
-        evidence.with_history(file._replace(verified_at=None, rewritten=True), histories[file.path])
-        if file.path in paths
-        else file
-        for file in holder.files
-    )
-    return holder._replace(files=tuple(in_doubt)).with_(rehash=True, **looks.UNREAD)
+    untouched = {file.stat[:3] for file in files if not (file.rewritten and file.sha256)}
+
+    def in_doubt(file: File) -> File:
+        file = file._replace(verified_at=None, rewritten=file.stat[:3] not in untouched)
+        return evidence.with_history(file, histories[file.path])
+
+    after = (in_doubt(file) if file.path in paths else file for file in holder.files)
+    return holder._replace(files=tuple(after)).with_(rehash=True, **looks.UNREAD)

@@ -22,6 +22,15 @@ def _paths(copy: Copy) -> set[str]:
     return paths | folders_holding(paths)
 
 
+def long_there(copy: Copy) -> list[str]:
+    """The files that lay beside the others at the last verdict, and so are not one of those, renamed.
+
+    A look that puts the verdict off only adds files. After one, a file is old only if it has an old checksum.
+    """
+    is_as_judged = copy.experiment.waiting_for is None
+    return [file.path for file in copy.files if is_as_judged or (file.sha256 and not file.is_early)]
+
+
 def missed(copy: Copy) -> list[Departed]:
     """The lost files that people must hear of at once. Others are a line in the daily summary.
 
@@ -55,6 +64,7 @@ def with_excuse(before: Copy, after: Copy, left: Sequence[Departed]) -> Copy:
     """
     known, stats = before.experiment, {file.path: file.stat[:3] for file in before.files}
     is_written = any(stats.get(file.path) != file.stat[:3] for file in after.content)
+    is_written |= known.waiting_for is not None and any(file.rewritten for file in after.content)
     was_whole = known.verdict in WHOLE and evidence.shape_of(before.files, known.is_folder) == known.shape
     content = [row for row in left if row.role is not Role.OTHER]
     is_covered = any(row.is_primary for row in content) or all(row.fate is not Fate.LOST for row in content)

@@ -8,7 +8,7 @@ from datetime import datetime
 from ingestd.findings import TRANSIENT_CODES
 from ingestd.lifecycle.content import checksums, evidence, flaws
 from ingestd.lifecycle.custody import advice, disputes, moves
-from ingestd.lifecycle.facts import TROUBLED, Context, Copy, Incident, IncidentKind
+from ingestd.lifecycle.facts import TROUBLED, Context, Copy, Incident, IncidentKind, Reason
 from ingestd.lifecycle.telling import harms, incidents
 from ingestd.lifecycle.telling.incidents import DAMAGE, FAILED_WORK, Harm
 from ingestd.lifecycle.work import jobs
@@ -41,7 +41,7 @@ def conclude(before: Copy, after: Copy, others: Sequence[Copy], context: Context
         if group[index].is_judged:
             copy = _noted(was, group[index], context, fresh=looked and index == 0)
             rest = group[:index] + group[index + 1 :]
-            group[index] = told(copy, rest, context, was_whole=was.experiment.verdict is State.OK)
+            group[index] = told(copy, rest, context, was)
     # Two copies that agree again are one piece of good news.
     mended = [index for index, copy in enumerate(group) if copy.alerts and copy.alerts[-1].kind == REPAIRED]
     for index in mended[1:]:
@@ -93,14 +93,17 @@ def _keys(copy: Copy) -> set[str]:
     return {harm.key for harm in harms.of_damage(copy)} if copy.problems else set()
 
 
-def told(copy: Copy, others: Sequence[Copy], context: Context, was_whole: bool = False) -> Copy:
-    """The experiment with an incident for each damage or for its loss, and with an alert if any is news."""
+def told(copy: Copy, others: Sequence[Copy], context: Context, was: Copy | None = None) -> Copy:
+    """The experiment with an incident for each damage or for its loss, and with an alert if any is news.
+
+    `was` is the experiment before this verdict, if this is one.
+    """
     known, now = copy.experiment, context.now
     copy = with_failed_work(copy, now)
     if known.state is State.OK and not (copy.incidents or known.acknowledged_at):
         return copy
     wanted = [] if known.excuse else harms.of_damage(copy)
-    shared = _told_of_twins(copy, others, context, was_whole) if wanted and copy.is_present else {}
+    shared = _told_of_twins(copy, others, context, was) if wanted and copy.is_present else {}
     waiting = _awaiting_a_read(copy)
     wanted = [harm._replace(is_quiet=harm.key in shared or _waits(harm, waiting)) for harm in wanted]
     # Rot survives a restore and passes the quick check, so the good news waits for the checksums.
@@ -131,22 +134,35 @@ def _waits(harm: Harm, waiting: set[tuple[str | None, str | None]]) -> bool:
 
 
 def _told_of_twins(
-    copy: Copy, others: Sequence[Copy], context: Context, was_whole: bool
+    copy: Copy, others: Sequence[Copy], context: Context, was: Copy | None
 ) -> dict[str, Incident]:
     """By key, the incidents of twins that answer for the same damage in this copy.
 
-    If this copy was still whole when its twin's damage was told, a good copy has been lost, and that is news.
+    If this copy still had the file whole when its twin's damage was told, a good copy has been lost since,
+    and that is news. If the file arrived here damaged, it is not.
     """
     own, since = {one.key for one in copy.open_incidents}, min(copy.experiment.changed_at, context.now)
-    found = {}
-    for twin in (twin for twin in others if twin.incidents and is_mirror(twin, copy)):
+    found, mirrors = {}, [twin for twin in others if twin.incidents and is_mirror(twin, copy)]
+    was_whole = _was_whole(copy, was) if mirrors else {}
+    for twin in mirrors:
         reaches = alerts_reach(twin, copy, context)
         for one in twin.open_incidents:
-            is_new_loss = was_whole and one.key not in own
+            is_new_loss = one.key not in own and was_whole.get(one.key, False)
             is_told = reaches and one.told_at and (one.told_at >= since or not is_new_loss)
             if (is_told or (one.acknowledged_at and not is_new_loss)) and one.code not in TRANSIENT_CODES:
-                found[one.key] = one if not is_new_loss else one._replace(acknowledged_at=None)
+                found[one.key] = one._replace(acknowledged_at=None) if is_new_loss else one
     return found
+
+
+def _was_whole(copy: Copy, was: Copy | None) -> dict[str, bool]:
+    """By the key of each damage: whether an earlier verdict, or a sound checksum, knew that file."""
+    was_judged = was is not None and was.experiment.verdict is not None
+    had = {storable(item.path) for item in copy.checksums if item.reason is not Reason.DOUBTED}
+    had.update(storable(file.path) for file in (was.files if was and was_judged else ()))
+    files = {storable(file.path) for file in copy.files}
+    return {
+        harm.key: harm.path in had if harm.path in files else was_judged for harm in harms.of_damage(copy)
+    }
 
 
 def _as_its_twin(incident: Incident, theirs: Incident | None) -> Incident:
