@@ -86,7 +86,7 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True, defer_build=True)
 
 
-class Catalogue(Section):
+class CatalogueSettings(Section):
     url: str = Field(default="", repr=False)
 
 
@@ -100,7 +100,7 @@ class Watch(Section):
     signal: bool = True
 
 
-class Root(Section):
+class RootSettings(Section):
     path: Folder
     name: Annotated[str, AfterValidator(_name)] = ""
     timezone: Annotated[str, AfterValidator(_zone)] | None = None
@@ -170,7 +170,7 @@ class Alerts(Section):
     summary_at: Annotated[str, AfterValidator(_time_of_day)] = ""
 
 
-class Scrub(Section):
+class ScrubSettings(Section):
     enabled: bool = True
     after_seconds: Amount = 600
     interval_days: Positive = Field(default=30, le=3650)
@@ -217,13 +217,13 @@ class Web(Section):
 
 
 class Config(Section):
-    catalogue: Catalogue = Field(default_factory=Catalogue)
+    catalogue: CatalogueSettings = Field(default_factory=CatalogueSettings)
     watch: Watch = Field(default_factory=Watch)
-    roots: tuple[Root, ...] = ()
+    roots: tuple[RootSettings, ...] = ()
     groups: tuple[Group, ...] = ()
     convert: Convert = Field(default_factory=Convert)
     alerts: Alerts = Field(default_factory=Alerts)
-    scrub: Scrub = Field(default_factory=Scrub)
+    scrub: ScrubSettings = Field(default_factory=ScrubSettings)
     web: Web = Field(default_factory=Web)
 
     def alert_urls(self, root_path: str, group_name: str | None = None) -> tuple[str, ...]:

@@ -45,7 +45,7 @@ _STOP_SECONDS = 4
 log = structlog.get_logger()
 
 
-class Part(NamedTuple):
+class ServicePlan(NamedTuple):
     settings: object  # a reload restarts the part only if these differ
     make: Callable[[], Service]
 
@@ -54,12 +54,15 @@ class Supervisor:
     """Keeps a set of services running until a signal says otherwise."""
 
     def __init__(
-        self, catalogue: Catalogue, load: Callable[[], Config], plan: Callable[[Config], Mapping[str, Part]]
+        self,
+        catalogue: Catalogue,
+        load: Callable[[], Config],
+        plan: Callable[[Config], Mapping[str, ServicePlan]],
     ) -> None:
         self.catalogue, self._load, self._plan = catalogue, load, plan
         self._config: Config | None = None  # the one in force
         self.services: dict[str, Service] = {}
-        self._parts: Mapping[str, Part] = {}
+        self._parts: Mapping[str, ServicePlan] = {}
         self._started_at: dict[str, float] = {}
         self._reload = self._stopping = False
         self._beat = math.inf  # of the main thread; at the start an upgrade may take any time
@@ -146,7 +149,7 @@ class Supervisor:
             raise
         self._config = config
 
-    def _apply(self, parts: Mapping[str, Part]) -> None:
+    def _apply(self, parts: Mapping[str, ServicePlan]) -> None:
         kept = {
             name
             for name, part in parts.items()
@@ -209,7 +212,7 @@ class Daemon:
             self._tellers[key] = OutageTeller(self._catalogue, wanted[key], after_seconds)
             self._tellers[key].start()
 
-    def _plan(self, config: Config) -> dict[str, Part]:
+    def _plan(self, config: Config) -> dict[str, ServicePlan]:
         catalogue = self._catalogue
         if config.catalogue.url != self._url:
             raise Refusal("catalogue.url: a change needs a restart")
@@ -218,8 +221,8 @@ class Daemon:
         self._tell_outages(targets, config.alerts.catalogue_seconds)
         config, claimed = leases.claim(config, catalogue, self._origin)
         self._claimed, ids = True, [root.id for root in claimed]
-        parts = {"leases": Part(ids, partial(leases.Leases, catalogue, ids))}
-        parts["profiles"] = Part(None, partial(Profiler, catalogue))
+        parts = {"leases": ServicePlan(ids, partial(leases.Leases, catalogue, ids))}
+        parts["profiles"] = ServicePlan(None, partial(Profiler, catalogue))
         decisive = (  # what verdicts depend on
             config.convert,
             config.alerts.offline_seconds,
@@ -228,7 +231,7 @@ class Daemon:
         )
         for root in claimed:
             name, recorder = f"ingest {root.settings.name}", RootRecorder(catalogue, root, config)
-            parts[name] = Part((root, config.watch, decisive), partial(RootIngester, recorder))
+            parts[name] = ServicePlan((root, config.watch, decisive), partial(RootIngester, recorder))
             for lane in lanes(
                 root.id, config.scrub.readers, config.scrub.mb_per_second, config.scrub.jobs_from_bytes
             ):
@@ -236,27 +239,29 @@ class Daemon:
                     Scrub, catalogue, root.settings.name, lane, config, partial(self._is_ingesting, name)
                 )
                 label = f"scrub {root.settings.name}{f', reader {lane.number + 1}' * bool(lane.number)}"
-                parts[label] = Part((root, config.scrub, decisive), scrub)
+                parts[label] = ServicePlan((root, config.scrub, decisive), scrub)
         for one in each_of(targets):
             sender = partial(AlertSender, catalogue, claimed, config, targets, one)
-            parts[f"alerts {one.id}"] = Part((claimed, config.alerts, config.groups, config.web), sender)
+            parts[f"alerts {one.id}"] = ServicePlan(
+                (claimed, config.alerts, config.groups, config.web), sender
+            )
         if at := config.alerts.summary_at:
-            parts["summary"] = Part((ids, at), partial(SummaryPoster, catalogue, ids, at))
+            parts["summary"] = ServicePlan((ids, at), partial(SummaryPoster, catalogue, ids, at))
         if config.convert.workers or config.convert.executor == "slurm":
             if config.convert.output:
                 conversions = partial(Runner, Conversions(catalogue, config), catalogue, config, ids)
-                parts["jobs"] = Part((ids, decisive), conversions)
+                parts["jobs"] = ServicePlan((ids, decisive), conversions)
             if config.scrub.jobs_from_bytes is not None:
                 scrubs = partial(Runner, Scrubs(catalogue, config), catalogue, config, ids)
-                parts["scrub jobs"] = Part((ids, config.scrub, decisive), scrubs)
+                parts["scrub jobs"] = ServicePlan((ids, config.scrub, decisive), scrubs)
         if config.convert.output and config.scrub.enabled:
             of_outputs = partial(OutputScrub, catalogue, config, ids, self._is_ingesting)
-            parts["scrub of the outputs"] = Part((ids, config.scrub, decisive), of_outputs)
+            parts["scrub of the outputs"] = ServicePlan((ids, config.scrub, decisive), of_outputs)
         if config.web.listen:
             from ingestd.web.server import WebServer
 
             server = partial(WebServer, catalogue, config, ids, self._supervisor.stalled, self._is_ingesting)
-            parts["web"] = Part((ids, config.web, config.convert.output), server)
+            parts["web"] = ServicePlan((ids, config.web, config.convert.output), server)
         return parts
 
 
@@ -268,13 +273,15 @@ def work(load: Callable[[], Config], drain: bool) -> Counter[str] | None:
         runners[name] = Runner(work, catalogue, config, None, drain)
         return runners[name]
 
-    def plan(config: Config) -> dict[str, Part]:
+    def plan(config: Config) -> dict[str, ServicePlan]:
         catalogue.open(create=False)
         kinds: dict[str, Work] = {"scrub jobs": Scrubs(catalogue, config)}
         if config.convert.output or config.scrub.jobs_from_gb is None:
             kinds["jobs"] = Conversions(catalogue, config)
         settings = config.convert, config.scrub
-        return {name: Part(settings, partial(runner, name, work, config)) for name, work in kinds.items()}
+        return {
+            name: ServicePlan(settings, partial(runner, name, work, config)) for name, work in kinds.items()
+        }
 
     def drained() -> bool:
         return bool(runners) and all(one.drained for one in runners.values())

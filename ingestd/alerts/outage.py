@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 
 from ingestd.alerts.messages import Message, about_the_catalogue
-from ingestd.alerts.pace import Pace
+from ingestd.alerts.pace import SendingPace
 from ingestd.alerts.recipients import Recipient
 from ingestd.catalogue.db.database import Catalogue
 from ingestd.system.service import Service
@@ -19,7 +19,7 @@ class OutageTeller(Service):
     def __init__(self, catalogue: Catalogue, recipient: Recipient, after_seconds: float) -> None:
         super().__init__(f"outage to {recipient.name}")
         self._catalogue, self._recipient, self._after = catalogue, recipient, after_seconds
-        self._pace, self._told = Pace(0), False
+        self._pace, self._told = SendingPace(0), False
 
     def step(self) -> float:
         now, outage = time.monotonic(), self._catalogue.outage()

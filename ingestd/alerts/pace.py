@@ -8,7 +8,7 @@ PROMPT_MESSAGES = 5  # then one for each `digest_seconds`
 
 
 @dataclass
-class Pace:
+class SendingPace:
     """When a recipient may be written to again."""
 
     digest_seconds: float

@@ -11,7 +11,7 @@ from itertools import product
 import structlog
 
 from ingestd.alerts.messages import IN_FULL, compose, in_order
-from ingestd.alerts.pace import Pace
+from ingestd.alerts.pace import SendingPace
 from ingestd.alerts.recipients import Recipient, Recipients, each_of
 from ingestd.catalogue.db.database import Catalogue
 from ingestd.catalogue.store import kept, outbox
@@ -46,7 +46,7 @@ class AlertSender(Service):
         self._catalogue, self._page_url, self._recipient = catalogue, config.web.url, own
         self._audiences = [one for one in _audiences(roots, config, recipients) if own.id in one.recipients]
         self._summarised = {root.name for _, root in roots if root.missing == "summary"}
-        self._pace, self._settled = Pace(config.alerts.digest_seconds), False
+        self._pace, self._settled = SendingPace(config.alerts.digest_seconds), False
 
     def step(self) -> float:
         if not self._settled:  # the list of recipients may have shrunk
@@ -68,7 +68,7 @@ class AlertSender(Service):
             for alert in alerts
         ]
 
-    def _deliver(self, recipient: Recipient, pace: Pace) -> None:
+    def _deliver(self, recipient: Recipient, pace: SendingPace) -> None:
         waiting = self._catalogue.read(outbox.waiting, self._audiences, recipient.id, _MOST_IN_A_DIGEST)
         if later := {one.id for one in waiting if one.kind == "missing" and one.root in self._summarised}:
             self._catalogue.write(outbox.leave_to_the_summary, list(later))

@@ -16,26 +16,28 @@ from ingestd.errors import Refusal
 from ingestd.text import manifest_line
 
 
-class Layout(StrEnum):
+class Presentation(StrEnum):
     TABLE = "table"
     CSV = "csv"
     JSON = "json"
 
 
 def _print(layout: str, names: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    if layout == Layout.JSON:
+    if layout == Presentation.JSON:
         # A join can give two columns one name, and an object would keep only the last.
         keys = [
             name if name not in names[:index] else f"{name}_{index + 1}" for index, name in enumerate(names)
         ]
         output.as_json_list(dict(zip(keys, row, strict=True)) for row in rows)
     else:
-        (output.as_csv if layout == Layout.CSV else output.table)(names, rows)
+        (output.as_csv if layout == Presentation.CSV else output.table)(names, rows)
 
 
 def sql(
     query: Annotated[str, typer.Argument(metavar="QUERY", help="One SELECT, or - to read it from stdin.")],
-    layout: Annotated[Layout, typer.Option("--format", help="How to print the rows.")] = Layout.TABLE,
+    layout: Annotated[
+        Presentation, typer.Option("--format", help="How to print the rows.")
+    ] = Presentation.TABLE,
     csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
     json: Json = False,
     config: ConfigFile = None,
@@ -48,7 +50,7 @@ def sql(
         catalogue(settings(config, db)) as opened,
         adhoc.run(opened, sys.stdin.read() if query == "-" else query) as answer,
     ):
-        _print(Layout.JSON if json else Layout.CSV if csv else layout, *answer)
+        _print(Presentation.JSON if json else Presentation.CSV if csv else layout, *answer)
 
 
 class Export(StrEnum):

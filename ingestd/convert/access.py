@@ -14,21 +14,21 @@ _ACL = "system.posix_acl_access"
 _NAMED_USER, _OWNING_GROUP, _NAMED_GROUP = 2, 4, 8
 
 
-class Readers(NamedTuple):
+class Readership(NamedTuple):
     """Besides the service itself."""
 
     everybody: bool = False
     group: int | None = None
 
-    def __and__(self, other: Readers) -> Readers:
+    def __and__(self, other: Readership) -> Readership:
         if self.everybody or other.everybody:
             return other if self.everybody else self
-        return self if self == other else Readers()
+        return self if self == other else Readership()
 
 
-def of(files: Iterable[Path], store: Path) -> Readers:
+def of(files: Iterable[Path], store: Path) -> Readership:
     """Those who can read all of these files. A folder above the store guards both alike."""
-    readers, seen = Readers(everybody=True), set(store.parents)
+    readers, seen = Readership(everybody=True), set(store.parents)
     for file in files:
         for entry in {file, *file.parents} - seen:
             seen.add(entry)
@@ -36,7 +36,7 @@ def of(files: Iterable[Path], store: Path) -> Readers:
     return readers
 
 
-def _of(entry: Path) -> Readers:
+def _of(entry: Path) -> Readership:
     found = entry.stat()
     need = 1 if stat.S_ISDIR(found.st_mode) else 4
     rights = {_OWNING_GROUP: found.st_mode >> 3}  # with an ACL, these bits are the mask over its entries
@@ -47,8 +47,8 @@ def _of(entry: Path) -> Readers:
         rights.get(kind, need) & need for kind in (_OWNING_GROUP, _NAMED_USER, _NAMED_GROUP)
     )
     if not (group and users):
-        return Readers()
-    return Readers(everybody=True) if groups and found.st_mode & need else Readers(group=found.st_gid)
+        return Readership()
+    return Readership(everybody=True) if groups and found.st_mode & need else Readership(group=found.st_gid)
 
 
 def narrow(store: Path, sources: Iterable[Iterable[Path]]) -> None:
@@ -58,11 +58,11 @@ def narrow(store: Path, sources: Iterable[Iterable[Path]]) -> None:
     restrict(store, max(found, key=lambda one: (one.everybody, one.group == group, one.group is not None)))
 
 
-def _of_a_copy(files: Iterable[Path], store: Path) -> Readers:
+def _of_a_copy(files: Iterable[Path], store: Path) -> Readership:
     try:
         return of(files, store)
     except PermissionError:
-        return Readers()  # it is closed even to the service
+        return Readership()  # it is closed even to the service
 
 
 def _all_of(top: Path) -> Iterator[str]:
@@ -71,7 +71,7 @@ def _all_of(top: Path) -> Iterator[str]:
         yield from (os.path.join(folder, name) for name in (*folders, *files))
 
 
-def restrict(store: Path, readers: Readers) -> bool:
+def restrict(store: Path, readers: Readership) -> bool:
     """It only ever takes rights away. False if the file system keeps no modes."""
     if readers.everybody:
         return True

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _MOST_TRIES = 3  # a hard link or a `chmod` in the middle moves the ctime, as a write would
 
 
-class Changed(Exception):
+class FileChanged(Exception):
     """A file is not the one that was meant, which is for the watcher to take up."""
 
     def __init__(self, path: str) -> None:
@@ -27,7 +27,7 @@ class Changed(Exception):
         self.path = path
 
 
-class Wanted(NamedTuple):
+class WantedFile(NamedTuple):
     stat: FileStat  # as it was last seen
     due: bool
     if_touched: bool  # read it too if it turns out to have another ctime
@@ -46,14 +46,14 @@ class Files:
 
         return FileReader(FORMATS[self._listing.format], Source(self._root, self._listing))
 
-    def read(self, wanted: Wanted, tick: Tick) -> Reading | Changed | OSError:
+    def read(self, wanted: WantedFile, tick: Tick) -> Reading | FileChanged | OSError:
         name = wanted.stat.path
         path = os.path.normpath(f"{self._root}/{self._listing.folder}/{name}")
         try:
             found = os.stat(path)
             stat, inode = stat_of(name, found), found.st_ino % 2**63
             if stat[:3] != wanted.stat[:3]:
-                return Changed(name)
+                return FileChanged(name)
             if not (wanted.due or (wanted.if_touched and stat != wanted.stat)):
                 return Reading(stat, inode)
             for _ in range(_MOST_TRIES):
@@ -63,13 +63,13 @@ class Files:
                     break
                 if stat == before:
                     return Reading(stat, inode, *swept)
-            return Changed(name)
+            return FileChanged(name)
         except (FileNotFoundError, NotADirectoryError):
-            return Changed(name)
+            return FileChanged(name)
         except OSError as error:
             return OSError(error.errno, error.strerror, error.filename or path)
 
-    def sweep(self, wanted: Wanted, tick: Tick) -> Swept | None:
+    def sweep(self, wanted: WantedFile, tick: Tick) -> Swept | None:
         try:
             return self._reader.read(wanted.stat.path, tick, wanted.examined)
         except PastEnd:
@@ -85,5 +85,5 @@ def sha256(folder: str, file: FileStat, tick: Tick) -> str:
     path = f"{folder}/{file.path}"
     digest = sha256_of(path, lambda size: tick())
     if stat_of(file.path, os.stat(path)) != file:
-        raise Changed(file.path)
+        raise FileChanged(file.path)
     return digest

@@ -14,7 +14,7 @@ from ingestd.catalogue.db.database import Catalogue
 from ingestd.config import Config
 from ingestd.decide import readings
 from ingestd.findings import Finding
-from ingestd.fixity.files import Changed, Files, Wanted
+from ingestd.fixity.files import FileChanged, Files, WantedFile
 from ingestd.lifecycle.content import checksums, flaws
 from ingestd.lifecycle.facts import Context, Copy
 from ingestd.model import FileStat, Reading
@@ -25,7 +25,7 @@ from ingestd.watch import absence
 _SAVE_SECONDS = 1  # the most work on whole files that a restart repeats
 _OF_THE_DISK = (errno.EIO, errno.EACCES, errno.EBADMSG, errno.EUCLEAN)  # and not of a share's absence
 
-Outcome = Reading | Changed | OSError | Lost
+Outcome = Reading | FileChanged | OSError | Lost
 
 
 class Read(NamedTuple):
@@ -82,25 +82,27 @@ class FullRead:
         if (copy := self._catalogue.read(readings.load, id, now)) is None:
             return None
         due = {file.path for file in checksums.to_read(copy, before, now)}
-        wanted = [Wanted(file.stat, file.path in due, bool(file.sha256)) for file in copy.files]
+        wanted = [WantedFile(file.stat, file.path in due, bool(file.sha256)) for file in copy.files]
         return self._read(copy, sorted(wanted, key=lambda one: not one.due), last=True)
 
     def of_settled(self, id: int) -> None:
         """Read the new images of a run that is still growing."""
         with _turn(self._catalogue, id, self._go_on):
             if copy := self._change(id, flaws.taken_up):
-                self._read(copy, [Wanted(file.stat, True, False) for file in flaws.settled(copy)], last=False)
+                self._read(
+                    copy, [WantedFile(file.stat, True, False) for file in flaws.settled(copy)], last=False
+                )
 
     def _change(self, id: int, rule: Callable[[Copy], Copy]) -> Copy | None:
         return self._catalogue.write(readings.change, id, rule, datetime.now(UTC))
 
-    def _read(self, copy: Copy, wanted: Sequence[Wanted], last: bool) -> Read | None:
+    def _read(self, copy: Copy, wanted: Sequence[WantedFile], last: bool) -> Read | None:
         """Results are saved along the way, so that a restart resumes."""
         unsaved: list[Reading] = []
         stats, save_at = [], time.monotonic() + _SAVE_SECONDS
         try:
             for one, outcome in zip(wanted, self._outcomes(copy, wanted), strict=True):
-                if isinstance(outcome, Changed) and not last:
+                if isinstance(outcome, FileChanged) and not last:
                     continue  # it has not settled after all
                 if not isinstance(outcome, Reading):
                     self._worker.close()
@@ -119,7 +121,7 @@ class FullRead:
         after = self._save(copy, unsaved, last)
         return after and Read(after, tuple(stats))
 
-    def _broken_off(self, copy: Copy, path: str, cause: Changed | OSError | Lost) -> Read:
+    def _broken_off(self, copy: Copy, path: str, cause: FileChanged | OSError | Lost) -> Read:
         """An absence comes back as `changed` with an `error`: it is the watcher's matter, and no damage."""
         root, watch = copy.root, self._config.watch
         holder = absence.holder(root.path, root.mounts, copy.experiment.path)
@@ -133,7 +135,7 @@ class FullRead:
                 away = absence.why_away(self._worker, holder, watch.hang_seconds)
         if away:
             return Read(copy, error=away, changed=True)
-        if isinstance(cause, Changed):
+        if isinstance(cause, FileChanged):
             self._change(copy.id, lambda copy: checksums.doubted(copy, cause.path))
             return Read(copy, changed=True)
         if isinstance(cause, Lost):
@@ -145,7 +147,7 @@ class FullRead:
             )
         return Read(copy, error=reason)
 
-    def _outcomes(self, copy: Copy, wanted: Sequence[Wanted]) -> Iterator[Outcome]:
+    def _outcomes(self, copy: Copy, wanted: Sequence[WantedFile]) -> Iterator[Outcome]:
         files, done = Files(Path(copy.root.path), copy.listing), 0
         while done < len(wanted):
             for outcome in self._in_the_worker(files, wanted[done:]):
@@ -156,7 +158,7 @@ class FullRead:
                     break
                 yield outcome
 
-    def _once_more(self, files: Files, wanted: Wanted) -> Outcome:
+    def _once_more(self, files: Files, wanted: WantedFile) -> Outcome:
         """The file is to blame only if its bytes can be read, and examining them fails again."""
         (plain,) = self._in_the_worker(files, [wanted._replace(examined=False)])
         if not isinstance(plain, Reading) or plain.sha256 is None:
@@ -167,7 +169,7 @@ class FullRead:
         code = "reader_timeout" if again.hung else "reader_crashed"
         return plain._replace(flaws=(Finding.of(code, wanted.stat.path, f"the reader {again.reason}"),))
 
-    def _in_the_worker(self, files: Files, wanted: Sequence[Wanted]) -> Iterator[Outcome]:
+    def _in_the_worker(self, files: Files, wanted: Sequence[WantedFile]) -> Iterator[Outcome]:
         timeout, self._heard = self._config.watch.reader_timeout_seconds, 0
         for outcome in self._worker.map(files.read, wanted, timeout, self._is_wanted, self._hear):
             if isinstance(outcome, Reading) and outcome.sha256:

@@ -15,7 +15,7 @@ from ingestd.watch.finder import ExperimentFinder, Tree
 from ingestd.watch.ignore import is_system_litter
 
 
-class Wanted(NamedTuple):
+class WantedInventory(NamedTuple):
     tree: Tree
     path: str
     format: str
@@ -24,7 +24,7 @@ class Wanted(NamedTuple):
     only: frozenset[str] | None = None  # if set, nothing is listed, and just these files are looked at
 
 
-def take(wanted: Wanted, tick: Tick) -> Inventory:
+def take(wanted: WantedInventory, tick: Tick) -> Inventory:
     place = os.path.normpath(wanted.tree.path / wanted.path)
     folder = place if wanted.is_folder else os.path.dirname(place)
     try:
@@ -48,7 +48,7 @@ def take(wanted: Wanted, tick: Tick) -> Inventory:
                     else None
                 )
                 entries[name] = entry._replace(sha256=digest)
-    except files.Changed:
+    except files.FileChanged:
         return Inventory(error="changed while it was read")
     except OSError as error:
         return Inventory(error=f"cannot be read: {error.filename}: {error.strerror}")

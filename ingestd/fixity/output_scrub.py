@@ -16,7 +16,7 @@ from ingestd.catalogue.db.database import Catalogue
 from ingestd.catalogue.store import outputs
 from ingestd.config import Config
 from ingestd.fixity.output_folder import OutputFolder
-from ingestd.fixity.pace import Pace
+from ingestd.fixity.throttle import Throttle
 from ingestd.lifecycle.facts import Context, Layout, Output, OutputState
 from ingestd.lifecycle.work import outputs as rules
 from ingestd.model import OutputContents, OutputFile
@@ -192,7 +192,7 @@ class OutputScrub(Service):
     ) -> None:
         super().__init__("scrub of the outputs")
         self._interval, self._worker = timedelta(config.scrub.interval_days), Worker(nice=10)
-        consumed = Pace(config.scrub.mb_per_second, ingesting).consumed
+        consumed = Throttle(config.scrub.mb_per_second, ingesting).consumed
         self._scrubber = OutputScrubber(catalogue, config, root_ids, self._worker, consumed)
 
     def step(self) -> float:

@@ -155,7 +155,7 @@ class Prover:
         if self.roots[root.id].state is not RootState.ONLINE:
             return Inventory(error="lies on a root that hangs")
         tree = Tree(Path(root.path), root.ignore_patterns, True, (str(self._output),) if self._output else ())
-        wanted = inventory.Wanted(tree, known.path, known.format, known.is_folder, hashed, only)
+        wanted = inventory.WantedInventory(tree, known.path, known.format, known.is_folder, hashed, only)
         (found,) = self._worker.map(inventory.take, [wanted], self._config.watch.hang_seconds)
         if not isinstance(found, Lost):
             return found

@@ -20,7 +20,7 @@ from ingestd.catalogue.store.readings import Lane, Schedule
 from ingestd.config import Config
 from ingestd.findings import NOTE
 from ingestd.fixity.full_read import FullRead, Read
-from ingestd.fixity.pace import Pace
+from ingestd.fixity.throttle import Throttle
 from ingestd.lifecycle.content import evidence, flaws
 from ingestd.lifecycle.facts import RootState
 from ingestd.system.service import Service, stop_with
@@ -152,9 +152,12 @@ class Scrub(Service):
         super().__init__(f"scrub {root_name}")
         self._catalogue, self._settings = catalogue, config.scrub
         self._root_name, self._lane = root_name, lane
-        self._worker, self._pace = Worker(nice=10), Pace(config.scrub.mb_per_second / lane.out_of, ingesting)
+        self._worker, self._throttle = (
+            Worker(nice=10),
+            Throttle(config.scrub.mb_per_second / lane.out_of, ingesting),
+        )
         self._scrubber = Scrubber(
-            catalogue, lane, FullRead(catalogue, config, self._worker, self._pace.consumed)
+            catalogue, lane, FullRead(catalogue, config, self._worker, self._throttle.consumed)
         )
         self._retried_at = self._round_at = 0.0
         self._withdraws_jobs = lane.number == 0 and lane.jobs_from is None
@@ -167,7 +170,7 @@ class Scrub(Service):
         rest = min(settings.after_seconds, settings.interval_days * 86_400)
         if time.monotonic() > self._retried_at + min(_RETRY_SECONDS, rest):
             scrubber.skipped, self._retried_at = set(), time.monotonic()
-        if self._pace.is_idle:
+        if self._throttle.is_idle:
             self._worker.close()
         if not settings.enabled:
             for read in scrubber.settle_questions():

@@ -8,12 +8,12 @@ from contextlib import closing
 from ingestd.findings import Damage, Finding, beyond, condensed
 from ingestd.formats import leftovers, particulars
 from ingestd.formats.base import Format, Source, unreadable
-from ingestd.formats.lsm import Lsm, LsmTiff
+from ingestd.formats.lsm import LsmFormat, LsmTiff
 from ingestd.formats.luxendo import Luxendo
 from ingestd.formats.visor import Visor
 from ingestd.model import ImageFacts, Inspection, Part, Recording, Role
 
-FORMATS: dict[str, Format] = {format.name: format for format in (Lsm(), LsmTiff(), Visor(), Luxendo())}
+FORMATS: dict[str, Format] = {format.name: format for format in (LsmFormat(), LsmTiff(), Visor(), Luxendo())}
 
 
 _IMAGE_SUFFIXES = tuple(

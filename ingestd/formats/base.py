@@ -35,6 +35,7 @@ class Format:
     sniffed = False  # whether the suffix is shared with foreign files, so that content must decide
     exclusive = False  # whether its folders keep all that is in them, whatever it looks like
     places_images = False  # whether each image has a place on a stage, which its store must give too
+    spreads_axes = False  # whether each time point, channel and stack is a recording of its own
 
     def recognises(self, file: Path) -> bool:
         return True
@@ -67,6 +68,10 @@ class Format:
         """For each file in `roles`: its slot, and whether it is primary. By default each is one image."""
         marks = (image.mark for image in images if image.mark is not None)
         return dict.fromkeys(roles, Part(min(marks, default=None), is_primary=True, stands_alone=True))
+
+    def is_tiled(self, recording: Recording) -> bool:
+        """Whether this recording is a mosaic, or a tile of one."""
+        return recording.size_m > 1
 
     def pieces(self, paths: Iterable[str]) -> list[str]:
         """Those of an experiment's files that `read_ahead` can read, each without the others."""

@@ -22,7 +22,7 @@ _MOST_EDGES = 1000  # each costs two reads
 _WIDEST_LINE = 256 << 10
 
 
-class Run(NamedTuple):
+class ZeroRun(NamedTuple):
     """Zeros, with other bytes or the file's ends on both sides."""
 
     start: int
@@ -40,7 +40,7 @@ class Span(NamedTuple):
 
 
 class Zeros(NamedTuple):
-    run: Run
+    run: ZeroRun
     spans: range  # those that it takes pixels from
     lost: int  # bytes of them
     chance: float  # that some black in this file would fit the blocks so well
@@ -54,7 +54,7 @@ class _Edges(NamedTuple):
     torn: bool = False  # it has them in a picture with no black of its own
 
 
-def weigh(file: ByteReader, runs: Sequence[Run], spans: Sequence[Span]) -> Iterator[Zeros]:
+def weigh(file: ByteReader, runs: Sequence[ZeroRun], spans: Sequence[Span]) -> Iterator[Zeros]:
     """Those runs that lie in pixels. `spans` are in file order."""
     found = [(run, touched) for run in runs if (touched := _touched(run, spans))]
     edges = [_edges(file, run, spans[touched[0]], spans[touched[-1]]) for run, touched in found[:_MOST_EDGES]]
@@ -72,13 +72,13 @@ def weigh(file: ByteReader, runs: Sequence[Run], spans: Sequence[Span]) -> Itera
         yield Zeros(run, touched, lost, tries * both, bool(edge.torn or witnessed or tries * both < RARE))
 
 
-def _touched(run: Run, spans: Sequence[Span]) -> range:
+def _touched(run: ZeroRun, spans: Sequence[Span]) -> range:
     """A few dark pixels, beside zeros that lie elsewhere, do not count."""
     first = bisect_right(spans, run.start + BLOCK // 8, key=lambda span: span.end)
     return range(first, bisect_right(spans, run.end - BLOCK // 8, key=lambda span: span.start))
 
 
-def _fits(file: ByteReader, run: Run, first: Span, last: Span) -> tuple[list[float], float]:
+def _fits(file: ByteReader, run: ZeroRun, first: Span, last: Span) -> tuple[list[float], float]:
     """The chance of lying so close to a block's boundary: for each end, and for both."""
     before, after = -(file.start + run.start) % BLOCK, (file.start + run.end) % BLOCK
     grains = (
@@ -100,7 +100,7 @@ def _grain(boundary: int, span: Span) -> int:
     return min(BLOCK, next((unit for unit in units if unit and (boundary - span.start) % unit == 0), 1))
 
 
-def _edges(file: ByteReader, run: Run, first: Span, last: Span) -> _Edges:
+def _edges(file: ByteReader, run: ZeroRun, first: Span, last: Span) -> _Edges:
     if not (first.line and last.line and max(first.line, last.line) <= _WIDEST_LINE):
         return _Edges()
     before = after = b""
@@ -136,7 +136,7 @@ def _is_step(lines: bytes, span: Span, length: int) -> bool:
     )
 
 
-def tail(file: ByteReader) -> Run | None:
+def tail(file: ByteReader) -> ZeroRun | None:
     """The zeros that end a file, if they fill a block. Past `zeros_before`'s reach it only takes samples."""
     start = file.size - file.zeros_before(file.size)
     if file.size - start < BLOCK:
@@ -155,7 +155,7 @@ def tail(file: ByteReader) -> Run | None:
             middle = (lit + start) // 2
             lit, start = (lit, middle) if is_blank(middle) else (middle, start)
         break
-    return Run(start - file.zeros_before(start, 2 * BLOCK), file.size)
+    return ZeroRun(start - file.zeros_before(start, 2 * BLOCK), file.size)
 
 
 def words(found: Sequence[Zeros]) -> str:
@@ -166,7 +166,7 @@ def words(found: Sequence[Zeros]) -> str:
 
 def check(
     file: ByteReader,
-    runs: Sequence[Run],
+    runs: Sequence[ZeroRun],
     spans: Sequence[Span],
     path: str,
     opaque: bool = False,

@@ -13,7 +13,7 @@ import numpy as np
 from ingestd.findings import Damage, Finding, condensed
 from ingestd.formats.base import Examiner, Format, Source
 from ingestd.formats.binary import BLOCK, PIECE, ByteReader, bypass_the_cache
-from ingestd.formats.holes import Run
+from ingestd.formats.holes import ZeroRun
 
 _NOTHING = memoryview(b"")
 _MOST_RUNS = 100_000  # among more, not even a perfect fit to the blocks would mean anything
@@ -30,7 +30,7 @@ class Sweep(ByteReader):
         self._at = self._done = 0  # where the piece in it starts and ends
         self._held, self._held_at = _NOTHING, 0
         self._zeros_from = 0  # where the zeros began that reach up to `_done`
-        self._runs: list[Run] = []
+        self._runs: list[ZeroRun] = []
 
     def take(self, offset: int, length: int) -> memoryview:
         """These bytes, which last until the next are taken. Till then `pread` too serves them from memory."""
@@ -57,7 +57,7 @@ class Sweep(ByteReader):
             return bytes(self._held[skip : skip + length])
         return super().pread(offset, length)
 
-    def runs(self) -> list[Run]:
+    def runs(self) -> list[ZeroRun]:
         """Go on to the end. Each run of zeros that fills a block, or ends the file, in file order."""
         while self._done < self.size:
             self._advance()
@@ -95,7 +95,7 @@ class Sweep(ByteReader):
         start = self._zeros_from
         fills_a_block = start + -start % BLOCK + BLOCK <= end
         if (fills_a_block and len(self._runs) < _MOST_RUNS) or start + BLOCK <= end == self.size:
-            self._runs.append(Run(start, end))
+            self._runs.append(ZeroRun(start, end))
 
 
 class Swept(NamedTuple):

@@ -42,7 +42,7 @@ _NEVER = re.compile(
 _DOWN = "Slurm's controller does not answer"
 
 
-class Sighting(NamedTuple):
+class SlurmStatus(NamedTuple):
     """Of a job, or of its array's tasks. Both are empty if it has vanished."""
 
     states: set[str]
@@ -67,23 +67,23 @@ class Queue:
         self.settings = settings
         self._lock = threading.Lock()
         self._asked_at = 0.0
-        self._jobs: dict[str, Sighting] | None = None
+        self._jobs: dict[str, SlurmStatus] | None = None
 
-    def sighting(self, job: str, since: float) -> Sighting | None:
+    def sighting(self, job: str, since: float) -> SlurmStatus | None:
         """As seen after `since`. None if Slurm does not answer."""
         with self._lock:
             if self._asked_at <= since:
                 self._asked_at = time.monotonic()
                 listing = _call("squeue", "--noheader", "--all", "--me", "--states=all", "--format=%F %T %r")
                 self._jobs = None if listing is None else _parsed(listing)
-            return None if self._jobs is None else self._jobs.get(job, Sighting(set(), set()))
+            return None if self._jobs is None else self._jobs.get(job, SlurmStatus(set(), set()))
 
 
-def _parsed(listing: str) -> dict[str, Sighting]:
-    jobs: dict[str, Sighting] = {}
+def _parsed(listing: str) -> dict[str, SlurmStatus]:
+    jobs: dict[str, SlurmStatus] = {}
     for line in listing.splitlines():
         id, state, reason, *_ = *line.split(maxsplit=2), "", "", ""
-        seen = jobs.setdefault(id, Sighting(set(), set()))
+        seen = jobs.setdefault(id, SlurmStatus(set(), set()))
         seen.states.add(state)
         seen.reasons.update([reason.strip()] * (state == "PENDING"))
     return jobs

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 from ingestd.convert import ConvertError, DamagedSource, NoRoom, provenance
 from ingestd.convert.request import Request, Split
-from ingestd.fixity.files import Changed, Files, Wanted
-from ingestd.fixity.pace import Pace
+from ingestd.fixity.files import FileChanged, Files, WantedFile
+from ingestd.fixity.throttle import Throttle
 from ingestd.lifecycle.facts import Holdup
 from ingestd.model import FileStat, Listing, OutputContents, Reading
 from ingestd.system.workers import Tick
@@ -50,7 +50,7 @@ class Portion(NamedTuple):
 
 
 def read(portion: Portion, tick: Tick = lambda size=0: None) -> Result:
-    files, pace = Files(portion.root, portion.listing), Pace(portion.mb_per_second, lambda: False)
+    files, pace = Files(portion.root, portion.listing), Throttle(portion.mb_per_second, lambda: False)
     done: list[Reading] = []
 
     def paced(size: int = 0, /) -> None:
@@ -58,8 +58,8 @@ def read(portion: Portion, tick: Tick = lambda size=0: None) -> Result:
         tick(size)
 
     for stat in portion.files:
-        outcome = files.read(Wanted(stat, due=True, if_touched=False), paced)
-        if isinstance(outcome, Changed):
+        outcome = files.read(WantedFile(stat, due=True, if_touched=False), paced)
+        if isinstance(outcome, FileChanged):
             return Result(error=f"{stat.path} is not as the catalogue knows it", readings=done)
         if isinstance(outcome, OSError):
             return Result(error=f"{outcome.filename} cannot be read: {outcome.strerror}", readings=done)

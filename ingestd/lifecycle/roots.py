@@ -29,7 +29,7 @@ def _is_under(path: str, folder: str) -> bool:
     return PurePosixPath(path).is_relative_to(folder)
 
 
-def match(known: Sequence[Root], wanted: config.Root) -> Root | None:
+def match(known: Sequence[Root], wanted: config.RootSettings) -> Root | None:
     """By path, or else by a name that the config gives: so a root can be renamed, or mounted elsewhere."""
     by_path = (root for root in known if root.path == str(wanted.path))
     return next(by_path, None) or next((root for root in known if root.name == wanted.name), None)
@@ -39,14 +39,14 @@ def is_leased(root: Root, now: datetime) -> bool:
     return root.lease_until is not None and now < root.lease_until <= now + 2 * LEASE
 
 
-def rival(known: Sequence[Root], wanted: config.Root, busy: Collection[int]) -> Root | None:
+def rival(known: Sequence[Root], wanted: config.RootSettings, busy: Collection[int]) -> Root | None:
     """The root, among those that other processes watch, that is in the way of this one."""
     same, path = match(known, wanted), str(wanted.path)
     overlapping = (r for r in known if r is same or _is_under(path, r.path) or _is_under(r.path, path))
     return next((root for root in overlapping if root.id in busy), None)
 
 
-def claimed(known: Sequence[Root], wanted: config.Root, spare_id: int, origin: str | None) -> Root:
+def claimed(known: Sequence[Root], wanted: config.RootSettings, spare_id: int, origin: str | None) -> Root:
     same = match(known, wanted)
     taken = {root.name for root in known if root is not same}
     if wanted.name in taken:

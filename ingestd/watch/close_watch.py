@@ -11,7 +11,7 @@ from itertools import islice
 
 from ingestd.watch import probe
 from ingestd.watch.finder import ExperimentFinder
-from ingestd.watch.survey import FILES, PLACES, Place, Survey, with_ancestors
+from ingestd.watch.survey import FILES, PLACES, Hotspot, Survey, with_ancestors
 
 MOST_PATHS = 512
 PROBE_SECONDS = 4.0  # longer than the coarsest step of an mtime, which is FAT's 2 s
@@ -36,8 +36,8 @@ class _Folder:
 class CloseWatch:
     def __init__(self, finder: ExperimentFinder) -> None:
         self._finder, self._root = finder, str(finder.tree.path).rstrip("/")
-        self._at_start: dict[str, Place] = {}
-        self._active: dict[str, tuple[float, Place]] = {}  # with when we saw it change; the latest last
+        self._at_start: dict[str, Hotspot] = {}
+        self._active: dict[str, tuple[float, Hotspot]] = {}  # with when we saw it change; the latest last
         self._watched: dict[str, _File | _Folder] = {}
         self._latest: int | None = None  # the latest ctime that the last full scan met
         self._probed_at = self._due_at = time.monotonic()
@@ -58,7 +58,7 @@ class CloseWatch:
             for path, place in places.items():
                 _, old = self._active.pop(path, (now, self._at_start.get(path, place)))
                 files = place.files | {name: old.files[name] for name in old.files if name not in place.files}
-                merged = Place(place.folders or old.folders, dict(islice(files.items(), FILES)))
+                merged = Hotspot(place.folders or old.folders, dict(islice(files.items(), FILES)))
                 self._active[path] = now, merged
         if whole:
             self._latest = survey.latest or self._latest

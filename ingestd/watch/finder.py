@@ -22,7 +22,7 @@ from ingestd.watch.survey import Survey
 from ingestd.watch.walk import Folder, Item, Result, Walker, is_passed_by
 
 if TYPE_CHECKING:
-    from ingestd.config import Root
+    from ingestd.config import RootSettings
 
 
 class Tree(NamedTuple):
@@ -34,7 +34,7 @@ class Tree(NamedTuple):
     excluded: tuple[str, ...] = ()  # absolute folders, such as our own output
 
     @classmethod
-    def of(cls, root: Root, output: Path | None) -> Tree:
+    def of(cls, root: RootSettings, output: Path | None) -> Tree:
         return cls(root.path, root.ignore, root.tiff, (str(output),) if output else ())
 
 

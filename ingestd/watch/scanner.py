@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import structlog
 
-from ingestd.config import Root, Watch
+from ingestd.config import RootSettings, Watch
 from ingestd.formats.leftovers import meant
 from ingestd.model import RootSight, Sighting
 from ingestd.system.service import Service, Stopped
@@ -66,7 +66,7 @@ class RootScanner(Service):
 
     def __init__(
         self,
-        root: Root,
+        root: RootSettings,
         tree: Tree,
         watch: Watch,
         known: Stamps,

@@ -23,7 +23,7 @@ _SHALLOWEST = 8  # where a run's next stack or a sample's next slice appears, ho
 _MTIME, _CTIME = itemgetter(1), itemgetter(2)
 
 
-class Place(NamedTuple):
+class Hotspot(NamedTuple):
     """What is worth watching there, as the scan saw it. Paths are below the root, the likeliest first."""
 
     folders: dict[str, str]  # with their packed names
@@ -32,18 +32,18 @@ class Place(NamedTuple):
 
 class _Newest:
     def __init__(self) -> None:
-        self._heap: list[tuple[int, str, Place]] = []
+        self._heap: list[tuple[int, str, Hotspot]] = []
 
     def takes(self, time: int) -> bool:
         return len(self._heap) < PLACES or time > self._heap[0][0]
 
-    def add(self, time: int, path: str, place: Place) -> None:
+    def add(self, time: int, path: str, place: Hotspot) -> None:
         if all(path != other for _, other, _ in self._heap):
             (heapq.heappush if len(self._heap) < PLACES else heapq.heappushpop)(
                 self._heap, (time, path, place)
             )
 
-    def __iter__(self) -> Iterator[tuple[int, str, Place]]:
+    def __iter__(self) -> Iterator[tuple[int, str, Hotspot]]:
         return iter(self._heap)
 
 
@@ -76,14 +76,14 @@ class Survey:
             return
         ranks = ((self._by_mtime, mtime), (self._by_ctime, ctime))
         if takers := [(newest, time) for newest, time in ranks if newest.takes(time)]:
-            place = Place(self._likeliest_folders(folders), changed or self._newest_files(folders))
+            place = Hotspot(self._likeliest_folders(folders), changed or self._newest_files(folders))
             for newest, time in takers:
                 newest.add(time, path, place)
 
-    def places(self) -> dict[str, Place]:
+    def places(self) -> dict[str, Hotspot]:
         """The newest last."""
         ranked = sorted(chain(self._by_mtime, self._by_ctime), key=itemgetter(0))
-        unlisted = {path: Place({}, files) for path, files in islice(self._changed.items(), 2 * PLACES)}
+        unlisted = {path: Hotspot({}, files) for path, files in islice(self._changed.items(), 2 * PLACES)}
         return unlisted | {path: place for _, path, place in ranked}
 
     def _below(self, path: str) -> str:

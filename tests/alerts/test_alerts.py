@@ -1,7 +1,7 @@
 import os
 
 from ingestd.alerts.messages import compose
-from ingestd.alerts.pace import Pace
+from ingestd.alerts.pace import SendingPace
 from ingestd.catalogue.store.outbox import Waiting
 from tests.support.reading import cut
 from tests.support.servers import Smtp, Webhook
@@ -57,7 +57,7 @@ def test_five_hundred_broken_files_make_a_handful_of_messages(site, webhook):
 
 
 def test_a_trickle_is_prompt_at_first_and_then_comes_in_digests():
-    pace, sent = Pace(300), []
+    pace, sent = SendingPace(300), []
     for now in range(10_000, 13_600):
         if now >= pace.next_at:
             pace.sent(now)

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from ingestd.config import Config
-from ingestd.daemon import Part, Supervisor
+from ingestd.daemon import ServicePlan, Supervisor
 from ingestd.system.service import Service
 from tests.support.reading import cut
 from tests.support.servers import Postgres, need
@@ -151,7 +151,7 @@ def test_a_part_that_has_failed_is_started_again(site, monkeypatch):
     made, rounds = [], iter([False, False, True])
     monkeypatch.setattr("ingestd.daemon._RESTART_SECONDS", -1)
     monkeypatch.setattr("ingestd.daemon.time.sleep", lambda seconds: None)
-    supervisor = Supervisor(site.catalogue, Config, lambda _: {"part": Part(None, make)})
+    supervisor = Supervisor(site.catalogue, Config, lambda _: {"part": ServicePlan(None, make)})
     supervisor._follow(Config())
     made[0].join()
     supervisor._supervise(lambda: next(rounds))

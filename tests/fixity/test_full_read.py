@@ -8,7 +8,7 @@ from collections import Counter
 import pytest
 from zarr.codecs import GzipCodec
 
-from ingestd.fixity.files import Files, Wanted, stat_of
+from ingestd.fixity.files import Files, WantedFile, stat_of
 from ingestd.model import Listing
 from ingestd.samples import visor
 from ingestd.samples.lsm import Lsm
@@ -220,7 +220,7 @@ def test_a_file_that_is_only_touched_meanwhile_is_read_again(tmp_path):
             return sweeps[-1]
 
     files = Touched(tmp_path, Listing(path.name, "lsm", False, (stat,)))
-    reading = files.read(Wanted(stat, True, False), lambda size=0: None)
+    reading = files.read(WantedFile(stat, True, False), lambda size=0: None)
     assert (reading.stat, reading.sha256, len(sweeps)) == (stat_of(path.name, path.stat()), sweeps[1][0], 2)
 
 

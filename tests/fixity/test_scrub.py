@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from ingestd import config
-from ingestd.fixity import full_read, pace, scrub
+from ingestd.fixity import full_read, scrub, throttle
 from ingestd.samples.luxendo import Run
 from ingestd.system.service import Stopped
 from ingestd.system.workers import Worker
@@ -132,8 +132,8 @@ def test_a_second_reader_starts_only_where_one_would_not_keep_up(monkeypatch):
 
 def test_the_scheduled_scrub_keeps_its_rate_and_yields_to_new_data(monkeypatch):
     pauses, busy = [], iter([True, True, False])
-    monkeypatch.setattr(pace, "pause", pauses.append)
-    pace.Pace(1, busy.__next__).consumed(5_000_000)
+    monkeypatch.setattr(throttle, "pause", pauses.append)
+    throttle.Throttle(1, busy.__next__).consumed(5_000_000)
     assert pauses == [pytest.approx(4.9), 0.2, 0.2]
 
 

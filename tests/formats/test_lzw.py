@@ -2,7 +2,7 @@ import imagecodecs
 import numpy as np
 import pytest
 
-from ingestd.formats.lsm.lzw import Mark, pieces
+from ingestd.formats.lsm.lzw import Restart, pieces
 
 
 def packed(*codes):
@@ -10,7 +10,7 @@ def packed(*codes):
     return int(bits + "0" * (-len(bits) % 8), 2).to_bytes(-(-len(bits) // 8))
 
 
-def pieces_of(stored, size=10**9, mark=Mark()):  # noqa: B008
+def pieces_of(stored, size=10**9, mark=Restart()):  # noqa: B008
     return list(pieces(lambda at, count: stored[at : at + count], len(stored), mark, size))
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from ingestd import config
 from ingestd.catalogue.store import queue
-from ingestd.fixity import pace
+from ingestd.fixity import throttle
 from ingestd.jobs import tasks
 from ingestd.jobs.conversions import Conversions
 from ingestd.jobs.runner import Runner
@@ -71,8 +71,8 @@ def test_a_hosts_readers_share_the_rate_and_a_slurm_task_has_it_all(
     site.scan()
     site.configure(scrub={"mb_per_second": 4, "readers": 4}, convert={"executor": executor})
     paused = []
-    monkeypatch.setattr(pace, "pause", paused.append)
-    monkeypatch.setattr(pace, "time", SimpleNamespace(monotonic=lambda: sum(paused)))
+    monkeypatch.setattr(throttle, "pause", paused.append)
+    monkeypatch.setattr(throttle, "time", SimpleNamespace(monotonic=lambda: sum(paused)))
 
     def read(attempt, portions, keep):
         (result,) = map(tasks.read, portions)

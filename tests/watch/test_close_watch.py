@@ -7,7 +7,7 @@ from collections import Counter
 
 import pytest
 
-from ingestd.config import Root, Watch
+from ingestd.config import RootSettings, Watch
 from ingestd.samples.luxendo import Run
 from ingestd.samples.pictures import noise
 from ingestd.samples.visor import write_image, write_sample
@@ -25,7 +25,7 @@ class Polled:
 
     def __init__(self, root):
         self.reports = []
-        settings, watch = Root(path=root, mode="poll"), Watch(rescan_seconds=3600)
+        settings, watch = RootSettings(path=root, mode="poll"), Watch(rescan_seconds=3600)
         self.scanner = RootScanner(settings, Tree(root), watch, Stamps(), self, self.reports.append)
         self.rest()
 

@@ -8,7 +8,7 @@ from structlog.testing import capture_logs
 from watchdog.events import EventsLostEvent
 from watchdog.observers import Observer
 
-from ingestd.config import Root, Watch
+from ingestd.config import RootSettings, Watch
 from ingestd.watch import scanner
 from ingestd.watch.finder import Tree
 from ingestd.watch.scanner import Changed, RootScanner
@@ -22,7 +22,9 @@ class Watched:
     def __init__(self, root):
         self.root, self.reports = root, []
         watch = Watch(rescan_seconds=3600)
-        self.scanner = RootScanner(Root(path=root), Tree(root), watch, Stamps(), self, self.reports.append)
+        self.scanner = RootScanner(
+            RootSettings(path=root), Tree(root), watch, Stamps(), self, self.reports.append
+        )
 
     def problem(self, sight, mode):
         self.mode = mode

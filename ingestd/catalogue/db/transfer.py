@@ -37,7 +37,7 @@ class Copied(NamedTuple):
     left_behind: list[str]  # tables and columns that somebody else has added
 
 
-class Tally(NamedTuple):
+class TableDigest(NamedTuple):
     rows: int
     digest: int  # a sum, since the two databases sort text differently
 
@@ -157,12 +157,12 @@ def _pour(source: Connection, target: Connection, advance: Advance) -> None:
                 ) from None
 
 
-def _tallies_at_one_time(db: Connection, advance: Advance) -> dict[str, Tally]:
+def _tallies_at_one_time(db: Connection, advance: Advance) -> dict[str, TableDigest]:
     _freeze(db)
     return _tallies(db, advance)
 
 
-def _tallies(db: Connection, advance: Advance) -> dict[str, Tally]:
+def _tallies(db: Connection, advance: Advance) -> dict[str, TableDigest]:
     tallies = {}
     for table in t.metadata.sorted_tables:
         spellings = [_one_json if isinstance(column.type, JSON) else _one_value for column in table.c]
@@ -172,7 +172,7 @@ def _tallies(db: Connection, advance: Advance) -> dict[str, Tally]:
             for row in batch:
                 text = ascii([spelt(value) for spelt, value in zip(spellings, row, strict=True)])
                 digest += int.from_bytes(blake2b(text.encode(), digest_size=16).digest())
-        tallies[table.name] = Tally(rows, digest)
+        tallies[table.name] = TableDigest(rows, digest)
     return tallies
 
 

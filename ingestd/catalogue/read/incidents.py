@@ -58,7 +58,7 @@ class Tally(NamedTuple):
     entries: int
 
 
-class Entry(NamedTuple):
+class ListedIncident(NamedTuple):
     kind: IncidentKind
     root: str
     experiment_id: int | None
@@ -94,7 +94,9 @@ def tallies(db: Connection) -> list[Tally]:
     return [*map(Tally._make, stored), *(Tally(*key, None, count) for key, count in unstored.items())]
 
 
-def newest(db: Connection, shown: int, root_id: int | None = None, quickly: bool = False) -> list[Entry]:
+def newest(
+    db: Connection, shown: int, root_id: int | None = None, quickly: bool = False
+) -> list[ListedIncident]:
     """The newest entries, of one root or of all. `quickly` names no whole copy for a very long run."""
     query = _ENTRIES.add_columns(_ROOT_ID.label("home"), e.path, e.state).order_by(_GROUPS.c.id.desc())
     rows = db.execute((query if root_id is None else query.where(_ROOT_ID.in_([root_id]))).limit(shown)).all()
@@ -104,7 +106,7 @@ def newest(db: Connection, shown: int, root_id: int | None = None, quickly: bool
     for home, one in _unstored(db):
         if root_id in (None, home):
             about = one.opened_at, [one.cause], 0, steps(one.kind, names[home])
-            entries.append(Entry(one.kind, names[home], None, None, None, *about))
+            entries.append(ListedIncident(one.kind, names[home], None, None, None, *about))
     return sorted(entries, key=lambda entry: entry.opened_at, reverse=True)[:shown]
 
 
@@ -116,7 +118,7 @@ def _rescues(db: Connection, ids: list[int], quickly: bool) -> dict[int, Rescue]
     return kept.rescues(db, [id for id in ids if id not in skipped], datetime.now(UTC)) if ids else {}
 
 
-def _entry(db: Connection, row: Any, root: str, rescues: Mapping[int, Rescue]) -> Entry:
+def _entry(db: Connection, row: Any, root: str, rescues: Mapping[int, Rescue]) -> ListedIncident:
     together = {
         IncidentKind.BROKEN: _OF_FILES & (i.experiment_id == row.experiment_id),
         IncidentKind.SUSPECT: _OF_FILES & (i.experiment_id == row.experiment_id),
@@ -129,7 +131,7 @@ def _entry(db: Connection, row: Any, root: str, rescues: Mapping[int, Rescue]) -
     )
     rescue = rescues.get(row.experiment_id, NO_RESCUE) if row.kind in DAMAGE else NO_RESCUE
     codes, job_id = [one.code for one in first if one.code], first[0].job_id if first else None
-    return Entry(
+    return ListedIncident(
         *(row.kind, root, row.experiment_id, row.path, row.state),
         opened_at=max((one.opened_at for one in first), default=datetime.now(UTC)),
         causes=[f"{one.code}: {one.cause}" if one.code else one.cause for one in first],

@@ -49,7 +49,7 @@ def _of(db: Connection, root_id: int, since: datetime) -> dict[str, Any]:
     }
 
 
-def _line(entry: incidents.Entry) -> str:
+def _line(entry: incidents.ListedIncident) -> str:
     subject, cause = entry.path or entry.root, next(iter(entry.causes), "")
     step = f" What to do: {entry.steps[0]}" if entry.steps else ""
     return storable(f"{entry.kind}: {subject}, since {entry.opened_at:%Y-%m-%d}: {cause}.{step}")

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator, Sequence
 from datetime import datetime
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 from sqlalchemy import Connection, distinct, exists, func, select, update
@@ -15,13 +14,13 @@ from ingestd.catalogue.db import tables as t
 from ingestd.catalogue.db.database import lock
 from ingestd.catalogue.store import recordings
 from ingestd.formats import FORMATS, particulars
+from ingestd.formats.base import Format
 from ingestd.lifecycle.facts import Experiment
 from ingestd.model import Recording
 from ingestd.text import folded, storable
 
 e, p, r = t.experiments.c, t.profiles.c, t.recordings.c
 
-_TILE = re.compile(r"x(\d{1,6})[-_]y(\d{1,6})", re.IGNORECASE)  # in a Luxendo stack's name
 _AT_ONCE = 100
 
 
@@ -59,17 +58,16 @@ def _texts(item: Recording) -> Iterator[str | None]:
     yield from (f"{line.wavelength_nm:.0f}nm" if line.wavelength_nm else line.name for line in lit)
 
 
-def _extended(profile: Profile, found: Sequence[Recording]) -> Profile:
+def _extended(known: Experiment, profile: Profile, found: Sequence[Recording]) -> Profile:
     path, _, words = profile.words.partition("\n")
     texts = " ".join({text for item in found for text in _texts(item) if text})
     words = " ".join(sorted({*words.split(), *searchable(texts).split()}))
-    return reduce(_with, found, profile._replace(words=f"{path}\n{words}"))
+    return reduce(partial(_with, FORMATS[known.format]), found, profile._replace(words=f"{path}\n{words}"))
 
 
-def _with(profile: Profile, item: Recording) -> Profile:
+def _with(format: Format, profile: Profile, item: Recording) -> Profile:
     # A reconstruction is of the whole brain, and must not pass for the size of a frame.
     if item.kind == "raw" or profile.size_x is None:
-        tile = _TILE.search(item.view or "")
         profile = profile._replace(
             size_x=max(profile.size_x or 0, item.size_x or 0) or None,
             size_y=max(profile.size_y or 0, item.size_y or 0) or None,
@@ -77,7 +75,7 @@ def _with(profile: Profile, item: Recording) -> Profile:
             size_c=max(profile.size_c, item.size_c),
             size_t=max(profile.size_t, item.size_t),
             size_p=max(profile.size_p, item.size_p * item.size_m),
-            is_tiled=profile.is_tiled or item.size_m > 1 or bool(tile and any(map(int, tile.groups()))),
+            is_tiled=profile.is_tiled or format.is_tiled(item),
         )
     profile = profile._replace(serial_number=profile.serial_number or item.serial_number)
     return _with_time(profile, item) if item.kind == "raw" else profile
@@ -93,9 +91,7 @@ def _with_time(profile: Profile, item: Recording) -> Profile:
 
 def _counted(db: Connection, known: Experiment, profile: Profile) -> Profile:
     """Where the format spreads an axis over its recordings."""
-    if known.format == "visor":
-        return profile._replace(is_tiled=profile.size_p > 1)
-    if known.format != "luxendo" or profile.size_x is None:
+    if not FORMATS[known.format].spreads_axes or profile.size_x is None:
         return profile
     # Looked up for each recording: given a join, a planner may read every channel in the catalogue.
     channel, stack = (
@@ -128,7 +124,7 @@ class Changes:
             if known.checked_at and (id not in stored or id in self.outdated):
                 afresh.append(known)
             elif found or id not in stored:
-                changed[id] = _counted(db, known, _extended(stored.get(id) or _bare(known), found))
+                changed[id] = _counted(db, known, _extended(known, stored.get(id) or _bare(known), found))
         _store(db, stored, changed | _from_rows(db, afresh))
 
 
@@ -172,7 +168,7 @@ def _from_rows(db: Connection, experiments: Sequence[Experiment]) -> dict[int, P
         ]
         recordings.rewrite(db, changes)
         for id, _, new in changes:
-            profiles[owners[id]] = _extended(profiles[owners[id]], [new])
+            profiles[owners[id]] = _extended(known[owners[id]], profiles[owners[id]], [new])
     return {id: _counted(db, known[id], profile) for id, profile in profiles.items()}
 
 

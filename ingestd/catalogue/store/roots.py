@@ -26,7 +26,7 @@ _ONE = _ROOTS.where(r.id == bindparam("id"))
 
 class Claimed(NamedTuple):
     id: int
-    settings: config.Root  # with the name that the catalogue knows it by
+    settings: config.RootSettings  # with the name that the catalogue knows it by
 
 
 def all_of(db: Connection) -> list[Root]:
@@ -53,7 +53,7 @@ def is_watched(root: Root, now: datetime) -> bool:
     return bool(root.owner and rules.is_leased(root, now) and not ownership.is_dead(root.owner))
 
 
-def claim(db: Connection, wanted: Sequence[config.Root], origin: str | None = None) -> list[Claimed]:
+def claim(db: Connection, wanted: Sequence[config.RootSettings], origin: str | None = None) -> list[Claimed]:
     """`origin` names the config that lists exactly these."""
     lock(db)
     now, claimed = clock(db), []

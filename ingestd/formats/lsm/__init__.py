@@ -21,7 +21,7 @@ from ingestd.model import Recording, digest
 INFO_TAGS = tiff.LSM_INFO, 0x9BC4
 
 
-class Lsm(Format):
+class LsmFormat(Format):
     name = "lsm"
     suffixes = (".lsm",)
     claims_first = True
@@ -68,7 +68,7 @@ class LsmTiff(Format):
             os.close(descriptor)
         return any(tag in first.tags for tag in INFO_TAGS)
 
-    particulars = staticmethod(Lsm.particulars)
+    particulars = staticmethod(LsmFormat.particulars)
 
     @staticmethod
     def mark(metadata: Mapping[str, Any], began: datetime | None) -> int | None:

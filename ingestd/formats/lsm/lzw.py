@@ -24,7 +24,7 @@ _SHIFTS = 32 - _SKIPPED - _WIDTHS
 _RUN_BYTES = int(_ENDS[-1]) // 8 + 4
 
 
-class Mark(NamedTuple):
+class Restart(NamedTuple):
     """A place just after a clear code."""
 
     decoded: int = 0
@@ -32,8 +32,8 @@ class Mark(NamedTuple):
 
 
 def pieces(
-    read: Callable[[int, int], bytes], length: int, mark: Mark, size: int
-) -> Iterator[tuple[Mark, bytes]]:
+    read: Callable[[int, int], bytes], length: int, mark: Restart, size: int
+) -> Iterator[tuple[Restart, bytes]]:
     """What a strip of `length` bytes decodes to from `mark` on, up to `size` or its first impossible code."""
     if length < 2 or (not mark.decoded and int.from_bytes(read(0, 2)) >> 7 != _CLEAR):
         return
@@ -53,7 +53,7 @@ def pieces(
         yield mark, data
         if not is_cleared:
             return
-        mark = Mark(mark.decoded + len(data), mark.bit + bits + width)
+        mark = Restart(mark.decoded + len(data), mark.bit + bits + width)
 
 
 def _packed(codes: int, bits: int) -> bytes:

@@ -11,7 +11,7 @@ from ingestd.findings import WARNING, Damage, Finding
 from ingestd.formats import holes, tiff
 from ingestd.formats.base import Source
 from ingestd.formats.binary import ByteReader, c_string
-from ingestd.formats.holes import Run, Span
+from ingestd.formats.holes import Span, ZeroRun
 from ingestd.formats.image import Image, Region
 from ingestd.formats.lsm import INFO_TAGS, LsmTiff
 from ingestd.formats.lsm.old_block import CALCULATED, SOURCES, TIME_SERIES, X_IS_TIME, Y_IS_TIME, parse_block
@@ -117,7 +117,7 @@ def examine(path: str, file: Sweep) -> Iterator[Finding]:
     return _check_runs(file, _picture(file, next(tiff.directories(file))), file.runs(), path)
 
 
-def _check_runs(file: ByteReader, picture: _Picture, runs: Sequence[Run], path: str) -> Iterator[Finding]:
+def _check_runs(file: ByteReader, picture: _Picture, runs: Sequence[ZeroRun], path: str) -> Iterator[Finding]:
     pixel = 1 if picture.planar else picture.samples
     row = pixel * picture.width
     spans = [Span(offset, offset + size, pixel, row, row) for offset, size in sorted(picture.strips)]

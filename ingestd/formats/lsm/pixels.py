@@ -15,8 +15,8 @@ from ingestd.findings import Damage
 from ingestd.formats import tiff
 from ingestd.formats.binary import MAX_CHUNK_BYTES
 from ingestd.formats.image import Region
-from ingestd.formats.lsm.lzw import Mark, pieces
-from ingestd.formats.lsm.planes import Layout
+from ingestd.formats.lsm.lzw import Restart, pieces
+from ingestd.formats.lsm.planes import PixelLayout
 
 _MARK_BYTES = 1 << 20
 _LARGE_BYTES = 8 << 20  # such a strip is read in parts, so its marks are worth keeping
@@ -25,7 +25,7 @@ _LARGE_BYTES = 8 << 20  # such a strip is read in parts, so its marks are worth 
 class Compressed:
     """An LZW strip. It remembers where it has been, so that reading it in bands decodes it only once."""
 
-    def __init__(self, layout: Layout, plane: int, channel: int) -> None:
+    def __init__(self, layout: PixelLayout, plane: int, channel: int) -> None:
         self._file, self._name = layout.file, layout.name(plane, channel)
         self._offset, self._size = layout.planes[plane].offsets[channel], layout.strip_sizes[channel]
         if self._size > MAX_CHUNK_BYTES:
@@ -33,7 +33,7 @@ class Compressed:
         # Zeros are valid LZW codes, so a zero-filled tail would decode. The last real code can end in a few.
         length = layout.stored_size(plane, channel)
         self._length = length - max(0, self._file.zeros_before(self._offset + length, length) - 3)
-        self._marks, self._lock = [Mark()], threading.Lock()
+        self._marks, self._lock = [Restart()], threading.Lock()
 
     def check(self) -> None:
         for _ in self._pieces(0, self._size):
@@ -71,7 +71,7 @@ class Compressed:
 class Pixels:
     """Those of one recording."""
 
-    def __init__(self, layout: Layout, dtype: str) -> None:
+    def __init__(self, layout: PixelLayout, dtype: str) -> None:
         self._layout, self._dtype = layout, dtype
         self._large: dict[tuple[int, int], Compressed] = {}
 

@@ -187,7 +187,7 @@ def sample_types(header: Header, listed: Sequence[int], first: Plane) -> list[tu
 
 
 @dataclass
-class Layout:
+class PixelLayout:
     """Everything needed to find a pixel."""
 
     file: ByteReader

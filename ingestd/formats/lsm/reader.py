@@ -13,7 +13,7 @@ from ingestd.findings import ERROR, Damage, Finding
 from ingestd.formats import tiff
 from ingestd.formats.base import Examiner, Source
 from ingestd.formats.binary import MAX_BLOCK_BYTES, ByteReader, PastEnd
-from ingestd.formats.holes import Run
+from ingestd.formats.holes import ZeroRun
 from ingestd.formats.image import Image
 from ingestd.formats.lsm import old_reader, planes, strips, zeros
 from ingestd.formats.lsm.blocks import Blocks
@@ -33,7 +33,7 @@ MAX_RECORDINGS = 16
 class _Parsed(NamedTuple):
     header: Header
     recording: Recording
-    layout: planes.Layout | None
+    layout: planes.PixelLayout | None
     findings: list[Finding]
     colours: list[str]
 
@@ -96,7 +96,7 @@ def _parse(source: Source, file: ByteReader) -> _Parsed:
             shape = planes.geometry(header, found.planes[0], len(found.planes))
             cz_at = first.tags[tiff.LSM_INFO][2]
             structures = [*found.extents, *blocks.extents, (cz_at, cz_at + header.size, "the CZ block")]
-            layout = planes.Layout(file, shape, found.planes, [dtype for dtype, _ in types], structures)
+            layout = planes.PixelLayout(file, shape, found.planes, [dtype for dtype, _ in types], structures)
         colour = tiff.palette_top(file, first)
     except Damage as damage:
         damages.append(damage)
@@ -115,7 +115,9 @@ def _parse(source: Source, file: ByteReader) -> _Parsed:
     return _Parsed(header, describe(source, header, blocks, types, colour), layout, findings, blocks.colours)
 
 
-def _check_ends(layout: planes.Layout, header: Header, colours: list[str], path: str) -> Iterator[Finding]:
+def _check_ends(
+    layout: planes.PixelLayout, header: Header, colours: list[str], path: str
+) -> Iterator[Finding]:
     yield from zeros.check_tail(layout, colours, header.internal_at, path)
     for last in layout.strips[-1:]:  # a compressed strip states no length, so only decoding shows a cut
         yield from strips.check_compressed(layout, last, path)
@@ -141,7 +143,7 @@ def _examine(source: Source, path: str, file: Sweep) -> Iterator[Finding]:
             if layout.planes[strip[1]].compression == tiff.LZW:
                 file.take(start + strip[0], min(layout.stored_size(*strip[1:]), MAX_BLOCK_BYTES))
                 yield from strips.check_compressed(layout, strip, path)
-        runs = [Run(run.start - start, run.end - start) for run in file.runs() if run.start >= start]
+        runs = [ZeroRun(run.start - start, run.end - start) for run in file.runs() if run.start >= start]
         yield from zeros.check_runs(layout, parsed.colours, runs, path)
 
 

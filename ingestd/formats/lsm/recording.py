@@ -9,7 +9,7 @@ from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
 from ingestd.formats.base import Source
-from ingestd.formats.lsm import Lsm
+from ingestd.formats.lsm import LsmFormat
 from ingestd.formats.lsm.blocks import MAX_ITEMS, Blocks
 from ingestd.formats.lsm.header import SCAN_TYPES, Header
 from ingestd.formats.values import integer, label, number, positive, tables, to_json
@@ -89,7 +89,7 @@ def describe(
         time_stamps=array("d", [stamp - zero for stamp in blocks.stamps]),
         events=[Event(number(seconds - zero), kind, label(text)) for seconds, kind, text in blocks.events],
         metadata=to_json(metadata),
-        mark=Lsm.mark(metadata, None),
+        mark=LsmFormat.mark(metadata, None),
     )
 
 

@@ -9,12 +9,12 @@ from itertools import pairwise
 from ingestd.findings import Damage, Finding, some
 from ingestd.formats import tiff
 from ingestd.formats.binary import U32, ByteReader, PastEnd
-from ingestd.formats.lsm.planes import Layout
+from ingestd.formats.lsm.planes import PixelLayout
 
 _INTERNAL_SIGNATURE = b"\xffRAW"
 
 
-def check_strips(layout: Layout, path: str) -> Iterator[Finding]:
+def check_strips(layout: PixelLayout, path: str) -> Iterator[Finding]:
     shape, planes, first = layout.geometry, layout.planes, layout.planes[0]
     if len(planes) < shape.planes:
         yield Finding.of(
@@ -51,15 +51,15 @@ def check_strips(layout: Layout, path: str) -> Iterator[Finding]:
         yield Finding.of("lsm_strip_overlap", path, overlap)
 
 
-def _least_size(layout: Layout, plane: int, channel: int) -> int:
+def _least_size(layout: PixelLayout, plane: int, channel: int) -> int:
     return layout.strip_sizes[channel] if layout.planes[plane].compression == tiff.UNCOMPRESSED else 1
 
 
-def pixels_end(layout: Layout) -> int:
+def pixels_end(layout: PixelLayout) -> int:
     return max((offset + _least_size(layout, *strip) for offset, *strip in layout.strips[-8:]), default=0)
 
 
-def _overlaps(layout: Layout) -> Iterator[str]:
+def _overlaps(layout: PixelLayout) -> Iterator[str]:
     strips = layout.strips
     for (offset, plane, channel), (following, *other) in pairwise(strips):
         if offset + _least_size(layout, plane, channel) > following:
@@ -72,7 +72,7 @@ def _overlaps(layout: Layout) -> Iterator[str]:
 
 
 def check_length(
-    file: ByteReader, layout: Layout | None, past_end: Sequence[PastEnd], path: str
+    file: ByteReader, layout: PixelLayout | None, past_end: Sequence[PastEnd], path: str
 ) -> Iterator[Finding]:
     """One finding for all that a cut has taken."""
     end = max((error.end for error in past_end), default=0)
@@ -97,7 +97,7 @@ def check_length(
         )
 
 
-def trailer_cut(layout: Layout, offset: int) -> PastEnd | None:
+def trailer_cut(layout: PixelLayout, offset: int) -> PastEnd | None:
     """LSM 880 files end in a block after the pixels. In other files its offset can be junk."""
     file = layout.file
     if not offset or offset != pixels_end(layout):
@@ -111,7 +111,7 @@ def trailer_cut(layout: Layout, offset: int) -> PastEnd | None:
     return None
 
 
-def check_compressed(layout: Layout, strip: tuple[int, int, int], path: str) -> Iterator[Finding]:
+def check_compressed(layout: PixelLayout, strip: tuple[int, int, int], path: str) -> Iterator[Finding]:
     offset, plane, channel = strip
     if layout.planes[plane].compression == tiff.LZW and offset < layout.file.size:
         from ingestd.formats.lsm.pixels import Compressed

@@ -9,8 +9,8 @@ from typing import NamedTuple
 from ingestd.findings import ERROR, Damage, Finding, some
 from ingestd.formats import holes, tiff
 from ingestd.formats.binary import BLOCK, ZERO_RUN_BYTES
-from ingestd.formats.holes import Run, Span, Zeros
-from ingestd.formats.lsm.planes import ITEM_SIZES, WRAP, Layout
+from ingestd.formats.holes import Span, ZeroRun, Zeros
+from ingestd.formats.lsm.planes import ITEM_SIZES, WRAP, PixelLayout
 from ingestd.formats.lsm.strips import pixels_end
 
 _MAX_THUMBNAIL_PIXELS = 1 << 20
@@ -27,7 +27,7 @@ class Thumbnail(NamedTuple):
     offsets: list[int]  # red, green, blue; or grey
 
 
-def thumbnail(layout: Layout, index: int) -> Thumbnail | None:
+def thumbnail(layout: PixelLayout, index: int) -> Thumbnail | None:
     """A plane's thumbnail, unless its tags are nonsense."""
     plane, file = layout.planes[index], layout.file
     if not plane.thumbnail_at:
@@ -52,7 +52,7 @@ def thumbnail(layout: Layout, index: int) -> Thumbnail | None:
     return Thumbnail(width, height, [offset + wrap for offset, wrap in zip(offsets, wraps, strict=True)])
 
 
-def check_last_thumbnail(layout: Layout, path: str) -> Iterator[Finding]:
+def check_last_thumbnail(layout: PixelLayout, path: str) -> Iterator[Finding]:
     last, size = thumbnail(layout, len(layout.planes) - 1), layout.file.size
     # A compressed strip can lose its end code, and all that follows it, and still decode.
     if last and pixels_end(layout) <= last.offsets[0] <= size + _END_CODE_BYTES:
@@ -64,7 +64,7 @@ def check_last_thumbnail(layout: Layout, path: str) -> Iterator[Finding]:
             )
 
 
-def check_tail(layout: Layout, colours: Sequence[str], trailer_at: int, path: str) -> Iterator[Finding]:
+def check_tail(layout: PixelLayout, colours: Sequence[str], trailer_at: int, path: str) -> Iterator[Finding]:
     file, end = layout.file, pixels_end(layout)
     if not layout.strips or end > file.size or layout.planes[0].compression != tiff.UNCOMPRESSED:
         return
@@ -72,7 +72,7 @@ def check_tail(layout: Layout, colours: Sequence[str], trailer_at: int, path: st
     if (read := file.zeros_before(end)) < BLOCK:
         return
     spans, run = _spans(layout), holes.tail(file)
-    if (seen := next(holes.weigh(file, [Run(end - read, end)], spans), None)) is None:
+    if (seen := next(holes.weigh(file, [ZeroRun(end - read, end)], spans), None)) is None:
         return
     # A copy that wrote what follows the pixels did not stop inside them.
     zeros = next(holes.weigh(file, [run], spans), None) if run else None
@@ -86,7 +86,9 @@ def check_tail(layout: Layout, colours: Sequence[str], trailer_at: int, path: st
         yield Finding.of("zero_filled", path, message)
 
 
-def check_runs(layout: Layout, colours: Sequence[str], runs: Sequence[Run], path: str) -> Iterator[Finding]:
+def check_runs(
+    layout: PixelLayout, colours: Sequence[str], runs: Sequence[ZeroRun], path: str
+) -> Iterator[Finding]:
     found: list[Zeros] = []
     for zeros in holes.weigh(layout.file, runs, _spans(layout)) if runs else ():
         if (
@@ -105,7 +107,7 @@ def check_runs(layout: Layout, colours: Sequence[str], runs: Sequence[Run], path
         yield Finding.of("zero_filled", path, message, ERROR if proven else None)
 
 
-def _spans(layout: Layout) -> list[Span]:
+def _spans(layout: PixelLayout) -> list[Span]:
     spans = []
     for offset, plane, channel in layout.strips:
         pixel = ITEM_SIZES[layout.dtypes[channel]] * (layout.planes[plane].compression == tiff.UNCOMPRESSED)
@@ -114,7 +116,7 @@ def _spans(layout: Layout) -> list[Span]:
     return spans
 
 
-def _erases_a_thumbnail(layout: Layout, zeros: Zeros) -> bool:
+def _erases_a_thumbnail(layout: PixelLayout, zeros: Zeros) -> bool:
     """Whether the zeros go on through the thumbnail of a plane that has plenty to show."""
     offset, plane, _ = layout.strips[zeros.spans[0]]
     small, start = thumbnail(layout, plane), zeros.run.start
@@ -124,7 +126,7 @@ def _erases_a_thumbnail(layout: Layout, zeros: Zeros) -> bool:
     return before.count(0) < BLOCK * 7 / 8 and zeros.lost >= ZERO_RUN_BYTES
 
 
-def _is_contradicted(layout: Layout, colours: Sequence[str], zeros: Zeros, margin: float = 2) -> bool:
+def _is_contradicted(layout: PixelLayout, colours: Sequence[str], zeros: Zeros, margin: float = 2) -> bool:
     """`margin` is how many of a thumbnail's rows may blend with what lies beyond the zeros."""
     planes: dict[int, Rows] = {}
     for offset, plane, channel in (layout.strips[index] for index in zeros.spans):
@@ -134,7 +136,9 @@ def _is_contradicted(layout: Layout, colours: Sequence[str], zeros: Zeros, margi
     return any(_shows_signal(layout, colours, *plane, margin) for plane in list(planes.items())[-_WITNESSES:])
 
 
-def _shows_signal(layout: Layout, colours: Sequence[str], index: int, zeroed: Rows, margin: float) -> bool:
+def _shows_signal(
+    layout: PixelLayout, colours: Sequence[str], index: int, zeroed: Rows, margin: float
+) -> bool:
     """Whether the thumbnail shows something that only the zeroed rows could have put there."""
     small = thumbnail(layout, index)
     if small is None or max(small.offsets) + small.width * small.height > layout.file.size:

@@ -18,6 +18,7 @@ _MAINS = ("main.lux.h5", "main_raw.lux.h5", "main_processed.lux.h5")
 _CAMERAS_SIDECAR = re.compile(
     r"(?:.*/)?raw/.*?(?<=/)Cam_[^/]*_\d+(?:\.lux)?(?:\.h5)?\.json", re.IGNORECASE | re.DOTALL
 )
+_TILE = re.compile(r"x(\d{1,6})[-_]y(\d{1,6})", re.IGNORECASE)  # in a stack's name
 _SIGNS = frozenset(_STAGES + _MAINS)
 
 
@@ -52,7 +53,12 @@ def sidecars(path: str) -> tuple[str, ...]:
 class Luxendo(Format):
     name = "luxendo"
     places_images = True
+    spreads_axes = True
     suffixes = (SUFFIX,)
+
+    def is_tiled(self, recording: Recording) -> bool:
+        tile = _TILE.search(recording.view or "")
+        return bool(tile and any(map(int, tile.groups())))
 
     def companions(self, name: str) -> Sequence[str]:
         return sidecars(name)

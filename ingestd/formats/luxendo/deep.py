@@ -12,7 +12,7 @@ from ingestd.formats.luxendo import hdf5, holds_images, is_lux, storage, zeros
 from ingestd.formats.luxendo.files import OpenFile, weighed
 from ingestd.formats.luxendo.links import Locator
 from ingestd.formats.luxendo.recording import is_fused
-from ingestd.formats.luxendo.standing import Standing
+from ingestd.formats.luxendo.standing import RunStanding
 
 if TYPE_CHECKING:
     from ingestd.formats.sweep import Sweep
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _ONLY_METADATA = 256 << 10  # bytes of a file with no pixels of its own
 
 
-class Use(NamedTuple):
+class DatasetUse(NamedTuple):
     """What a dataset is to the image that owns it."""
 
     owner: str  # the image's file
@@ -28,14 +28,14 @@ class Use(NamedTuple):
     camera: bool
 
 
-def _uses(own: OpenFile, derived: bool) -> Iterator[tuple[tuple[str, str], Use]]:
+def _uses(own: OpenFile, derived: bool) -> Iterator[tuple[tuple[str, str], DatasetUse]]:
     """Each with the file and the name of its dataset."""
     for group, names in own.images().items():
         raw = not (derived or is_fused(own.metadata(group)[0]))
         for index, name in enumerate(names):
             with suppress(Damage):  # the quick check tells
                 if item := own.item(name):
-                    yield (item.path, item.name), Use(own.path, index > 0, raw and index == 0)
+                    yield (item.path, item.name), DatasetUse(own.path, index > 0, raw and index == 0)
         own.let_go()
 
 
@@ -43,9 +43,9 @@ class DeepCheck:
     """A dataset is judged as the image that it serves, whatever its own name and place."""
 
     def __init__(self, source: Source) -> None:
-        self._source, self._locator, self._standing = source, Locator(source), Standing(source.files)
+        self._source, self._locator, self._standing = source, Locator(source), RunStanding(source.files)
         self._asked: set[str] = set()
-        self._linked: dict[tuple[str, str], Use] = {}
+        self._linked: dict[tuple[str, str], DatasetUse] = {}
 
     def __call__(self, path: str, sweep: Sweep) -> Iterator[Finding]:
         if holds_images(path) or is_lux(path) or hdf5.has_signature(sweep):
@@ -64,7 +64,7 @@ class DeepCheck:
             datasets = {}
             for name, dataset in own.contents.datasets.items():
                 # An image may yet come that links to it. Till then it weighs no more than a level.
-                unclaimed = Use(path, True, False) if holds_images(path) and not is_lux(path) else None
+                unclaimed = DatasetUse(path, True, False) if holds_images(path) and not is_lux(path) else None
                 with suppress(Damage):  # the quick check tells, if it matters
                     use = uses.get((path, name), unclaimed)
                     if use and (stored := storage.Storage(dataset, sweep)).is_readable:
@@ -74,7 +74,7 @@ class DeepCheck:
                 for finding in dataset.findings(sweep.runs()):
                     yield self._standing.weighed(weighed(finding, use.is_level), use.owner)
 
-    def _uses_of_others(self, size: int) -> dict[tuple[str, str], Use]:
+    def _uses_of_others(self, size: int) -> dict[tuple[str, str], DatasetUse]:
         """An image is smaller than the file that has its pixels, so a viewer's index opens next to none."""
         for path, stat in self._source.files.items():
             if is_lux(path) and stat.size < max(size, _ONLY_METADATA) and path not in self._asked:

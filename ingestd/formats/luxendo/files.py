@@ -26,16 +26,16 @@ class Item(NamedTuple):
     path: str
     name: str
     dataset: Any
-    file: hdf5.File
+    file: hdf5.Hdf5File
 
 
-class Read(NamedTuple):
+class FileFacts(NamedTuple):
     facts: Facts  # objects (None if the file is damaged), links, cells, findings, reads, derived, mark
     recordings: list[Recording]
     pixels: list[tuple[str, str]]  # for each recording: the file and the dataset
 
 
-def read_file(source: Source, locator: Locator, path: str, derived: bool) -> Read:
+def read_file(source: Source, locator: Locator, path: str, derived: bool) -> FileFacts:
     facts: Facts = {
         "objects": None,
         "links": {},
@@ -45,7 +45,7 @@ def read_file(source: Source, locator: Locator, path: str, derived: bool) -> Rea
         "derived": derived,
         "mark": None,
     }
-    read = Read(facts, [], [])
+    read = FileFacts(facts, [], [])
     try:
         with hdf5.opened(source, path) as file, OpenFile(source, locator, path, file, facts["reads"]) as own:
             facts["objects"] = [*own.contents.groups, *own.contents.datasets]
@@ -63,13 +63,13 @@ class OpenFile(ExitStack):
     """An open file, and those that its items lie in."""
 
     def __init__(
-        self, source: Source, locator: Locator, path: str, file: hdf5.File, reads: list[str]
+        self, source: Source, locator: Locator, path: str, file: hdf5.Hdf5File, reads: list[str]
     ) -> None:
         super().__init__()
         self.path, self.contents = path, hdf5.walk(file, source, is_index=is_main(path))
         self._source, self._locator, self._reads = source, locator, reads
         self._own = file, self.contents
-        self._other: dict[str, tuple[hdf5.File, hdf5.Contents]] = {}
+        self._other: dict[str, tuple[hdf5.Hdf5File, hdf5.Hdf5Contents]] = {}
 
     def item(self, name: str, in_images: bool = False) -> Item | None:
         """Follow links. What lies in another `.lux.h5` is that one's image, unless `in_images`."""
@@ -90,7 +90,7 @@ class OpenFile(ExitStack):
                 file, contents = self._open(path)
         return None
 
-    def _open(self, path: str) -> tuple[hdf5.File, hdf5.Contents]:
+    def _open(self, path: str) -> tuple[hdf5.Hdf5File, hdf5.Hdf5Contents]:
         if path not in self._other:
             try:
                 file = self.enter_context(hdf5.opened(self._source, path))
@@ -158,7 +158,7 @@ class OpenFile(ExitStack):
         return own.value if own else {}, findings
 
 
-def _read_images(source: Source, own: OpenFile, derived: bool, read: Read) -> Iterator[Finding]:
+def _read_images(source: Source, own: OpenFile, derived: bool, read: FileFacts) -> Iterator[Finding]:
     path, groups = own.path, own.images()
     if not groups and not own.contents.links:
         yield Finding.of(

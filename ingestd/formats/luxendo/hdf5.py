@@ -49,7 +49,7 @@ class Pointer(NamedTuple):
 
 
 @dataclass
-class Contents:
+class Hdf5Contents:
     """What a file holds, by absolute HDF5 path."""
 
     groups: list[str] = field(default_factory=list)
@@ -65,7 +65,7 @@ class Mark(StrEnum):
     PERHAPS_OPEN = "perhaps open"  # in the older superblocks, which old writers leave marked for good
 
 
-class File(NamedTuple):
+class Hdf5File(NamedTuple):
     id: Any
     bytes: ByteReader
     mark: Mark
@@ -89,7 +89,7 @@ class _Stream(io.RawIOBase):
 
 
 @contextmanager
-def opened(source: Source, path: str) -> Iterator[File]:
+def opened(source: Source, path: str) -> Iterator[Hdf5File]:
     """HDF5 reads through our own descriptor. Its default lock would make the microscope's open fail."""
     with (
         open(source.open(path), "rb", buffering=0) as stream,
@@ -98,12 +98,12 @@ def opened(source: Source, path: str) -> Iterator[File]:
         yield file
 
 
-def swept(file: ByteReader) -> AbstractContextManager[File]:
+def swept(file: ByteReader) -> AbstractContextManager[Hdf5File]:
     return _through(_Stream(file), file)
 
 
 @contextmanager
-def _through(stream: io.RawIOBase, raw: ByteReader) -> Iterator[File]:
+def _through(stream: io.RawIOBase, raw: ByteReader) -> Iterator[Hdf5File]:
     mark = _check_superblock(raw)
     access = h5p.create(h5p.FILE_ACCESS)
     access.set_fileobj_driver(h5fd.fileobj_driver, stream)
@@ -111,7 +111,7 @@ def _through(stream: io.RawIOBase, raw: ByteReader) -> Iterator[File]:
     try:
         file = h5f.open(b"%d" % raw.descriptor, h5f.ACC_RDONLY, access)
         try:
-            yield File(file, raw, mark)
+            yield Hdf5File(file, raw, mark)
         finally:
             file.close()
     except _HDF5_ERRORS as error:
@@ -151,12 +151,12 @@ def _check_superblock(file: ByteReader) -> Mark:
     return Mark.OPEN if head[8] >= 3 else Mark.PERHAPS_OPEN
 
 
-def walk(file: File, source: Source, is_index: bool = False) -> Contents:
+def walk(file: Hdf5File, source: Source, is_index: bool = False) -> Hdf5Contents:
     """Every link, with none followed: that can land in another experiment.
 
     `is_index` promises many small trees that end in links, as a main file has, and only makes it quicker.
     """
-    contents = Contents()
+    contents = Hdf5Contents()
     seen: dict[int, str] = {}
     # Level by level, so that a file with too much in it shows that before much of it is opened.
     pending: deque[tuple[str, Any, bytes, int]] = deque([("", file.id, b"/", -1)])

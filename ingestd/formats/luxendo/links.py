@@ -12,7 +12,7 @@ from ingestd.findings import NOTE, WARNING, Finding, some
 from ingestd.formats.base import Facts, Source
 from ingestd.formats.luxendo import claims, is_main
 from ingestd.formats.luxendo.grid import Cell
-from ingestd.formats.luxendo.standing import Standing
+from ingestd.formats.luxendo.standing import RunStanding
 from ingestd.model import Link
 from ingestd.text import composed, folded
 
@@ -72,7 +72,7 @@ class Locator:
 
 class Resolver:
     def __init__(
-        self, source: Source, locator: Locator, standing: Standing, facts: Mapping[str, Facts]
+        self, source: Source, locator: Locator, standing: RunStanding, facts: Mapping[str, Facts]
     ) -> None:
         self._source, self._locator, self._standing, self._facts = source, locator, standing, facts
         self._objects = {

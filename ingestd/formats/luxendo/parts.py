@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 from ingestd.formats.luxendo import is_lux, is_main, sidecars
-from ingestd.formats.luxendo.standing import Standing
+from ingestd.formats.luxendo.standing import RunStanding
 from ingestd.model import ImageFacts, Part, Role, digest
 
 _CAMERAS_NAME = re.compile(r"(^|/)Cam_[^/]*_\d+\.lux\.h5$", re.IGNORECASE)
@@ -61,8 +61,8 @@ class _Origins:
         return bool(is_processors) and self._is_of_this_run(image)
 
     @cached_property
-    def _standing(self) -> Standing:
-        return Standing(self._roles)
+    def _standing(self) -> RunStanding:
+        return RunStanding(self._roles)
 
     @cached_property
     def _raw_marks(self) -> set[int | None]:

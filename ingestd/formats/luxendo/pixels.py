@@ -21,7 +21,7 @@ from ingestd.formats.luxendo import hdf5, is_lux, storage
 from ingestd.formats.luxendo.files import read_file
 from ingestd.formats.luxendo.links import Locator
 from ingestd.formats.luxendo.outline import outlines
-from ingestd.formats.luxendo.standing import Standing
+from ingestd.formats.luxendo.standing import RunStanding
 from ingestd.formats.luxendo.views import Grid, Stack, grids
 from ingestd.text import natural
 
@@ -87,7 +87,7 @@ def images(source: Source) -> Iterator[list[Image]]:
 
 
 def _stacks(source: Source) -> Iterator[Stack]:
-    locator, standing = Locator(source), Standing(source.files)
+    locator, standing = Locator(source), RunStanding(source.files)
     for path in sorted(filter(is_lux, source.files), key=natural):
         facts, recordings, pixels = read_file(source, locator, path, standing.is_derived(path))
         errors = [finding for finding in recalled_findings(facts) if finding.severity is ERROR]

@@ -25,7 +25,7 @@ from ingestd.formats.luxendo.hdf5 import Mark
 from ingestd.formats.luxendo.links import Locator, Resolver
 from ingestd.formats.luxendo.outline import outlines
 from ingestd.formats.luxendo.pixels import images
-from ingestd.formats.luxendo.standing import Standing
+from ingestd.formats.luxendo.standing import RunStanding
 from ingestd.formats.values import parse_json, table
 from ingestd.model import Inspection, Recording
 from ingestd.text import folded
@@ -39,7 +39,7 @@ class NewFiles(NamedTuple):
 
 
 def read_new(source: Source, paths: Sequence[str]) -> NewFiles:
-    locator, standing, new = Locator(source), Standing(source.files), NewFiles({}, [])
+    locator, standing, new = Locator(source), RunStanding(source.files), NewFiles({}, [])
     source.expect(paths)
     for path in paths:
         try:
@@ -54,7 +54,7 @@ def read_new(source: Source, paths: Sequence[str]) -> NewFiles:
 
 
 def inspect(source: Source) -> Inspection:
-    standing = Standing(source.files)
+    standing = RunStanding(source.files)
     recalled = {path: _recall(source, path, standing) for path in hdf5_files(source.files)}
     new = read_new(source, [path for path, known in recalled.items() if known is None])
     facts = {path: known or new.facts[path] for path, known in recalled.items()}
@@ -101,12 +101,12 @@ def examiner(source: Source) -> Examiner:
     return DeepCheck(source)
 
 
-def _recall(source: Source, path: str, standing: Standing) -> Facts | None:
+def _recall(source: Source, path: str, standing: RunStanding) -> Facts | None:
     known = source.recall(path, _companions(path))
     return known if known and known["derived"] == standing.is_derived(path) else None
 
 
-def _check_marks(facts: Mapping[str, Facts], standing: Standing) -> Iterator[Finding]:
+def _check_marks(facts: Mapping[str, Facts], standing: RunStanding) -> Iterator[Finding]:
     """An older mark counts where the microscope's other files show that it clears it."""
     marks = {path: known.get("mark") for path, known in facts.items() if holds_images(path)}
     usual = Counter(mark for path, mark in marks.items() if not standing.is_spare(path))
@@ -116,7 +116,7 @@ def _check_marks(facts: Mapping[str, Facts], standing: Standing) -> Iterator[Fin
             yield Finding.of("file_left_open", path, "was never closed by its writer")
 
 
-def _check_sidecars(source: Source, standing: Standing, listed: set[str]) -> Iterator[Finding]:
+def _check_sidecars(source: Source, standing: RunStanding, listed: set[str]) -> Iterator[Finding]:
     """`listed` are the files that main files name. Their loss is told with the links."""
     if not (documents := [path for path in source.files if path[-5:].lower() == ".json"]):
         return

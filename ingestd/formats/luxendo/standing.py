@@ -14,7 +14,7 @@ def _folders(path: str) -> list[str]:
     return path.lower().replace("\\", "/").split("/")[:-1]
 
 
-class Standing:
+class RunStanding:
     def __init__(self, paths: Collection[str]) -> None:
         images = [path for path in paths if is_lux(path) and not is_main(path)]
         self._has_raw = any(path.lower().startswith("raw/") for path in images)

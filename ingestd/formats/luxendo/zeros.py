@@ -14,7 +14,7 @@ from ingestd.findings import ERROR, Damage, Finding
 from ingestd.formats import holes
 from ingestd.formats.binary import BLOCK
 from ingestd.formats.camera import Floor, Frames
-from ingestd.formats.holes import Run
+from ingestd.formats.holes import ZeroRun
 from ingestd.formats.luxendo.storage import Place, Storage, check_filters
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ def check_ends(storage: Storage, path: str, name: str, camera: bool) -> Iterator
             yield from _check_runs(storage, [run], path, name)
 
 
-def _cuts_one_chunk_short(storage: Storage, run: Run) -> bool:
+def _cuts_one_chunk_short(storage: Storage, run: ZeroRun) -> bool:
     """Whether a chunk goes from lit to black between two layers, while the one before it stays lit."""
     places, layer = storage.in_file_order, prod(storage.chunk[1:]) * storage.dtype.itemsize
     index = bisect_right(places, run.start, key=lambda place: storage.stored[place][0]) - 1
@@ -86,7 +86,7 @@ def _has_a_floor(storage: Storage, path: str) -> bool:
     return path.lower().startswith("raw/") or storage.file.zeros_before(end) >= end - start
 
 
-def _check_runs(storage: Storage, runs: Sequence[Run], path: str, name: str) -> Iterator[Finding]:
+def _check_runs(storage: Storage, runs: Sequence[ZeroRun], path: str, name: str) -> Iterator[Finding]:
     if runs and not (storage.is_checksummed and storage.decodable):
         yield from holes.check(storage.file, runs, storage.spans(), path, not storage.decodable, name)
 
@@ -121,7 +121,7 @@ class Dataset:
             if frames:
                 frames.add((0, *place)[-3], block.reshape(-1, *block.shape[-2:]))
 
-    def findings(self, runs: Sequence[Run]) -> Iterator[Finding]:
+    def findings(self, runs: Sequence[ZeroRun]) -> Iterator[Finding]:
         path, name = self._path, self._name
         yield from check_filters(self.storage, path, name)  # the quick check may have run on another host
         if damages := self._undecodable:

@@ -50,6 +50,9 @@ class Visor(Format):
 
         return parts(roles, images)
 
+    def is_tiled(self, recording: Recording) -> bool:
+        return recording.size_p > 1  # a slice's stacks lie side by side
+
     @staticmethod
     def particulars(recording: Recording, metadata: Mapping[str, Any]) -> Recording:
         sample = table(metadata, "sample")

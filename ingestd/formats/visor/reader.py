@@ -17,7 +17,7 @@ from ingestd.formats.visor.outline import outlines
 from ingestd.formats.visor.recording import describe
 from ingestd.formats.visor.references import References
 from ingestd.formats.visor.sample import Sample, ZarrImage, image_of
-from ingestd.formats.visor.standing import Standing
+from ingestd.formats.visor.standing import SampleStanding
 from ingestd.model import Inspection, Progress
 
 __all__ = ["examiner", "images", "inspect", "outlines"]
@@ -34,7 +34,7 @@ def inspect(source: Source) -> Inspection:
         sample.report("metadata_missing", "info.json", "is absent, so nothing says which sample this is")
     if not found:
         sample.report("no_image", ".", "holds no image", NOTE if source.files else ERROR)
-    standing = Standing(sample, found)
+    standing = SampleStanding(sample, found)
     references = References(sample, found, standing)
     references.check()
     recordings = []
@@ -93,7 +93,7 @@ def _check_counts(image: ZarrImage) -> Iterator[Finding]:
         yield Finding.of("metadata_off_spec", image.document, message)
 
 
-def _check_pixels(source: Source, image: ZarrImage, standing: Standing) -> Iterator[Finding]:
+def _check_pixels(source: Source, image: ZarrImage, standing: SampleStanding) -> Iterator[Finding]:
     owed, sole = standing.is_owed(image), standing.is_sole(image.path)
     for array in image.levels:
         yield from shards.check_files(source, array, image.raw, owed, sole)
@@ -114,7 +114,7 @@ def examiner(source: Source) -> Examiner:
     sample = Sample(source)
     found = sample.images()
     decoders: dict[str, zeros.Decoder | None] = {}
-    standing = Standing(sample, found)
+    standing = SampleStanding(sample, found)
 
     def examine(path: str, file: Sweep) -> Iterator[Finding]:
         if sample.unread and image_of(path):
@@ -150,7 +150,7 @@ def images(source: Source) -> Iterator[list[Image]]:
 
     sample = Sample(source)
     found = sample.images()
-    standing = Standing(sample, found)
+    standing = SampleStanding(sample, found)
     for image in found.values():
         # A fault here has not kept it from a job.
         if image and image.levels and standing.is_spare(image.path):

@@ -9,7 +9,7 @@ from functools import cached_property
 from ingestd.findings import NOTE, WARNING, Severity
 from ingestd.formats.values import items, label, table, tables
 from ingestd.formats.visor.sample import RAW, SELECTED, Sample, Settings, ZarrImage, is_raw
-from ingestd.formats.visor.standing import Standing
+from ingestd.formats.visor.standing import SampleStanding
 from ingestd.model import Link
 from ingestd.text import composed, folded
 
@@ -17,7 +17,9 @@ TRANSFORMS = "visor_recon_transforms"
 
 
 class References:
-    def __init__(self, sample: Sample, images: Mapping[str, ZarrImage | None], standing: Standing) -> None:
+    def __init__(
+        self, sample: Sample, images: Mapping[str, ZarrImage | None], standing: SampleStanding
+    ) -> None:
         self._sample, self._images, self._standing = sample, images, standing
         self.links: list[Link] = []
         self.selected: dict[str, list[str]] = {}  # by image: its chosen channels

@@ -28,7 +28,7 @@ def _named(entry: Settings) -> str:
     return label(entry.get("path")) or label(entry.get("name")) or ""
 
 
-class Standing:
+class SampleStanding:
     def __init__(self, sample: Sample, images: Mapping[str, ZarrImage | None]) -> None:
         self._sample, self._images = sample, images
         self._raw = {_key(path) for path in images if is_raw(path)}

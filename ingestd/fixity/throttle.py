@@ -11,7 +11,7 @@ from ingestd.system.service import pause
 _IDLE_SECONDS = 15
 
 
-class Pace:
+class Throttle:
     def __init__(self, mb_per_second: float, ingesting: Callable[[], bool]) -> None:
         self._rate, self._ingesting = mb_per_second * 1e6, ingesting
         self._free_at = self._read_at = 0.0
