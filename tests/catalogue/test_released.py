@@ -11,14 +11,14 @@ import pytest
 
 from ingestd.samples.lsm import Lsm
 from ingestd.samples.luxendo import Run
-from tests.support.copies import FORMATS, acquire, mirror, rot, shift_times
+from tests.support.copies import FORMATS, acquire, mirror, remove, rot, shift_times
 from tests.support.reading import cut, zero_from
 from tests.support.servers import need
 from tests.support.site import files_opened, lsm
 
 pytestmark = [pytest.mark.no_catalogue, pytest.mark.xdist_group(__name__)]  # they share a costly fixture
 
-RELEASED = "94d9196"
+FIRST, SECOND = "94d9196", "c9acb84"  # the releases with the schemas 0002 and 0010
 # A process for each line of arguments, with the imports done once.
 EACH_COMMAND = """
 import json, os, sys
@@ -45,10 +45,18 @@ KEPT = [
 
 @pytest.fixture(scope="module")
 def released(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("released")
-    command = ["git", "-C", Path(__file__).parents[2], "archive", RELEASED, "ingestd", "migrations"]
+    yield from commands_of(FIRST, tmp_path_factory.mktemp("released"))
+
+
+@pytest.fixture(scope="module")
+def second_release(tmp_path_factory):
+    yield from commands_of(SECOND, tmp_path_factory.mktemp("released"))
+
+
+def commands_of(commit, folder):
+    command = ["git", "-C", Path(__file__).parents[2], "archive", commit, "ingestd", "migrations"]
     archive = subprocess.run(command, capture_output=True)
-    need(archive.returncode == 0, f"the commit {RELEASED} is not in this clone")
+    need(archive.returncode == 0, f"the commit {commit} is not in this clone")
     subprocess.run(["tar", "x", "-C", folder], input=archive.stdout, check=True)
 
     def run(site, *arguments):
@@ -214,3 +222,63 @@ def test_converting_again_never_ends_with_another_misplaced_store(site, released
     assert "run.ome.zarr shows an older version" in site.run("jobs", "reconvert").out
     site.drain()
     assert "reconvert" not in site.run("status").out
+
+
+def test_the_second_release_upgrades_whole_and_nothing_is_told_twice(any_site, second_release):
+    site, released = any_site, second_release
+    rules = [{"root": "away", "command": ["false", "{input}{output}"]}]
+    site.configure(convert={"output": site.output, "max_attempts": 1, "rules": rules})
+    storage, away = site.add_root("nas", storage=True), site.add_root("away")
+    made = [acquire(site.root, format) for format in FORMATS]
+    wiped, lost, differs = (lsm(site.root / f"{name}.lsm") for name in ("wiped", "lost", "differs"))
+    half_wiped = Run(site.root / "half").write([0, 1])
+    thinned = Run(storage / "thinned", started=Lsm.started).write([0, 1], main=False)
+    copies = [mirror(path, storage) for path in (*made, wiped, half_wiped.folder)]
+    rot(mirror(differs, storage))
+    cut(lsm(site.root / "cut.lsm"), 0.8)
+    mirror(site.root / "cut.lsm", storage)
+    cut(lsm(site.root / "known.lsm"), 0.8)
+    lsm(away / "unconverted.lsm")
+    for command in (["scan"], ["scrub"], ["work", "--drain"], ["ack", "known.lsm", "--note", "aborted"]):
+        released(site, *command)
+    for path in (wiped, lost, half_wiped.path(0), thinned.path(0)):
+        remove(path)
+    away.rename(site.folder / "unmounted")
+    released(site, "scan")
+    assert site.value("SELECT version_num FROM alembic_version") == "0010"
+    told = {"broken", "suspect", "missing", "job_failed", "offline"}
+    assert set(site.alerts()) == told
+    kept = [*KEPT, "SELECT * FROM checksums", "SELECT * FROM open_problems", "SELECT * FROM outputs"]
+    before, safe = [sorted(site.sql(query), key=str) for query in kept], site.safe_by_view()
+
+    site.run("db", "upgrade")
+    assert [sorted(site.sql(query), key=str) for query in kept] == before
+    assert (site.safe(), site.safe_by_view(), len(safe)) == (safe, safe, 3)
+    assert set(site.column("SELECT kind FROM open_incidents")) == told
+    assert "2 wiped" in site.run("status").out
+
+    alerts, jobs = site.alerts(), site.jobs()
+    for path in (*made, *site.root.glob("*.lsm"), storage):
+        shift_times(path)
+    site.settle(scrub_code=1)
+    remove(half_wiped.folder)
+    site.scan()
+    assert (site.alerts(), site.jobs(), site.safe()) == (alerts, jobs, safe)
+    rot(copies[0])
+    site.settle(scrub_code=1)
+    assert site.alerts() == [*alerts, "broken"]
+
+
+def test_a_wipe_that_the_second_release_excused_by_an_unread_copy_is_a_debt(any_site, second_release):
+    site, storage = any_site, any_site.add_root("nas", storage=True)
+    original, _ = acquire(site.root, "luxendo"), lsm(site.root / "stays.lsm")
+    for command in ("scan", "scrub"):
+        second_release(site, command)
+    for image in mirror(original, storage, "denoised", keep_times=False).glob("raw/*/*.lux.h5"):
+        rot(image)
+    second_release(site, "scan")
+    remove(original)
+    second_release(site, "scan")
+    assert site.alerts() == []
+    site.settle()
+    assert site.alerts() == ["missing"]

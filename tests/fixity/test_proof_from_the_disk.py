@@ -2,14 +2,19 @@
 
 import errno
 import os
+import shutil
+import subprocess
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import pytest
 
 from ingestd.model import size_and_times
+from ingestd.system.mounts import Mount
 from tests.support.copies import acquire, files, mirror, rot
+from tests.support.servers import need
 from tests.support.site import lsm
+from tests.support.waiting import until
 
 YEAR_1601, YEAR_2500 = -11_644_473_600, 16_725_225_600
 
@@ -67,3 +72,43 @@ def test_times_beyond_64_bits_are_folded_into_them_and_still_differ():
     folded = {size_and_times(1, time, 0)[1] for time in far}
     assert (len(folded), all(2**62 < abs(time) < 2**63 for time in folded)) == (len(far), True)
     assert size_and_times(1, -5, 2**63 - 1) == (1, -5, 2**63 - 1)
+
+
+@pytest.mark.parametrize(
+    ("kind", "source", "options", "vouches"),
+    [
+        ("ext4", "/dev/vda", "rw", True),
+        ("nfs4", "nas:/data", "ro", True),
+        ("cifs", "//pc/data", "ro,serverino", True),
+        ("cifs", "//pc/data", "ro", False),
+        ("cifs", "//pc/data", "serverino,nostrictsync", False),
+        ("fuseblk", "/dev/sdb1", "rw", True),
+        ("fuse.glusterfs", "nas:/data", "rw", True),
+        ("fuse.rclone", "remote:", "rw", False),
+        ("fuse.sshfs", "nas:/data", "rw", False),
+        ("fuse", "s3fs", "rw", False),
+        ("9p", "host", "rw", False),
+    ],
+)
+def test_which_mounts_vouch(kind, source, options, vouches):
+    assert (Mount(1, "/mnt", kind, source, "/", options).distrust is None) is vouches
+
+
+def test_an_rclone_mount_vouches_for_nothing_unless_it_is_trusted(site, storage):
+    need(shutil.which("rclone") and os.path.exists("/dev/fuse"), "rclone or FUSE is missing")
+    (remote := site.folder / "remote").mkdir()
+    mirror(lsm(site.root / "a.lsm"), remote)
+    options = "--config", os.devnull, "--cache-dir", site.folder / "cache", "--vfs-cache-mode", "writes"
+    with subprocess.Popen(["rclone", "mount", *options, remote, storage]) as rclone:
+        try:
+            until(storage.is_mount)
+            site.settle()
+            assert (site.safe("--verify"), site.safe_by_view()) == ([], [])
+            for command in (["safe-to-delete", "--why"], ["config", "check"]):
+                assert "may answer from a write cache of its own" in site.run(*command).out
+            site.settings["roots"][1]["trust_mount"] = True
+            site.configure()
+            site.scan()
+            assert site.safe() == site.safe_by_view() == ["a.lsm"]
+        finally:
+            rclone.terminate()
