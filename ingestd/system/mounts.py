@@ -9,6 +9,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
+FSTAB = Path("/etc/fstab")
 _NETWORK = {"nfs", "nfs4", "cifs", "smb3", "smbfs", "9p", "afs", "ceph", "glusterfs", "lustre", "gpfs"}
 _NETWORK |= {"beegfs", "panfs", "wekafs", "virtiofs", "vboxsf", "drvfs", "ocfs2", "gfs2", "autofs"}
 _LOCAL_FUSE = {"fuseblk", "fuse.fuse-overlayfs"}
@@ -31,11 +32,15 @@ class Mount(NamedTuple):
         return self.kind in _NETWORK or (self.kind.startswith("fuse") and self.kind not in _LOCAL_FUSE)
 
     @property
+    def is_bindfs(self) -> bool:
+        """Older ones name only the folder that they show."""
+        return self.kind in ("fuse", "fuse.bindfs") and self.source.startswith("/")
+
+    @property
     def distrust(self) -> str | None:
         """Why reading a file back through this mount does not show that a separate disk has it."""
         options, name = self.options.split(","), f"{self.point} ({self.kind})"
-        is_bindfs = self.kind == "fuse" and self.source.startswith("/")  # older ones name only their folder
-        if (self.kind.startswith("fuse") and self.kind not in _PLAIN_FUSE and not is_bindfs) or (
+        if (self.kind.startswith("fuse") and self.kind not in _PLAIN_FUSE and not self.is_bindfs) or (
             self.kind in _HOSTS_FOLDERS
         ):
             return f"{name} may answer from a write cache of its own, or make up its inodes"
@@ -80,8 +85,24 @@ def serving(path: Path) -> list[Mount]:
 
 
 def distrust(path: Path) -> str | None:
-    """Why the mount that holds `path`, or one inside it, can vouch for nothing."""
-    return next(filter(None, (mount.distrust for mount in serving(path))), None)
+    """Why the mount that holds `path`, one inside it, or one behind a bindfs, can vouch for nothing."""
+    found = serving(path)
+    for mount in found:  # which grows meanwhile
+        found += [one for one in serving(Path(mount.source)) if one not in found] if mount.is_bindfs else ()
+    return next(filter(None, (mount.distrust for mount in found)), None)
+
+
+def unmounted_point(path: Path) -> str | None:
+    """The folder at or above `path` where /etc/fstab expects a mount that is not there."""
+    try:
+        rows = [line.split() for line in FSTAB.read_text(errors="surrogateescape").splitlines()]
+    except OSError:
+        return None
+    points = (_unescaped(row[1]).rstrip("/") for row in rows if len(row) > 2 and not row[0].startswith("#"))
+    mounted = {mount.point for mount in table()}
+    return next(
+        (one for one in points if one[:1] == "/" and path.is_relative_to(one) and one not in mounted), None
+    )
 
 
 def resolve(path: Path, timeout: float = 3) -> tuple[Path, bool | None]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
@@ -12,12 +12,12 @@ from ingestd.lifecycle.custody import holdings
 from ingestd.lifecycle.custody.grades import Grade, changes_since, differ, grade
 from ingestd.lifecycle.custody.holdings import Holding
 from ingestd.lifecycle.custody.matching import match
-from ingestd.lifecycle.facts import Context, Copy, Departed, Fate, File, Reason
+from ingestd.lifecycle.facts import Context, Copy, Departed, Fate, File, Reason, once_per_copy
 from ingestd.model import Role
 from ingestd.text import storable
 
 
-def differences(copy: Copy, twins: Iterable[Copy]) -> tuple[Finding, ...]:
+def differences(copy: Copy, twins: Sequence[Copy]) -> tuple[Finding, ...]:
     """`copies_differ` for each file that a twin has with other bytes, unless the twin's is the one at fault.
 
     A majority is no evidence: a backup repeats the damage of the copy that it was made from.
@@ -25,10 +25,17 @@ def differences(copy: Copy, twins: Iterable[Copy]) -> tuple[Finding, ...]:
     found: dict[str, Finding] = {}
     for twin in twins:
         for file, theirs in _disputed(copy, twin):
+            if any(file.sha256 in _accepted(one) for one in twins) and theirs.sha256 not in _accepted(twin):
+                continue  # a person has vouched for these very bytes, in a third copy
             where = f"{twin.place}{'' if twin.is_present and not theirs.has_left else ', which is gone,'}"
             message = f"has the SHA-256 {file.sha256}, and in {where} it has {theirs.sha256}"
             found.setdefault(file.path, Finding.of(evidence.DIFFER, storable(file.path), storable(message)))
     return condensed(found.values())
+
+
+@once_per_copy
+def _accepted(copy: Copy) -> set[str]:
+    return {item.sha256 for item in copy.checksums if item.reason is Reason.ACCEPTED}
 
 
 def _disputed(copy: Copy, twin: Copy) -> Iterator[tuple[Holding, Holding]]:
@@ -120,13 +127,15 @@ def _due_at(copy: Copy, twin: Copy, context: Context) -> datetime:
 
 
 def _lacking(copy: Copy, twin: Copy, others: Sequence[Copy]) -> list[str]:
-    """The twin's primary files that are nowhere on this copy's root. A run may have been split there."""
+    """The twin's primary files that this copy lacks, unless another part of a split run has them."""
     slots = {file.slot for file in copy.files if file.is_primary} - {None}
     rows = [row for row in twin.departed if row.fate is Fate.LOST]
     theirs: list[File | Departed] = [*(twin.files if twin.is_present else ()), *rows]
     if not (paths := {one.path for one in theirs if one.is_primary and one.slot not in slots}):
         return []
     known = {file.path: file for file in (*holdings.of(twin), *holdings.of_departed(twin, rows))}
-    neighbours = [copy, *(one for one in others if one.root.id == copy.root.id and one.is_present)]
+    images = {file.slot for file in copy.files if file.role is Role.IMAGE} - {None}
+    beside = (one for one in others if one.root.id == copy.root.id and one.is_present)
+    neighbours = [copy, *(one for one in beside if images.isdisjoint(file.slot for file in one.files))]
     matches = match([known[path] for path in paths], neighbours, [file.name for file in known.values()])
     return sorted(path for path in paths if all(one.candidate.has_left for one in matches[path]))

@@ -13,7 +13,7 @@ from ingestd.lifecycle.content import checksums, evidence, looks
 from ingestd.lifecycle.custody.fates import Ruling
 from ingestd.lifecycle.custody.grades import Grade
 from ingestd.lifecycle.custody.matching import Match
-from ingestd.lifecycle.facts import Checksum, Context, Copy, File, FormerPlace
+from ingestd.lifecycle.facts import Checksum, Context, Copy, Excuse, File, FormerPlace
 from ingestd.lifecycle.work import jobs
 from ingestd.model import Role, State
 from ingestd.text import storable
@@ -28,8 +28,11 @@ def predecessor(new: Copy, vanished: Iterable[Copy]) -> Copy | None:
 
     def is_it(copy: Copy) -> bool:
         old = copy.experiment
-        if old.root_id != known.root_id and old.verdict is State.MISSING and old.excuse:
+        was_spare = old.excuse in (Excuse.WIPED, Excuse.KEPT) or (old.excuse and old.root_id != known.root_id)
+        if old.verdict is State.MISSING and was_spare:
             return False  # it was wiped, and this is one more copy
+        if old.signature != known.signature and evidence.paths_with(copy, evidence.DIFFER):
+            return False  # this may be a copy of the twin that it differs from, which would pass for a repair
         if copy.root.storage > new.root.storage or old.is_folder != known.is_folder or not known.size_bytes:
             return False
         if old.acquisition_id and known.acquisition_id and old.acquisition_id != known.acquisition_id:
