@@ -62,6 +62,13 @@ def _name(name: str) -> str:
     return name
 
 
+def _destination(text: str) -> str:
+    parts = text.rstrip("/").split("/")
+    if any(part in ("", ".", "..") for part in parts) or "\0" in text:
+        raise ValueError('must be the name of a storage root, or a folder in it, such as "nas/confocal"')
+    return "/".join(parts)
+
+
 def _command(words: tuple[str, ...]) -> tuple[str, ...]:
     if words and not all(any(mark in word for word in words) for mark in ("{input}", "{output}")):
         raise ValueError("must use both {input} and {output}")
@@ -113,6 +120,13 @@ class RootSettings(Section):
     sleeps: bool = False
     missing: Literal["alert", "summary"] = "alert"
     alert_urls: tuple[str, ...] | None = Field(default=None, repr=False)
+    other_files: bool = True
+    copy_to: Annotated[str, AfterValidator(_destination)] | None = None
+    copy_within_hours: Positive | None = Field(default=None, le=87_600)
+
+    @property
+    def given_name(self) -> str:
+        return self.name or self.path.name
 
 
 class Group(Section):
@@ -183,6 +197,11 @@ class ScrubSettings(Section):
         return None if self.jobs_from_gb is None or not self.enabled else round(self.jobs_from_gb * 1e9)
 
 
+class CopySettings(Section):
+    mb_per_second: Positive | None = None
+    streams: Count = Field(default=0, le=32)
+
+
 class Web(Section):
     listen: Annotated[str, AfterValidator(_listen)] = "127.0.0.1:8642"
     password: str = Field(default="", repr=False)
@@ -224,7 +243,14 @@ class Config(Section):
     convert: Convert = Field(default_factory=Convert)
     alerts: Alerts = Field(default_factory=Alerts)
     scrub: ScrubSettings = Field(default_factory=ScrubSettings)
+    copier: CopySettings = Field(default_factory=CopySettings)
     web: Web = Field(default_factory=Web)
+
+    def destination(self, root: RootSettings) -> tuple[RootSettings, str] | None:
+        """The storage root that `root` is copied to, and the folder in it."""
+        name, _, folder = (root.copy_to or "").partition("/")
+        storage = next((one for one in self.roots if one.given_name == name and one.storage), None)
+        return (storage, folder or root.given_name) if root.copy_to and storage else None
 
     def alert_urls(self, root_path: str, group_name: str | None = None) -> tuple[str, ...]:
         own = next((root.alert_urls for root in self.roots if str(root.path) == root_path), None)
@@ -256,6 +282,22 @@ class Config(Section):
                 )
         return self
 
+    def check_destinations(self) -> None:
+        """Only of a whole file's roots: those on a command line may be fewer."""
+        taken: list[Path] = []
+        for index, root in ((index, root) for index, root in enumerate(self.roots) if root.copy_to):
+            if (found := self.destination(root)) is None or root.storage:
+                names = ", ".join(one.given_name for one in self.roots if one.storage) or "there is none"
+                mend = "is for a PC's root, and this is storage" if root.storage else ""
+                mend = mend or f"must start with the name of a root with storage = true: {names}"
+                raise ConfigError(f"roots[{index}].copy_to: {mend}")
+            place = found[0].path / found[1]
+            if any(place.is_relative_to(other) or other.is_relative_to(place) for other in taken):
+                raise ConfigError(
+                    f"roots[{index}].copy_to: {place} overlaps another root's; give each its own"
+                )
+            taken.append(place)
+
 
 def _chosen(file: Path | None) -> Path | None:
     return file or (SYSTEM_CONFIG if os.access(SYSTEM_CONFIG, os.R_OK) else None)
@@ -280,10 +322,11 @@ def load(
     home = os.path.abspath(file.parent if file else ".")
     try:
         config = _validated(_read(file) if file else {}, home)
+        config.check_destinations()
     except ConfigError as error:
         raise ConfigError(f"{file}: {error}") from None
     for index, rule in enumerate(config.convert.rules):
-        if config.roots and rule.root not in (None, *(root.name or root.path.name for root in config.roots)):
+        if config.roots and rule.root not in (None, *(root.given_name for root in config.roots)):
             raise ConfigError(
                 f"{file}: convert.rules[{index}].root: no root is named {rule.root!r}; correct the name"
             )

@@ -7,13 +7,14 @@ import signal
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import partial
 from typing import NamedTuple
 
 import structlog
 
 from ingestd import __version__
+from ingestd.alerts.backlog import BacklogWatch
 from ingestd.alerts.outage import OutageTeller
 from ingestd.alerts.recipients import Recipients, each_of, recipients
 from ingestd.alerts.sender import AlertSender
@@ -232,6 +233,8 @@ class Daemon:
         for root in claimed:
             name, recorder = f"ingest {root.settings.name}", RootRecorder(catalogue, root, config)
             parts[name] = ServicePlan((root, config.watch, decisive), partial(RootIngester, recorder))
+            backlog = partial(BacklogWatch, catalogue, root.id, root.settings.copy_within_hours)
+            parts[f"backlog {root.settings.name}"] = ServicePlan(root, backlog)
             for lane in lanes(
                 root.id, config.scrub.readers, config.scrub.mb_per_second, config.scrub.jobs_from_bytes
             ):
@@ -291,3 +294,29 @@ def work(load: Callable[[], Config], drain: bool) -> Counter[str] | None:
     finally:
         catalogue.close()
     return sum((one.endings for one in runners.values()), Counter[str]()) if drained() else None
+
+
+def copy(load: Callable[[], Config], origin: str | None) -> None:
+    """Copy each root that has `copy_to`, for as long as the process runs."""
+    from ingestd.transfer.follower import CopyFollower, routes
+
+    catalogue = Catalogue(load().catalogue.url)
+
+    def plan(config: Config) -> dict[str, ServicePlan]:
+        return {
+            f"copy {route.source.name}": ServicePlan(
+                (
+                    route.source.path,
+                    route.source.ignore_patterns,
+                    route.storage.path,
+                    route.folder,
+                    config.copier,
+                    config.watch,
+                ),
+                partial(CopyFollower, catalogue, config, route),
+            )
+            for route in routes(catalogue.open(), config, origin)
+        }
+
+    with closing(catalogue):
+        Supervisor(catalogue, load, plan).run()

@@ -256,6 +256,10 @@ CODES: dict[str, Code] = {
 TRANSIENT_CODES = frozenset({"file_unreadable", "reader_crashed", "reader_timeout"})
 # These name a file, and say nothing against its bytes.
 CODES_ABOUT_OTHERS = frozenset({"raw_file_unlisted", "metadata_missing", "symlink_not_followed"})
+# These name the file that holds a link or a reference, whose own bytes may be sound.
+LINK_CODES = frozenset(
+    {"reference_missing", "transform_missing", *(c for c in CODES if c.startswith("link_"))}
+)
 # These are told while a run still grows. That some file is absent is no news while more are coming.
 EARLY_CODES = frozenset(
     {
@@ -312,6 +316,7 @@ class Rescue(NamedTuple):
     unread: bool = False  # the whole copy has yet to show that it has the checksums of this one
     unproven: bool = False  # this one never had a sound checksum, so the other only looks like its original
     store: str | None = None  # an intact conversion, if no whole copy is left
+    can_repair: bool = False  # `ingestd repair` may fetch the files from the whole copy
 
     @property
     def remarks(self) -> list[str]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
-from enum import StrEnum
+from enum import IntEnum, StrEnum
 from hashlib import blake2b
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -36,6 +36,14 @@ class Role(StrEnum):
     IMAGE = "image"
     METADATA = "metadata"
     OTHER = "other"
+
+
+class CopyTurn(IntEnum):
+    """The order in which an experiment's files are copied."""
+
+    FIRST = 1
+    SECOND = 2
+    LAST = 3  # it says that the experiment is complete, as a main file does
 
 
 class OutputFormat(StrEnum):

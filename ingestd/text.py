@@ -98,6 +98,29 @@ def placed(path: str, message: str) -> str:
     return message if path == "." else f"{path}: {message}"
 
 
+def parent(path: str) -> str:
+    """Of a path below a root. The root itself is "."."""
+    return path.rpartition("/")[0] or "."
+
+
+def last_name(path: str) -> str:
+    return path.rpartition("/")[2]
+
+
+def joined(folder: str, path: str) -> str:
+    return path if folder == "." else folder if path == "." else f"{folder}/{path}"
+
+
+def is_within(path: str, folder: str) -> bool:
+    """Whether `path` is `folder`, or lies below it."""
+    return folder in (".", path) or path.startswith(f"{folder}/")
+
+
+def within(path: str, folder: str) -> str:
+    """The rest of a path that `is_within` the folder."""
+    return "." if path == folder else path if folder == "." else path[len(folder) + 1 :]
+
+
 def folders_above(path: str) -> list[str]:
     """Of a path below a root, the nearest first. The last is ".", the root itself."""
     parts = [] if path == "." else path.split("/")
@@ -137,4 +160,10 @@ def manifest_line(sha256: str, path: str) -> bytes:
 
 def shown_state(experiment: Mapping[str, Any]) -> str:
     """Its state as people read it. What was rightly wiped from a PC is stored as missing or broken."""
-    return "wiped" if experiment["wiped"] else str(experiment["state"])
+    if experiment["wiped"]:
+        return "archived" if experiment["excuse"] == "archived" else "wiped"
+    return str(experiment["state"])
+
+
+def archived_words(archive: Mapping[str, Any]) -> str:
+    return f"archived at {archive['label']} on {archive['recorded_at']:%Y-%m-%d}"

@@ -33,6 +33,11 @@ KINDS = {
     "stalled": Kind("warning", "run stalled"),
     "dark": Kind("warning", "signal lost"),
     "scrub_failed": Kind("failure", "cannot be read back"),
+    "file_damaged": Kind("failure", "file damaged"),
+    "copy_stopped": Kind("failure", "the copier has stopped"),
+    "uncopied": Kind("warning", "data has no copy"),
+    "copy_failed": Kind("warning", "files cannot be copied"),
+    "name_taken": Kind("warning", "name taken on storage"),
     "output_lost": Kind("failure", "converted data lost"),
     "output_altered": Kind("warning", "converted data altered"),
     "output_full": Kind("warning", "no room for conversions"),
@@ -134,14 +139,21 @@ def _summed_up(details: Mapping[str, Any]) -> list[str]:
         f"Arrived: {new:,} ({human_size(new_bytes)}).",
         f"Can be wiped: {kept:,} ({human_size(kept_bytes)}){proof}.",
         f"Still wrong: {details['wrong']:,}.",
+        *filter(None, [details.get("backlog")]),
     ]
 
 
 def _spare_losses(details: Mapping[str, Any]) -> list[str]:
-    count, examples = details.get("spare_losses", (0, []))
+    headings = {
+        "spare_losses": "Deleted with no copy, and not raw data",
+        "relied_on": "Wiped from a PC, and now deleted or changed on storage too",
+    }
+    losses = ((heading, *details.get(key, (0, []))) for key, heading in headings.items())
     return [
-        f"Deleted with no copy, and not raw data: {count:,} files, such as {', '.join(examples)}."
-    ] * bool(count)
+        f"{heading}: {count:,} files, such as {', '.join(examples)}."
+        for heading, count, examples in losses
+        if count
+    ]
 
 
 def _in_brief(alert: Waiting) -> str:
@@ -189,7 +201,9 @@ def _in_full(alert: Waiting, page_url: str, most_findings: int) -> list[str]:
     if more := details.get("more", 0) + len(details.get("findings", ())) - len(findings):
         lines.append(f"And {more:,} more findings.")
     codes = (code for code, *_ in findings)
-    advice = steps(alert.kind, alert.root, alert.experiment_id, details.get("job"), codes, rescue)
+    advice = steps(
+        alert.kind, alert.root, alert.experiment_id, details.get("job"), codes, rescue, details.get("file")
+    )
     if details.get("may_sleep"):
         advice.append("If this PC is switched off at night, set `sleeps = true` for its root.")
     lines += [f"What to do: {words}" for words in advice]

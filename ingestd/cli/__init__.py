@@ -11,7 +11,7 @@ from contextlib import suppress
 import typer
 
 from ingestd import __version__
-from ingestd.cli import admin, finding, jobs, reports, service, show, standalone, status, wiping
+from ingestd.cli import admin, finding, jobs, reports, service, show, standalone, status, transfer, wiping
 from ingestd.errors import Refusal
 from ingestd.system import memory
 from ingestd.text import one_line
@@ -46,6 +46,7 @@ def _add(group: typer.Typer, *commands: Callable[..., None], **named: Callable[.
 
 _add(app, service.run, service.scan, standalone.check, standalone.convert, service.work)
 _add(app, status.status, finding.find, show.show, reports.sql, wiping.safe_to_delete, reports.export)
+_add(app, transfer.copy, transfer.repair, transfer.archived)
 _add(app, admin.ack, admin.accept, admin.confirm, admin.scrub, admin.demo)
 _jobs = _add(
     _group("List, retry and cancel jobs."),
@@ -78,6 +79,7 @@ def execute(arguments: list[str]) -> int:
 
 _FOR_THE_FIRST_WORKER = {
     **dict.fromkeys(("check", "convert", "scan"), ("ingestd.ingest.tasks", "ingestd.formats.lsm.reader")),
+    "copy": ("ingestd.fixity.bundles", "ingestd.transfer.courier"),
     "scrub": ("ingestd.fixity.files", "ingestd.formats.sweep"),
 }
 

@@ -22,14 +22,14 @@ if TYPE_CHECKING:
     from ingestd.lifecycle.facts import Copy, Experiment
 
 
-def _meant(opened: Catalogue, name: str) -> tuple[list[Experiment], str | None, bool]:
+def _meant(opened: Catalogue, name: str, may_be_none: bool) -> tuple[list[Experiment], str | None, bool]:
     """The experiments that `name` means, the path inside one, and whether `name` is a folder around them."""
     from ingestd.catalogue.read import naming
 
     try:
         known, inside = opened.read(naming.resolve, name)
     except naming.Unknown:
-        if below := opened.read(naming.with_incidents_below, name):
+        if (below := opened.read(naming.with_incidents_below, name)) or may_be_none:
             return below, None, True
         raise Refusal(
             f"{name} is not in the catalogue, and is no folder in which something is wrong"
@@ -48,17 +48,25 @@ def ack(
     db: Db = None,
 ) -> None:
     """Silence a known case until it changes."""
+    from ingestd.catalogue.read import naming
+    from ingestd.catalogue.store import incidents
     from ingestd.decide import rulings
 
     with catalogue(settings(config, db)) as opened:
         for path in paths:
-            named, _, is_a_folder = _meant(opened, path)
-            ids, now = [known.id for known in named], datetime.now(UTC)
+            now, files = datetime.now(UTC), list[str]()
+            for root, below in opened.read(naming.places, path, also_around=True):
+                own = opened.write(incidents.acknowledge_files, root.id, below, None if undo else now, note)
+                files += (f"{root.name}/{one}" for one in own)
+            for file in files:
+                output.line(f"{file} {'needs attention again' if undo else 'is acknowledged'}.")
+            named, _, is_a_folder = _meant(opened, path, bool(files))
+            ids = [known.id for known in named]
             if undo:
                 copies = opened.write(rulings.undo_acknowledgement, ids, is_a_folder, now)
             else:
                 copies = opened.write(rulings.acknowledge, ids, is_a_folder, note, now)
-            if not copies:
+            if not (copies or files):
                 raise Refusal(f"nothing in {path} is {'acknowledged' if undo else 'left to acknowledge'}")
             for copy in copies:
                 output.line(f"{copy.root.name}/{copy.experiment.path} {_answer(copy, undo)}.")
@@ -81,8 +89,10 @@ def accept(
     db: Db = None,
 ) -> None:
     """Take a file's new bytes as the right ones. Its earlier checksums stay on record."""
+    from ingestd.catalogue.read import naming
+    from ingestd.catalogue.store import other_files as stored_others
     from ingestd.catalogue.store import roots
-    from ingestd.decide import rulings
+    from ingestd.decide import other_files, rulings
     from ingestd.fixity.full_read import FullRead
     from ingestd.lifecycle.facts import Context, RootState
     from ingestd.system.workers import Worker
@@ -90,7 +100,9 @@ def accept(
     chosen = settings(config, db)
     with catalogue(chosen) as opened, closing(Worker()) as worker:
         for path in paths:
-            named, inside, is_a_folder = _meant(opened, path)
+            places = opened.read(naming.places, path, also_around=True)
+            rotted = any(opened.read(stored_others.rotted, root.id, below) for root, below in places)
+            named, inside, is_a_folder = _meant(opened, path, rotted)
             named = [known for known in named if not (is_a_folder and known.gone_at)]
             for known in named:
                 if opened.read(roots.get, known.root_id).state is RootState.ONLINE and not known.gone_at:
@@ -98,11 +110,16 @@ def accept(
                     if read and read.error:
                         raise Refusal(f"{path} cannot be read: {read.error}")
             ids, context = [known.id for known in named], Context(datetime.now(UTC), chosen)
-            if not (accepted := opened.write(rulings.accept, ids, inside, context)):
+            if not (accepted := opened.write(rulings.accept, ids, inside, context)) and not rotted:
                 raise Refusal(f"no checksum of {path} is in question, so there is nothing to accept")
             for copy, file in accepted:
                 name = f"{copy.folder}/{file.path}" if is_a_folder else file.path
                 output.line(f"{name} is accepted, with the SHA-256 {file.sha256}.")
+            for root, below in places if rotted else ():
+                for one in opened.write(other_files.accept, root.id, below, context.now):
+                    output.line(
+                        f"{root.path}/{one.path} is accepted, with the SHA-256 {one.row.found_sha256}."
+                    )
 
 
 def confirm(
@@ -162,17 +179,19 @@ def scrub(
     """Read every byte, for its checksum and for damage. Exit 1 on damage."""
     from ingestd.catalogue.read import attention
     from ingestd.catalogue.store import readings, roots
+    from ingestd.decide import receipts
+    from ingestd.fixity.other_scrub import OtherScrubber
     from ingestd.fixity.output_scrub import OutputScrubber
     from ingestd.fixity.scrub import at_full_speed, complaint
     from ingestd.lifecycle import roots as root_rules
     from ingestd.lifecycle.content import evidence
-    from ingestd.lifecycle.facts import RootState
+    from ingestd.lifecycle.facts import Context, RootState
     from ingestd.model import State
     from ingestd.system.workers import Worker
     from ingestd.watch.health import glance
 
     chosen, now = settings(config, db), datetime.now(UTC)
-    before, done, failures = now - timedelta(days=older_than), 0, []
+    before, done, intact_files, failures = now - timedelta(days=older_than), 0, 0, []
     whole: dict[int, str] = {}
     counting = threading.Lock()
     with catalogue(chosen) as opened, output.progress("Scrubbing") as progress, closing(Worker()) as worker:
@@ -195,11 +214,15 @@ def scrub(
                 state = RootState.OFFLINE if root.state is RootState.ONLINE else root.state
                 failures.append(f"{root.name}: is {state}, and was left out")
                 continue
+            receipts.redeem_all(opened, root.id, Context(now, chosen))
             for read in at_full_speed(opened, chosen, root.id, schedule, consumed, worker):
                 problem = complaint(read)
                 failures += [f"{root.name}/{read.copy.experiment.path}: {problem}"] if problem else []
                 if not problem and read.copy.experiment.verdict is not State.BROKEN:
                     whole[read.copy.id] = f"{root.name}/{read.copy.experiment.path}"
+            others = OtherScrubber(opened, chosen, root.id, worker, consumed)
+            failures += (f"{root.name}/{problem}" for problem in others.run(schedule))
+            intact_files += others.intact
         for id in opened.read(readings.with_finding, evidence.DIFFER).intersection(whole):
             failures.append(f"{whole.pop(id)}: other bytes than a twin has")  # which was read later
         ids, made = [root.id for root in wanted], []
@@ -210,6 +233,8 @@ def scrub(
     for failure in failures:
         output.line(failure)
     output.line(f"{len(whole):,} experiments intact, {len(failures):,} problems; {human_size(done)} read.")
+    if intact_files:
+        output.line(f"{intact_files:,} other files intact.")
     if troubled:
         output.line(f"Broken, suspect or missing: {troubled:,}. `ingestd status` says what to do.")
     if made:
@@ -258,8 +283,10 @@ def check_config(
     output.line(f"catalogue  {unopened}")
     for root in chosen.roots:
         output.line(f"root       {root.name or root.path.name}: {root.path}", " (storage)" * root.storage)
+        if place := chosen.destination(root):
+            output.line(f"           `ingestd copy` copies it to {place[0].path / place[1]}.")
         if not root.trust_mount and (reason := mounts.distrust(root.path)):
-            output.line(f"           It vouches for nothing, since it {distrusted(reason)}.")
+            output.line(f"           It {distrusted(reason)}.")
     if not chosen.roots:
         output.line("root       none, so nothing is watched; add [[roots]], unless this host only converts")
     output.line(f"output     {chosen.convert.output or 'none, so jobs are queued and wait'}")

@@ -16,7 +16,7 @@ from pathlib import Path
 from ingestd.catalogue import CatalogueError
 from ingestd.catalogue.db.database import Catalogue
 from ingestd.catalogue.read import adhoc
-from ingestd.cli import output
+from ingestd.cli import demo_chore, output
 from ingestd.errors import Refusal
 from ingestd.samples import facility
 
@@ -70,6 +70,7 @@ def run_demo(folder: Path | None, serve: bool) -> None:
     with (folder / "daemon.log").open("w") as log, subprocess.Popen(command, stderr=log) as daemon:
         try:
             _play(folder, catalogue, daemon)
+            demo_chore.play(folder / "chore")
             output.line(f"The data, the catalogue and the converted stores are in {folder}.")
             if serve:
                 output.line("The daemon runs until Ctrl-C.")

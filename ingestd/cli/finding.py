@@ -11,7 +11,7 @@ import typer
 from ingestd.cli import output
 from ingestd.cli.options import ConfigFile, Db, Json, RootName, catalogue, root_named, settings
 from ingestd.errors import Refusal
-from ingestd.text import human_size, shown_state, storable
+from ingestd.text import archived_words, human_size, shown_state, storable
 
 _SHOWN, _MOST = 50, 10_000
 
@@ -84,6 +84,7 @@ def find(
         facts = [
             row["acquired_at"] and f"{row['acquired_at']:%Y-%m-%d}",
             *(row["instrument"], row["operator"], row["dimensions"], human_size(row["size_bytes"])),
+            *map(archived_words, row["archives"]),
             f"{row['copy_count']:,} copies" if row["copy_count"] > 1 and not every_copy else None,
         ]
         output.paragraph("; ".join(filter(None, facts)), " " * 9)

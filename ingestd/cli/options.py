@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import signal
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -36,6 +38,12 @@ Folders = Annotated[
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 RootName = Annotated[str | None, typer.Option("--root", metavar="NAME", help="Only this root.")]
+
+
+def answer_signals_early() -> None:
+    """The imports take a second, and a stop or a reload in that time is no failure."""
+    signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
 
 
 def settings(

@@ -2,26 +2,18 @@
 
 from __future__ import annotations
 
-import os
-import signal
 from contextlib import closing, suppress
 from typing import Annotated
 
 import typer
 
 from ingestd.cli import output
-from ingestd.cli.options import ConfigFile, Db, Folders, Output, settings
-
-
-def _answer_signals_early() -> None:
-    """The imports take a second, and a stop or a reload in that time is no failure."""
-    signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+from ingestd.cli.options import ConfigFile, Db, Folders, Output, answer_signals_early, settings
 
 
 def run(folders: Folders = None, config: ConfigFile = None, db: Db = None, out: Output = None) -> None:
     """Run the daemon. Folders and defaults are enough."""
-    _answer_signals_early()
+    answer_signals_early()
     from ingestd.config import origin
     from ingestd.daemon import Daemon
     from ingestd.system import logs
@@ -90,7 +82,7 @@ def work(
     out: Output = None,
 ) -> None:
     """Run queued jobs, on this or another host."""
-    _answer_signals_early()
+    answer_signals_early()
     from ingestd import daemon
     from ingestd.system import logs
 

@@ -10,7 +10,7 @@ import typer
 
 from ingestd.cli import output
 from ingestd.cli.options import ConfigFile, Db, Json, catalogue, settings
-from ingestd.text import human_duration, human_size, placed, rounded, shown_state
+from ingestd.text import archived_words, human_duration, human_size, placed, rounded, shown_state
 
 if TYPE_CHECKING:
     from ingestd.model import Channel, Recording
@@ -75,10 +75,13 @@ def _facts(found: Data, recordings: Sequence[Recording]) -> Data:
     if found["state"] not in ("arriving", "missing"):
         facts["checked"] = "every byte" if found["basis"] == "every_byte" else "only the structure so far"
     # Where a wiped experiment was kept then is history. "whole copy" says where it is today.
-    if found["acknowledged_at"] and found["excuse"] not in ("wiped", "kept"):
+    if found["acknowledged_at"] and found["excuse"] not in ("wiped", "kept", "archived"):
         facts["acknowledged"] = found["acknowledgement"] or "yes"
     facts |= {"acquisition": found["acquisition_id"], "whole copy": found["whole_copy"]}
-    facts |= {"intact store": found["intact_store"]}
+    facts |= {
+        "intact store": found["intact_store"],
+        "archive": "; ".join(map(archived_words, found["archives"])),
+    }
     if safe := found["safe_copy"]:
         age = f"as of the scan of {safe['scanned_at']:%Y-%m-%d %H:%M} UTC"
         facts["safe to delete"] = f"yes, {age}: a copy is at {safe['copy_root']}/{safe['copy_path']}"

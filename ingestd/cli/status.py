@@ -25,18 +25,21 @@ def status(
     db: Db = None,
 ) -> None:
     """Say whether anything is wrong, and what to do."""
-    from ingestd.catalogue.read import attention
+    from ingestd.catalogue.read import attention, backlog
 
     with catalogue(settings(config, db)) as opened:
         found, known = (
             opened.read(attention.status, as_json=json),
             opened.read(attention.acknowledged) if acknowledged else [],
         )
+        pcs = [] if acknowledged else opened.read(backlog.of_pcs)
     if json:
+        found["pcs"] = pcs
         output.as_json(known if acknowledged else found)
     elif acknowledged:
         _acknowledged([row for row in known if not row["wiped"]])
     else:
+        found["pcs"] = {pc.root: pc.words for pc in pcs}
         for part in (_verdict, _roots, _incidents, _conversions):
             part(found)
     raise typer.Exit(check and bool(found["attention"]))
@@ -61,6 +64,8 @@ def _roots(found: Data) -> None:
         output.paragraph(f"{name}: {root['path']}", f"{root['state']:8} ")
         held = _counts(root["shown"]) or "no experiments"
         remarks = [f"{held}; {human_size(root['size_bytes'])}; {watcher}"]
+        if name in found["pcs"]:
+            remarks = [f"{held}; {watcher}", found["pcs"][name]]
         if root["reason"]:
             remarks.append(f"{name}: {root['reason']}")
         if root["is_empty"]:
@@ -107,6 +112,7 @@ def _acknowledged(known: list[Data]) -> None:
     for row in known:
         output.paragraph(f"{row['root']}/{row['path']}", f"{row['state']:9}")
         remark = f": {row['acknowledgement']}" if row["acknowledgement"] else ""
+        remark = ": storage had another copy then" if row["excuse"] == "kept" else remark
         output.paragraph(f"Acknowledged on {row['acknowledged_at']:%Y-%m-%d}{remark}", _INDENT)
         output.paragraph(f"To take that back: ingestd ack --undo {row['id']}", _INDENT)
     if not known:

@@ -10,7 +10,7 @@ from pathlib import Path
 from struct import iter_unpack
 from typing import NamedTuple
 
-_ACL = "system.posix_acl_access"
+ACL = "system.posix_acl_access"
 _NAMED_USER, _OWNING_GROUP, _NAMED_GROUP = 2, 4, 8
 
 
@@ -32,16 +32,16 @@ def of(files: Iterable[Path], store: Path) -> Readership:
     for file in files:
         for entry in {file, *file.parents} - seen:
             seen.add(entry)
-            readers &= _of(entry)
+            readers &= of_entry(entry)
     return readers
 
 
-def _of(entry: Path) -> Readership:
+def of_entry(entry: Path) -> Readership:
     found = entry.stat()
     need = 1 if stat.S_ISDIR(found.st_mode) else 4
     rights = {_OWNING_GROUP: found.st_mode >> 3}  # with an ACL, these bits are the mask over its entries
     with suppress(OSError):
-        for kind, granted, _ in iter_unpack("<HHI", os.getxattr(entry, _ACL)[4:]):
+        for kind, granted, _ in iter_unpack("<HHI", os.getxattr(entry, ACL)[4:]):
             rights[kind] = rights.get(kind, found.st_mode >> 3) & granted
     group, users, groups = (
         rights.get(kind, need) & need for kind in (_OWNING_GROUP, _NAMED_USER, _NAMED_GROUP)
@@ -80,7 +80,7 @@ def restrict(store: Path, readers: Readership) -> bool:
         if stat.S_ISREG(found.st_mode) and found.st_nlink > 1:
             continue  # another converter may have linked the source itself
         with suppress(OSError):
-            os.removexattr(path, _ACL)  # inherited from the output folder, and it may name anybody
+            os.removexattr(path, ACL)  # inherited from the output folder, and it may name anybody
         # The service can give files only to a group that it is in.
         with suppress(OSError):
             if readers.group is not None and (found.st_gid == readers.group or found.st_mode & stat.S_IROTH):

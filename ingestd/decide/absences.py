@@ -108,7 +108,7 @@ def _is_kept(store: Copies, custody: Custody, copy: Copy, context: Context) -> b
         r.holder_id for r in copy.departed
     ]
     keeper = next(iter(store.several([id for id in keepers if id][:1])), None)
-    _forget_or_keep(store, custody, after, departures.excuse_for(copy), others, keeper)
+    _forget_or_keep(store, custody, after, departures.excuse_for(after), others, keeper)
     return True
 
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from ingestd import formats
 from ingestd.catalogue.db.database import Transaction
-from ingestd.catalogue.store import kin, presence, recordings
+from ingestd.catalogue.store import kin, presence, receipts, recordings
 from ingestd.catalogue.store.contents import Contents
 from ingestd.catalogue.store.copies import Copies
-from ingestd.decide import verdicts
+from ingestd.decide import other_files, verdicts
 from ingestd.decide.custody import Custody
 from ingestd.formats import leftovers
 from ingestd.lifecycle.content import identity, looks
@@ -116,6 +116,10 @@ class _Batch:
                 owners = (self._marks.owners.get(item.mark or 0) for item in look.inspection.recordings)
                 kin.unite(self._store, own, set(filter(None, owners)) - {own})
         self._custody.close()
+        db, root_id = self._store.db, self._root.id
+        receipts.offer_again(db, root_id, (path for look in self._looks for path in look.paths))
+        sniffed = [look.seen.path for look in self._looks if formats.FORMATS[look.seen.format].sniffed]
+        other_files.disown(db, root_id, sniffed)
         return self._recorded
 
     def _newcomer(self, look: Look) -> Copy:

@@ -118,7 +118,7 @@ class Custody:
             self._store.put(after)
         elif copy.is_present:
             judging.conclude(self._store, copy, removals.with_findings(after), self._context)
-        elif known.excuse in (Excuse.WIPED, Excuse.KEPT):
+        elif known.excuse in (Excuse.WIPED, Excuse.KEPT, Excuse.ARCHIVED):
             self.gone(after, others, excuse=None)
         else:
             self._store.put(after)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from datetime import datetime
 
 from ingestd.catalogue.db.database import Transaction
-from ingestd.catalogue.store import contents, kin
+from ingestd.catalogue.store import contents, kin, receipts
 from ingestd.catalogue.store.copies import Copies
 from ingestd.decide import verdicts as judging
 from ingestd.decide.custody import Custody
@@ -34,18 +34,18 @@ def record(
     """
     store = Copies.for_deciding(db, context.now)
     copy = store.get(id)
-    return copy and _record(store, copy, readings, last, context, began)
+    return copy and record_in(store, copy, readings, last, context, began)
 
 
 def complete(db: Transaction, id: int, before: datetime | None, context: Context) -> Copy | None:
     """End a job's full read. None if some file is still to be read."""
     store = Copies.for_deciding(db, context.now)
     if (copy := store.get(id)) and copy.is_judged and not checksums.to_read(copy, before, context.now):
-        return _record(store, copy, (), True, context, None)
+        return record_in(store, copy, (), True, context, None)
     return None
 
 
-def _record(
+def record_in(
     store: Copies,
     copy: Copy,
     readings: Sequence[Reading],
@@ -58,7 +58,9 @@ def _record(
     described = contents.descriptions(db, copy.id, [item.stat.path for item in readings if item.sha256])
     has_new_bytes = checksums.is_news(copy, readings)
     twins = kin.twins(store, copy) if has_new_bytes else []
-    after = runs.read(checksums.read(copy, readings, described, twins, began or now), now)
+    paths = [copy.below_root(item.stat.path) for item in readings] if has_new_bytes else []
+    delivered = receipts.written(db, copy.root.id, paths)
+    after = runs.read(checksums.read(copy, readings, described, twins, began or now, delivered), now)
     if last:
         after = _with_acquisition(db, checksums.finished(after, now), now)
     compare = has_new_bytes or (last and (after.experiment.is_folder or kin.has_rival(store, after)))

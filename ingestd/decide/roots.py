@@ -80,11 +80,13 @@ def tell_of_absence(db: Transaction, id: int, context: Context) -> Root | None:
     return root
 
 
-def scanned(db: Transaction, id: int, blind: Sequence[str], now: datetime) -> Root:
+def scanned(
+    db: Transaction, id: int, blind: Sequence[str], now: datetime, free_bytes: int | None = None
+) -> Root:
     """A full scan has ended. `blind` are the parts that could not be listed, each with its reason."""
     lock(db)
     old = roots.get(db, id)
-    roots.save(db, old, new := rules.scanned(old, blind, now))
+    roots.save(db, old, new := rules.scanned(old, blind, now)._replace(free_bytes=free_bytes))
     if old.unreadable or blind:
         wanted = harms.of_blind_parts(blind, incidents.open_of_root(db, id, UNREADABLE))
         if incidents.of_root(db, id, UNREADABLE, wanted, now).news:

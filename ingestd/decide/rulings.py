@@ -14,6 +14,7 @@ from ingestd.decide.custody import Custody
 from ingestd.lifecycle.content import accepting
 from ingestd.lifecycle.facts import Context, Copy, File
 from ingestd.lifecycle.telling import acknowledging
+from ingestd.model import State
 
 
 def _all_concerned(store: Copies, copy: Copy) -> list[Copy]:
@@ -65,16 +66,18 @@ def accept(
     custody = Custody(store, context)
     for id, paths in accepting.chosen(store.several(ids), inside).items():
         (copy,) = store.several([id])
-        twins = [twin.id for twin in _all_concerned(store, copy)]
-        after = verdicts.conclude(
-            store, copy, accepting.accepted(copy, paths, context.now), context, compare=True
+        twins, after = _all_concerned(store, copy), accepting.accepted(copy, paths, context.now)
+        # All of them first, so that one verdict can clear any number.
+        questions = (
+            (twin, accepting.same_questions(twin, after, paths)) for twin in twins if twin.id not in ids
         )
-        for twin in filter(None, map(store.get, twins)):
-            if twin.id not in ids and (same := accepting.same_questions(twin, after, paths)):
-                verdicts.conclude(
-                    store, twin, accepting.accepted(twin, same, context.now), context, compare=True
-                )
-        custody.has_changed(id, *twins)
+        alike = [accepting.accepted(twin, same, context.now) for twin, same in questions if same]
+        store.put(*alike)
+        after = verdicts.conclude(store, copy, after, context, compare=True)
+        for twin in filter(None, (store.get(one.id) for one in alike)):
+            if twin.experiment.state is not State.OK:
+                verdicts.conclude(store, twin, twin, context, compare=True)
+        custody.has_changed(id, *(twin.id for twin in twins))
         accepted += ((after, file) for file in after.files if file.path in paths)
     custody.close()
     return accepted

@@ -28,7 +28,9 @@ def conclude(
 def _others(store: Copies, copy: Copy) -> list[Copy]:
     """A file that shows no mark has no twins, and its whole copy is found by its name."""
     is_unknown = copy.experiment.acquisition_id is None and bool(copy.problems)
-    return kin.holders(store, copy) if is_unknown else kin.twins(store, copy)
+    if is_unknown:
+        return kin.holders(store, copy)
+    return [*kin.twins(store, copy), *(kin.standing_in(store, copy) if copy.problems else ())]
 
 
 def _has_settled_a_dispute(before: Copy, after: Copy) -> bool:

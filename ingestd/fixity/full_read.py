@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from ingestd.catalogue.db.database import Catalogue
 from ingestd.config import Config
-from ingestd.decide import readings
+from ingestd.decide import readings, receipts
 from ingestd.findings import Finding
 from ingestd.fixity.files import FileChanged, Files, WantedFile
 from ingestd.lifecycle.content import checksums, flaws
@@ -79,7 +79,9 @@ class FullRead:
 
     def _of(self, id: int, before: datetime | None) -> Read | None:
         now = datetime.now(UTC)
-        if (copy := self._catalogue.read(readings.load, id, now)) is None:
+        if (copy := self._catalogue.read(readings.load, id, now)) and self._has_redeemed(copy):
+            copy = self._catalogue.read(readings.load, id, now)
+        if copy is None:
             return None
         due = {file.path for file in checksums.to_read(copy, before, now)}
         wanted = [WantedFile(file.stat, file.path in due, bool(file.sha256)) for file in copy.files]
@@ -88,10 +90,18 @@ class FullRead:
     def of_settled(self, id: int) -> None:
         """Read the new images of a run that is still growing."""
         with _turn(self._catalogue, id, self._go_on):
-            if copy := self._change(id, flaws.taken_up):
+            if (copy := self._change(id, flaws.taken_up)) and self._has_redeemed(copy):
+                copy = self._catalogue.read(readings.load, id, datetime.now(UTC))
+            if copy:
                 self._read(
                     copy, [WantedFile(file.stat, True, False) for file in flaws.settled(copy)], last=False
                 )
+
+    def _has_redeemed(self, copy: Copy) -> bool:
+        """The copier may have read the files already."""
+        context = Context(datetime.now(UTC), self._config)
+        is_in_use = any(root.copy_to for root in self._config.roots)
+        return is_in_use and receipts.redeem_all(self._catalogue, copy.root.id, context)
 
     def _change(self, id: int, rule: Callable[[Copy], Copy]) -> Copy | None:
         return self._catalogue.write(readings.change, id, rule, datetime.now(UTC))

@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ingestd.fixity import files
-from ingestd.lifecycle.custody.wiping import Entry, Inventory
+from ingestd.lifecycle.custody.wiping import Inventory
+from ingestd.lifecycle.ledger import Entry
 from ingestd.model import FileStat
 from ingestd.system.workers import Tick
 from ingestd.watch.finder import ExperimentFinder, Tree

@@ -18,17 +18,20 @@ from ingestd.catalogue.db.database import Catalogue
 from ingestd.catalogue.store import readings, roots, scrub_jobs
 from ingestd.catalogue.store.readings import Lane, Schedule
 from ingestd.config import Config
+from ingestd.decide import receipts
 from ingestd.findings import NOTE
 from ingestd.fixity.full_read import FullRead, Read
+from ingestd.fixity.other_scrub import OtherScrubber
 from ingestd.fixity.throttle import Throttle
 from ingestd.lifecycle.content import evidence, flaws
-from ingestd.lifecycle.facts import RootState
+from ingestd.lifecycle.facts import Context, RootState
 from ingestd.system.service import Service, stop_with
 from ingestd.system.workers import Worker
 from ingestd.text import placed
 
 _RETRY_SECONDS = 3600
 _TOUCHED_SECONDS = 2  # between looks for files with new times
+_OTHERS_SECONDS = 5  # spent on other files, before the experiments have their turn again
 _MOST_SKIPPED = 10_000
 _MOST_READERS = 8
 _MB_A_READER = 400  # in a second; also the least that is worth starting one for
@@ -159,7 +162,8 @@ class Scrub(Service):
         self._scrubber = Scrubber(
             catalogue, lane, FullRead(catalogue, config, self._worker, self._throttle.consumed)
         )
-        self._retried_at = self._round_at = 0.0
+        self._others = OtherScrubber(catalogue, config, lane.root_id, self._worker, self._throttle.consumed)
+        self._config, self._retried_at, self._round_at = config, 0.0, 0.0
         self._withdraws_jobs = lane.number == 0 and lane.jobs_from is None
 
     def step(self) -> float:
@@ -172,6 +176,8 @@ class Scrub(Service):
             scrubber.skipped, self._retried_at = set(), time.monotonic()
         if self._throttle.is_idle:
             self._worker.close()
+        if self._lane.number == 0:
+            receipts.redeem_all(self._catalogue, self._lane.root_id, Context(datetime.now(UTC), self._config))
         if not settings.enabled:
             for read in scrubber.settle_questions():
                 self._log(read)
@@ -199,7 +205,13 @@ class Scrub(Service):
             if time.monotonic() > began + 60:
                 self._round_at = 0
                 return False
-        return True
+        for problem in (
+            self._others.run(schedule, until=time.monotonic() + _OTHERS_SECONDS) if number == 0 else ()
+        ):
+            log.error("the scrub found damage", root=self._root_name, reason=problem)
+        if self._others.has_more:
+            self._round_at = 0
+        return not self._others.has_more
 
     def _log(self, read: Read) -> None:
         if not read.changed and (reason := complaint(read)):

@@ -1,4 +1,4 @@
-"""Keeping a scrub to its rate, and out of the way of new data."""
+"""Keeping a scrub or a copy to its rate, and out of the way of new data."""
 
 from __future__ import annotations
 
@@ -12,14 +12,14 @@ _IDLE_SECONDS = 15
 
 
 class Throttle:
-    def __init__(self, mb_per_second: float, ingesting: Callable[[], bool]) -> None:
-        self._rate, self._ingesting = mb_per_second * 1e6, ingesting
+    def __init__(self, mb_per_second: float, ingesting: Callable[[], bool], least: int = PIECE) -> None:
+        """Small files cost seeks and commits, so each read counts as `least` bytes or more."""
+        self._rate, self._ingesting, self._least = mb_per_second * 1e6, ingesting, least
         self._free_at = self._read_at = 0.0
 
     def consumed(self, size: int) -> None:
         now = self._read_at = time.monotonic()
-        # Small files cost seeks and commits, so each piece counts as a whole one.
-        self._free_at = max(self._free_at, now - 0.1) + max(size, PIECE) / self._rate
+        self._free_at = max(self._free_at, now - 0.1) + max(size, self._least) / self._rate
         pause(max(0, self._free_at - now))
         while self._ingesting():
             pause(0.2)

@@ -89,4 +89,5 @@ def inspect(source: Source) -> Inspection:
         if roles.get(path) is Role.OTHER:
             del roles[path]
     recordings = _completed(source, inspection.recordings)
+    inspection = inspection._replace(patience_s=max(inspection.patience_s, leftovers.patience_s(listing)))
     return inspection._replace(findings=found, recordings=recordings, memos=source.new_memos, roles=roles)

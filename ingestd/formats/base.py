@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, Protocol, cast
 from ingestd.findings import Finding
 from ingestd.formats.opener import Opener
 from ingestd.formats.values import MAX_JSON_BYTES, from_json
-from ingestd.model import FileStat, ImageFacts, Inspection, Listing, Part, Recording, Role
+from ingestd.model import CopyTurn, FileStat, ImageFacts, Inspection, Listing, Part, Recording, Role
 
 if TYPE_CHECKING:
     from ingestd.formats.image import Image
@@ -68,6 +68,10 @@ class Format:
         """For each file in `roles`: its slot, and whether it is primary. By default each is one image."""
         marks = (image.mark for image in images if image.mark is not None)
         return dict.fromkeys(roles, Part(min(marks, default=None), is_primary=True, stands_alone=True))
+
+    def copy_turn(self, path: str) -> CopyTurn:
+        """When to copy this file of an experiment, so that a reader never meets a part as if it were all."""
+        return CopyTurn.FIRST
 
     def is_tiled(self, recording: Recording) -> bool:
         """Whether this recording is a mosaic, or a tile of one."""

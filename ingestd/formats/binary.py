@@ -120,12 +120,19 @@ def bypass_the_cache(descriptor: int) -> None:
 
 
 def sha256_of(path: str | os.PathLike[str], consumed: Callable[[int], None]) -> str:
-    digest = hashlib.sha256()
     with open(path, "rb", buffering=0) as stream:
-        bypass_the_cache(stream.fileno())
-        while piece := stream.read(PIECE):
-            digest.update(piece)
-            consumed(len(piece))
+        return sha256_from(stream.fileno(), consumed)
+
+
+def sha256_from(descriptor: int, consumed: Callable[[int], None]) -> str:
+    """Of the whole of an open file, as its disk has it."""
+    digest, done = hashlib.sha256(), 0
+    bypass_the_cache(descriptor)
+    while piece := os.pread(descriptor, PIECE, done):
+        digest.update(piece)
+        consumed(len(piece))
+        done += len(piece)
+    os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
     return digest.hexdigest()
 
 

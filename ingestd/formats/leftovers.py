@@ -11,6 +11,9 @@ from ingestd.model import Listing, Role
 
 STAGING = frozenset({".rsync-partial", ".~tmp~"})  # folders in which rsync keeps files under their own names
 ENDINGS = (".part", ".partial", ".filepart", ".crdownload", ".tmp")  # of the names that are not hidden
+COPYING = ".ingestd-copying"  # lies in an experiment's folder until our own copier has filled that
+REPLACED = "ingestd-replaced-"  # and a date: a folder of files that have made way for newer or sound ones
+_COPIERS_PATIENCE_S = 4 * 86_400  # a PC may sleep through a long weekend, in the middle of a copy
 
 _NAMES = re.compile(
     r"""
@@ -58,6 +61,14 @@ def unfinished(listing: Listing, format: Format) -> Iterator[Finding]:
 def is_lone(path: str, is_folder: bool) -> bool:
     """Whether an experiment is only a leftover. Its listing has that as `temporary`, and no `files`."""
     return not is_folder and meant(path) is not None
+
+
+def is_being_copied(listing: Listing) -> bool:
+    return any(file.path == COPYING for file in listing.temporary)
+
+
+def patience_s(listing: Listing) -> float:
+    return _COPIERS_PATIENCE_S if is_being_copied(listing) else 0
 
 
 def awaited(listing: Listing) -> list[str]:

@@ -116,6 +116,15 @@ class FileReader:
     def read(self, path: str, consumed: Callable[[int], None], examined: bool = True) -> Swept:
         descriptor = self._source.open(path)
         try:
+            return self.read_from(descriptor, path, consumed, examined)
+        finally:
+            os.close(descriptor)
+
+    def read_from(
+        self, descriptor: int, path: str, consumed: Callable[[int], None], examined: bool = True
+    ) -> Swept:
+        """The same of an open file, which may be a copy of the one at `path`."""
+        try:
             bypass_the_cache(descriptor)
             file = Sweep(descriptor, consumed)
             try:
@@ -125,4 +134,3 @@ class FileReader:
             return Swept(file.sha256(), findings)
         finally:
             os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)  # a scrub must not crowd the cache
-            os.close(descriptor)

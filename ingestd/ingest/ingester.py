@@ -21,6 +21,7 @@ from ingestd.lifecycle.content.looks import Look
 from ingestd.model import Sighting
 from ingestd.system.service import Service, pause
 from ingestd.system.workers import Lost
+from ingestd.watch.other_files import OthersChanged
 from ingestd.watch.scanner import Absent, Changed, Report, RootScanner
 
 _REPORTS_AHEAD = 2
@@ -123,11 +124,14 @@ class RootIngester(Service):
             if len(self._unwritten) >= 1000:
                 self._write_sightings()
             return
+        if isinstance(report, OthersChanged):
+            self._recorder.note_others(report.listings)
+            self.beat = time.monotonic()
+            return
         self._write_sightings()
         if not isinstance(report, Absent):
-            self._recorder.note_scanned(
-                report.blind, bool(self._scanner and self._scanner.glance.sight.empty)
-            )
+            is_empty = bool(self._scanner and self._scanner.glance.sight.empty)
+            self._recorder.note_scanned(report.blind, is_empty, report.free_bytes)
             return
         for path in report.paths:
             self._timers.drop(path)

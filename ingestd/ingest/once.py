@@ -10,11 +10,14 @@ from datetime import UTC, datetime
 from ingestd.catalogue.store.readings import Lane
 from ingestd.fixity.full_read import FullRead
 from ingestd.fixity.scrub import Scrubber
+from ingestd.formats import leftovers
 from ingestd.ingest.readers import lanes_for, look_at_all, loss
 from ingestd.ingest.recorder import RootRecorder
 from ingestd.lifecycle.content.looks import Look
+from ingestd.lifecycle.content.settling import BEING_COPIED
 from ingestd.model import Sighting, State
 from ingestd.system.workers import Lost, Worker
+from ingestd.watch.other_files import OthersChanged
 from ingestd.watch.scanner import Absent, Changed, Report
 
 Progress = Callable[[int, int], None]  # done, in all
@@ -46,8 +49,10 @@ class _Pass:
     def _take(self, report: Report) -> None:
         if isinstance(report, Changed):
             self.sightings += report.sightings
+        elif isinstance(report, OthersChanged):
+            self._recorder.note_others(report.listings)
         elif not isinstance(report, Absent):
-            self._recorder.note_scanned(report.blind, self._scanner.glance.sight.empty)
+            self._recorder.note_scanned(report.blind, self._scanner.glance.sight.empty, report.free_bytes)
         elif report.confirmed:
             self._gone += report.paths
             self._on_disk |= report.on_disk
@@ -67,7 +72,8 @@ class _Pass:
                 if isinstance(outcome, Lost):
                     looks.append(Look(by_path[task.path], loss(task, outcome)))
                 elif outcome.listing and outcome.inspection:
-                    looks.append(Look.of(outcome.listing, outcome.inspection))
+                    waiting_for = BEING_COPIED if leftovers.is_being_copied(outcome.listing) else None
+                    looks.append(Look.of(outcome.listing, outcome.inspection, waiting_for))
                 elif outcome.listing and outcome.foreign:
                     foreign.append(outcome.listing)
                 elif outcome.listing:
@@ -117,6 +123,8 @@ def scan(recorders: Sequence[RootRecorder], recheck: bool, progress: Progress) -
         progress(done, total)
 
     states = sum((one.judge(advance) for one in passes), Counter[State]())
+    for recorder in recorders:
+        recorder.redeem_receipts()
     for one in passes:
         one.settle_absences()
     with closing(Worker()) as worker:
@@ -124,4 +132,5 @@ def scan(recorders: Sequence[RootRecorder], recheck: bool, progress: Progress) -
             states.update(one.settle_questions(worker))
     for recorder in recorders:
         recorder.check_copies()
+        recorder.check_backlog()
     return +states

@@ -13,10 +13,11 @@ import structlog
 from ingestd.catalogue.db import bulk
 from ingestd.catalogue.db.database import Catalogue, Rejected
 from ingestd.catalogue.store import contents, presence, roots
+from ingestd.catalogue.store import other_files as stored_others
 from ingestd.catalogue.store import runs as stored_runs
 from ingestd.catalogue.store.absences import seeking
 from ingestd.config import Config
-from ingestd.decide import absences, arrivals, custody, runs
+from ingestd.decide import absences, arrivals, backlog, custody, other_files, receipts, runs
 from ingestd.decide import roots as root_decisions
 from ingestd.findings import NOTE, TRANSIENT_CODES, Finding
 from ingestd.formats import FORMATS, leftovers
@@ -26,6 +27,7 @@ from ingestd.lifecycle.content.looks import Look
 from ingestd.lifecycle.facts import Context, RootState
 from ingestd.model import Inspection, Listing, RootSight, Sighting, State
 from ingestd.watch.finder import Tree
+from ingestd.watch.other_files import OtherListing
 from ingestd.watch.scanner import Report, RootScanner
 from ingestd.watch.stamps import Stamps
 
@@ -54,6 +56,9 @@ class RootRecorder:
 
     def expected(self) -> Stamps:
         return self.catalogue.read(presence.known, self.id)
+
+    def other_folders(self) -> Stamps:
+        return self.catalogue.read(stored_others.stamps, self.id)
 
     def undecided(self) -> list[presence.Undecided]:
         return self.catalogue.read(presence.undecided, self.id, TRANSIENT_CODES)
@@ -100,8 +105,10 @@ class RootRecorder:
         if is_due and (root := self.catalogue.write(root_decisions.tell_of_absence, self.id, self._context)):
             self.log.error("root offline", reason=root.reason)
 
-    def note_scanned(self, blind: Sequence[str], is_empty: bool = False) -> None:
-        root = self.catalogue.write(root_decisions.scanned, self.id, blind, datetime.now(UTC))
+    def note_scanned(
+        self, blind: Sequence[str], is_empty: bool = False, free_bytes: int | None = None
+    ) -> None:
+        root = self.catalogue.write(root_decisions.scanned, self.id, blind, datetime.now(UTC), free_bytes)
         if is_empty and not self._has_scanned and not self.catalogue.read(presence.has_rows, self.id):
             self.log.warning("the root is empty, and always has been; is it mounted?", path=self.root.path)
         self._has_scanned = True
@@ -117,6 +124,15 @@ class RootRecorder:
 
     def check_copies(self) -> None:
         self.catalogue.write(runs.check_copies, self.id, self._context)
+
+    def check_backlog(self) -> None:
+        backlog.check(self.catalogue, self.id, self.root.copy_within_hours, datetime.now(UTC))
+
+    def redeem_receipts(self) -> None:
+        receipts.redeem_all(self.catalogue, self.id, self._context)
+
+    def note_others(self, listings: Sequence[OtherListing]) -> None:
+        self.catalogue.write(other_files.record_listings, self.id, listings, datetime.now(UTC))
 
     # What goes
 

@@ -11,10 +11,11 @@ from typing import Any, NamedTuple, TypeVar
 from ingestd.config import Config
 from ingestd.findings import NOTE, Finding
 from ingestd.model import FileStat, ImageFacts, Listing, OutputFormat, Role, State, Volume
-from ingestd.text import composed, storable
+from ingestd.text import composed, joined, parent, storable
 
 WHOLE = (State.OK, State.SUSPECT)
 TROUBLED = (State.BROKEN, State.SUSPECT, State.MISSING)
+ARCHIVE_IDS = range(-(2**40), 0)  # under which archives stand in for experiments; other files have lower ones
 
 
 class Context(NamedTuple):
@@ -58,6 +59,7 @@ class Root(NamedTuple):
     serial_number: str | None = None  # of its microscope, for files that name none
     trust_mount: bool = False
     distrust: str | None = None  # why its mount vouches for nothing, unless `trust_mount` is set
+    free_bytes: int | None = None  # at its last scan
 
 
 class Summary(NamedTuple):
@@ -82,8 +84,12 @@ class Excuse(StrEnum):
 
     WIPED = "wiped"  # from a PC, and the files are kept elsewhere
     KEPT = "kept"  # it has left storage, and other storage has the files
+    ARCHIVED = "archived"  # it has left storage, and an archive has the files
     HIDDEN = "hidden"  # it is still on its disk, but no longer watched
     CONFIRMED = "confirmed"  # by `ingestd confirm`
+
+
+CLEARED_AWAY = (Excuse.WIPED, Excuse.ARCHIVED)  # these also excuse a copy of which a part is left
 
 
 class Experiment(NamedTuple):
@@ -190,6 +196,10 @@ class Departed(NamedTuple):
     left_at: datetime
     fate: Fate
     holder_id: int | None = None  # the experiment that keeps it, or is presumed to
+
+    @property
+    def is_archived(self) -> bool:
+        return (self.holder_id or 0) in ARCHIVE_IDS
 
     @property
     def is_sought(self) -> bool:
@@ -357,6 +367,10 @@ class IncidentKind(StrEnum):
     OFFLINE = "offline"
     UNREADABLE = "unreadable"
     HELD = "held"
+    FILE_DAMAGED = "file_damaged"
+    UNCOPIED = "uncopied"
+    COPY_STOPPED = "copy_stopped"
+    COPY_FAILED = "copy_failed"
     # These raise no alert and have no row. They are seen when somebody asks, even if no daemon runs.
     UNMOUNTED = "unmounted"
     NEGLECTED = "neglected"
@@ -442,6 +456,11 @@ class Copy(_CopyFields):
         """What its files' paths start from."""
         return self.place if self.experiment.is_folder else self.place.rpartition("/")[0]
 
+    def below_root(self, path: str) -> str:
+        """Where the file at this path in the experiment lies."""
+        known = self.experiment
+        return joined(known.real_path if known.is_folder else parent(known.real_path), path)
+
     @property
     def name(self) -> str:
         return composed(self.place.rpartition("/")[2])
@@ -469,6 +488,15 @@ class Copy(_CopyFields):
         return [finding for finding in self.findings if finding.severity is not NOTE]
 
     @property
+    def is_a_stand_in(self) -> bool:
+        """Whether it is no experiment, but an archive or an other file; see `custody.stand_ins`."""
+        return self.id < 0
+
+    @property
+    def is_an_archive(self) -> bool:
+        return self.id in ARCHIVE_IDS
+
+    @property
     def is_present(self) -> bool:
         return self.experiment.gone_at is None
 
@@ -484,7 +512,7 @@ class Copy(_CopyFields):
 
     @property
     def is_being_wiped(self) -> bool:
-        return self.is_present and self.experiment.excuse is Excuse.WIPED
+        return self.is_present and self.experiment.excuse in CLEARED_AWAY
 
     @property
     def open_incidents(self) -> list[Incident]:

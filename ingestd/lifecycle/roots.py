@@ -219,4 +219,4 @@ def cannot_vouch(root: Root, now: datetime) -> str | None:
 
 
 def distrusted(reason: str) -> str:
-    return f"lies on a mount that proves nothing: {reason}; if you trust it, set trust_mount = true"
+    return f"lies on a mount that proves nothing: {reason}. If you trust it, set trust_mount = true"

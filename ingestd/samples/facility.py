@@ -48,6 +48,17 @@ def write(folder: Path) -> Made:
     return Made(len(made), 1, folder / pc.name / confocal[-1].name)
 
 
+def fill_pc(folder: Path) -> None:
+    """With a whole experiment of each format, and the other files that people leave beside those."""
+    Lsm(exposed(pictures.epithelium(128)[None], "uint8", 255), name="embryo").write(
+        folder / "anna/embryo.lsm"
+    )
+    Run(folder / "anna/time lapse").write(range(3))
+    visor.write_sample(folder / "ben/mouse.vsr", [pictures.noise((1, 2, 4, 64, 64), "uint16", seed=1)])
+    (folder / "anna/notes.txt").write_text("Fixed on Monday.\n")
+    (folder / "ben/overview.czi").write_bytes(bytes(range(256)) * 4000)
+
+
 def _confocal(folder: Path) -> list[Path]:
     def scan(name: str, days: float, pixels: Pixels, **more: Any) -> Path:
         started = _ago(days).astimezone().replace(tzinfo=None)

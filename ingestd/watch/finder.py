@@ -14,8 +14,9 @@ from ingestd.formats import FORMATS
 from ingestd.formats.base import Format
 from ingestd.formats.leftovers import STAGING, meant
 from ingestd.model import FileStat, Listing, stamps
-from ingestd.text import folders_above
+from ingestd.text import folders_above, is_within
 from ingestd.watch.ignore import Ignore, is_temporary
+from ingestd.watch.other_files import OtherFolders
 from ingestd.watch.probe import Stat
 from ingestd.watch.stamps import Stamps
 from ingestd.watch.survey import Survey
@@ -48,6 +49,7 @@ class Coverage:
     symlinks: list[str] = field(default_factory=list)  # not followed, and part of no experiment
     leftovers: set[str] = field(default_factory=set)  # those of `seen` that are lone leftovers
     survey: Survey | None = None
+    others: OtherFolders | None = None  # is told of the files that are in no experiment
 
     def listed(self, *folders: Folder) -> None:
         if self.survey:
@@ -55,7 +57,7 @@ class Coverage:
 
 
 def is_under(path: str, folders: Iterable[str]) -> bool:
-    return any(folder in (".", path) or path.startswith(f"{folder}/") for folder in folders)
+    return any(is_within(path, folder) for folder in folders)
 
 
 def _claims_first(format: Format | None) -> bool:
@@ -75,9 +77,9 @@ class ExperimentFinder:
         ]
         self.slow = False
 
-    def _walker(self, surveys: bool = False) -> closing[Walker]:
-        tree = self.tree
-        return closing(Walker(tree.path, self._ignore, self._suffixes, tree.excluded, self._tick, surveys))
+    def _walker(self, surveys: bool = False, lists_others: bool = False) -> closing[Walker]:
+        tree, kinds = self.tree, (surveys, lists_others)
+        return closing(Walker(tree.path, self._ignore, self._suffixes, tree.excluded, self._tick, *kinds))
 
     def overlapped(self, call: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         with self._walker() as walker:
@@ -102,7 +104,7 @@ class ExperimentFinder:
 
     def scan(self, coverage: Coverage, scopes: Sequence[str] = (".",)) -> Iterator[Listing]:
         """The experiments at or below `scopes` whose stamps are not the known ones."""
-        with self._walker(surveys=coverage.survey is not None) as walker:
+        with self._walker(coverage.survey is not None, coverage.others is not None) as walker:
             tops = []
             for scope in scopes:
                 if not self.ignores(scope):
@@ -116,8 +118,7 @@ class ExperimentFinder:
                 if folder.held:
                     held.append(folder)
                 else:
-                    yield from self._lone_files(walker, coverage, folder)
-                    coverage.listed(folder)
+                    yield from self._unowned(walker, coverage, folder)
                 if len(held) >= 8:  # a few at a time, so that their waits overlap
                     yield from self._held(walker, coverage, held)
                     held = []
@@ -192,6 +193,34 @@ class ExperimentFinder:
         companions = (FileStat(other, *stat) for other, stat in others if isinstance(stat, tuple))
         return Listing(path, format.name, False, (FileStat(name, *found), *companions))
 
+    def _unowned(self, walker: Walker, coverage: Coverage, folder: Folder) -> Iterator[Listing]:
+        """Of a folder that is no experiment, and lies in none."""
+        yield from self._lone_files(walker, coverage, folder)
+        coverage.listed(folder)
+        if coverage.others:
+            self._note_others(walker, coverage.others, folder, self._others_in(folder))
+
+    def _note_others(
+        self, walker: Walker, others: OtherFolders, folder: Folder, files: Mapping[str, Stat]
+    ) -> None:
+        """The `files` in this folder, and all in the hidden folders below it."""
+        below = walker.walk(folder.plain_folders, plain=True) if folder.plain_folders else ()
+        for one, own in chain(
+            [] if folder.staging else [(folder, files)], ((one, one.others) for one in below)
+        ):
+            others.listed(self._relative(one.path), None if one.unreadable or one.hides_others else own)
+
+    def _others_in(self, folder: Folder) -> dict[str, Stat]:
+        """A plain `.tif` is one too, though only a reader can tell it from an experiment."""
+        if not (folder.held or folder.others or self.tree.tiff):
+            return folder.others
+        found = folder.others | folder.files | folder.temporary
+        for name in folder.files:
+            if (format := self.format_of(name)) and not format.sniffed:
+                for own in (name, *format.companions(name)):
+                    found.pop(own, None)
+        return found
+
     def _lone_files(self, walker: Walker, coverage: Coverage, folder: Folder) -> Iterator[Listing]:
         prefix = f"{folder.path}/"[len(self._root) + 1 :]
         # `Listing.stamp`, with none built for an unchanged file.
@@ -258,10 +287,11 @@ class ExperimentFinder:
             if owner != owners.get(parent):
                 crowded.add(owners.get(parent))
             if owner is None:
-                yield from self._lone_files(walker, coverage, folder)
-                coverage.listed(folder)
+                yield from self._unowned(walker, coverage, folder)
                 continue
             members.setdefault(owner, []).append(folder)
+            if coverage.others:  # the hidden files in an experiment's folder, which it does not list
+                self._note_others(walker, coverage.others, folder, folder.others)
             apart = Folder(folder.path, False, unreadable=folder.unreadable)
             if not formats[owner].exclusive:
                 own = [name for name in folder.files if _claims_first(self.format_of(name))]

@@ -14,7 +14,7 @@ _LITTER = {
 }
 _LITTER_WITH_A_DOT = re.compile(
     r"\._.*|\..*\.bfmemo|\.(ds_store|appledouble|spotlight-v100|fseventsd|trashes|trash-\d+|temporaryitems"
-    r"|snapshots?|zfs|@__thumb|directory)",
+    r"|snapshots?|zfs|@__thumb|directory|ingestd-copying|ingestd-[0-9a-f]{16}\.part)",
     re.IGNORECASE | re.DOTALL,
 )
 _DATA_WITH_A_DOT = {".zattrs", ".zarray", ".zgroup", ".zmetadata"}
@@ -23,7 +23,7 @@ _TEMPORARY_ENDINGS = (*leftovers.ENDINGS, ".temp")
 
 def is_temporary(name: str) -> bool:
     """A file on its way: no data yet, but a sign that a copy is alive."""
-    if name[0] in ".~" and (name.startswith("~$") or leftovers.meant(name)):
+    if name[0] in ".~" and (name.startswith("~$") or name == leftovers.COPYING or leftovers.meant(name)):
         return True
     return name.lower().endswith(_TEMPORARY_ENDINGS)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import shutil
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
@@ -19,6 +20,7 @@ from ingestd.text import folders_above, folders_holding
 from ingestd.watch.close_watch import CloseWatch
 from ingestd.watch.finder import Coverage, ExperimentFinder, Tree, is_under
 from ingestd.watch.health import Glance, glance
+from ingestd.watch.other_files import OtherFolders, OthersChanged
 from ingestd.watch.stamps import Stamps
 
 if TYPE_CHECKING:
@@ -46,19 +48,23 @@ class Scanned(NamedTuple):
     """A full scan has ended."""
 
     blind: tuple[str, ...]  # "path: reason" of what could not be listed
+    free_bytes: int | None = None
 
 
-Report = Changed | Absent | Scanned
+Report = Changed | Absent | Scanned | OthersChanged
 
 
 class Records(Protocol):
-    """The scanner's two questions to the catalogue."""
+    """The scanner's questions to the catalogue."""
 
     def problem(self, sight: RootSight, mode: str) -> str | None:
         """Why nothing under the root can be judged now."""
 
     def expected(self) -> Stamps:
         """What should be under the root."""
+
+    def other_folders(self) -> Stamps:
+        """The folders that should hold other files."""
 
 
 class RootScanner(Service):
@@ -82,6 +88,7 @@ class RootScanner(Service):
         self._log = structlog.get_logger().bind(root=root.name)
         self.finder = ExperimentFinder(tree, self._tick)
         self.doubted: deque[str] = deque()  # paths that a reader did not find; filled by another thread
+        self._others = OtherFolders(records.other_folders(), report)
         self._absent: dict[str, float] = {}
         self._leftovers: set[str] = set()  # the lone ones among the known
         self._events: Events | None = None
@@ -229,7 +236,11 @@ class RootScanner(Service):
         """Report what has changed."""
         whole, close_watch = "." in scopes, self._close_watch
         survey = close_watch.survey(whole) if close_watch else None
-        coverage = Coverage(self._known, survey=survey)
+        coverage = Coverage(
+            self._known, survey=survey, others=self._others if self._root.other_files else None
+        )
+        if whole:
+            self._others.begin_full_scan()
         batch: list[Sighting] = []
 
         def report() -> None:
@@ -259,6 +270,7 @@ class RootScanner(Service):
         finally:
             self._meanwhile = None
         report()
+        self._others.flush()
         if close_watch and survey:
             close_watch.learn(survey, whole)
         return coverage
@@ -282,9 +294,18 @@ class RootScanner(Service):
         if (gone or whole) and self._is_online():
             self._note_absent(gone)
             if whole:
+                self._others.end_full_scan()
                 blind = sorted(coverage.blind.items())
-                self._report(Scanned(tuple(f"{path}: {reason}" for path, reason in blind)))
+                self._report(
+                    Scanned(tuple(f"{path}: {reason}" for path, reason in blind), self._free_bytes())
+                )
         return coverage.seen
+
+    def _free_bytes(self) -> int | None:
+        try:
+            return shutil.disk_usage(self._root.path).free
+        except OSError:
+            return None
 
     def _unseen(self, scopes: Sequence[str], seen: Stamps) -> set[str]:
         own = {scope for scope in scopes if scope in self._known}

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from ingestd.formats import FORMATS
-from ingestd.formats.leftovers import ENDINGS, STAGING, meant
+from ingestd.formats.leftovers import ENDINGS, REPLACED, STAGING, meant
 from ingestd.model import size_and_times
 from ingestd.watch.ignore import Ignore, is_litter, is_system_litter, is_temporary
 from ingestd.watch.probe import Stat, packed
@@ -36,7 +36,11 @@ class Folder:
     path: str  # absolute
     held: bool  # it lies in, or may be, an experiment folder, so that every file counts
     staging: bool = False  # rsync's, so that every file in it is temporary
+    is_plain: bool = False  # hidden or passed by, so that it holds no experiment and only other files
     files: dict[str, Stat] = field(default_factory=dict)
+    others: dict[str, Stat] = field(default_factory=dict)  # files that cannot be experiments, if asked for
+    plain_folders: list[str] = field(default_factory=list)
+    hides_others: bool = False  # some of those could not be looked at
     temporary: dict[str, Stat] = field(default_factory=dict)
     leftovers: list[str] = field(default_factory=list)  # unless `held`: what may be lone ones
     unreadable: dict[str, str] = field(default_factory=dict)  # by name, "" for the folder: why
@@ -47,12 +51,14 @@ class Folder:
     names: str = ""  # of all entries, packed
     descriptor: int | None = None
     wanted: list[Entry] = field(default_factory=list)
+    wanted_others: list[Entry] = field(default_factory=list)
 
 
 def is_passed_by(path: str, excluded: Collection[str]) -> bool:
-    """Whether an absolute path is litter or our own output, whatever a root's patterns say."""
+    """Whether an absolute path holds no experiment, whatever a root's patterns say."""
     name = path.rpartition("/")[2]
-    return is_litter(name) or name.lower().endswith(".ome.zarr") or path in excluded
+    is_ours = name.lower().endswith(".ome.zarr") or name.startswith(REPLACED) or path in excluded
+    return is_ours or is_litter(name)
 
 
 class Walker:
@@ -64,34 +70,39 @@ class Walker:
         excluded: Collection[str],
         tick: Callable[[], None],
         surveys: bool = False,
+        lists_others: bool = False,
     ) -> None:
         self._prefix, self._ignore, self._suffixes = f"{str(root).rstrip('/')}/", ignore, suffixes
         self._excluded, self._tick, self._surveys = excluded, tick, surveys
         self._pool: ThreadPoolExecutor | None = None
-        self.slow = False
+        self._lists_others, self.slow = lists_others, False
 
     def close(self) -> None:
         if self._pool:
             self._pool.shutdown(wait=False, cancel_futures=True)
 
-    def walk(self, tops: Sequence[str], held: bool = False) -> Iterator[Folder]:
+    def walk(self, tops: Sequence[str], held: bool = False, plain: bool = False) -> Iterator[Folder]:
         """Folders at and below `tops`. Unless `held`, it stops at each one that may be an experiment."""
         pending = list(tops)
         while pending:
-            batch = [Folder(path, held) for path in pending[-_FOLDERS_AT_ONCE:]]
+            batch = [Folder(path, held, is_plain=plain) for path in pending[-_FOLDERS_AT_ONCE:]]
             del pending[-_FOLDERS_AT_ONCE:]
             try:
                 self.map(self._list, batch)
                 stats = iter(self.map(self._stat, [entry for folder in batch for entry in folder.wanted]))
                 for folder in batch:
                     self._sort(folder, stats)
+                if others := [entry for folder in batch for entry in folder.wanted_others]:
+                    stats = iter(self.map(self._stat, others))
+                    for folder in batch:
+                        self._sort_others(folder, stats)
             finally:
                 for folder in batch:
                     if folder.descriptor is not None:
                         os.close(folder.descriptor)
             for folder in batch:
                 if held or not folder.held:
-                    pending += folder.folders
+                    pending += folder.plain_folders if plain else folder.folders
                 yield folder
 
     def map(self, call: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
@@ -124,13 +135,18 @@ class Walker:
                 own = os.fstat(folder.descriptor)
                 folder.stat = size_and_times(own.st_size, own.st_mtime_ns, own.st_ctime_ns)
                 folder.names = packed(entries.values())
+            if folder.is_plain:
+                self._choose_others(folder, entries)
+                return
             if folder.staging:
                 self._choose_staged(folder, entries)
                 return
             folder.held = folder.held or any(format.may_own(name, entries) for format in FORMATS.values())
             self._choose(folder, entries)
+            if self._lists_others and len(folder.wanted) + len(folder.folders) < len(entries):
+                self._choose_others(folder, entries)
         except OSError as error:
-            folder.wanted, folder.folders = [], []
+            folder.wanted, folder.wanted_others, folder.folders = [], [], []
             if error.errno not in _GONE:
                 self._note_unreadable(folder, "", error)
 
@@ -167,6 +183,27 @@ class Walker:
             elif lower.endswith(ENDINGS):
                 folder.leftovers.append(name)
         folder.holds_more = held and not all(map(is_system_litter, left_out))
+
+    def _choose_others(self, folder: Folder, entries: dict[str, Entry]) -> None:
+        """All that `_choose` has left, short of what is ignored, a system's litter and our own output."""
+        below = f"{folder.path}/".removeprefix(self._prefix)
+        chosen = {*map(_NAME, folder.wanted), *(path.rpartition("/")[2] for path in folder.folders)}
+        for name, entry in entries.items():
+            if name in chosen or is_system_litter(name) or self._ignore.matches(below + name):
+                continue
+            if not entry.is_dir(follow_symlinks=False):
+                folder.wanted_others.append(entry)
+            elif (path := f"{folder.path}/{name}") not in self._excluded:
+                folder.plain_folders.append(path)
+
+    @staticmethod
+    def _sort_others(folder: Folder, stats: Iterator[Stat | OSError | bool]) -> None:
+        for entry, found in zip(folder.wanted_others, stats, strict=False):
+            if type(found) is tuple:
+                folder.others[entry.name] = found
+            elif isinstance(found, OSError) and found.errno not in _GONE:
+                folder.hides_others = True
+        folder.wanted_others = []
 
     def _choose_staged(self, folder: Folder, entries: dict[str, Entry]) -> None:
         below = f"{folder.path}/".removeprefix(self._prefix)

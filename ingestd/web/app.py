@@ -18,7 +18,7 @@ from starlette.types import ASGIApp
 
 from ingestd.catalogue import CatalogueError
 from ingestd.catalogue.db.database import Catalogue
-from ingestd.catalogue.read import attention, live_runs, queries, search
+from ingestd.catalogue.read import attention, backlog, live_runs, queries, search
 from ingestd.catalogue.store import recordings as stored
 from ingestd.config import Config
 from ingestd.formats import FORMATS
@@ -52,7 +52,8 @@ class Pages:
         self._catalogue = catalogue
         self._safe = CachedAnswer(lambda: catalogue.read(queries.safe_by_root))
         self._usage = CachedAnswer(lambda: usage.by_year(catalogue.read(queries.usage)))
-        for answer in (self._safe, self._usage):
+        self._pcs = CachedAnswer(lambda: catalogue.read(backlog.of_pcs))
+        for answer in (self._safe, self._usage, self._pcs):
             answer.refresh_in_background()
 
     def front(self, request: Request) -> Response:
@@ -60,6 +61,7 @@ class Pages:
             self._read(attention.status, as_json=asking.wants_json(request), quickly=True),
             self._read(queries.bytes_per_day),
         )
+        status["pcs"] = self._pcs.get()
         if asking.wants_json(request):
             return as_json(status | {"bytes_per_day": {str(day): size for day, size in days}})
         return as_html(request, "front.html", days=charts.bars(days), **status)
@@ -188,7 +190,8 @@ class Pages:
 
     def metrics(self, _request: Request) -> Response:
         return PlainTextResponse(
-            metrics.exposition(self._read(attention.health), self._stalled()), media_type=metrics.TYPE
+            metrics.exposition(self._read(attention.health), self._pcs.get(), self._stalled()),
+            media_type=metrics.TYPE,
         )
 
     def error(self, request: Request, error: Exception) -> Response:

@@ -7,12 +7,19 @@ from typing import Any
 
 from prometheus_client import CollectorRegistry, Gauge, ProcessCollector, generate_latest
 
+from ingestd.catalogue.read.backlog import Backlog
 from ingestd.text import storable
 
 TYPE = "text/plain; version=0.0.4"
+_OF_PCS = {
+    "total_bytes": "Size of the PC's experiments and other files",
+    "safe_bytes": "Of that, what was safe to delete at the last scan",
+    "uncopied_bytes": "Of that, what has no copy on storage yet",
+    "free_bytes": "Free space on the PC's disk",
+}
 
 
-def exposition(health: dict[str, Any], stalled: Sequence[str]) -> bytes:
+def exposition(health: dict[str, Any], pcs: Sequence[Backlog], stalled: Sequence[str]) -> bytes:
     registry = CollectorRegistry()
     ProcessCollector("ingestd", registry=registry)
 
@@ -62,6 +69,13 @@ def exposition(health: dict[str, Any], stalled: Sequence[str]) -> bytes:
         ((r["name"], r["held"]) for r in roots),
     )
     gauge("root_last_scan_timestamp_seconds", "When the last full scan ended", ["root"], scans)
+    for name, meaning in _OF_PCS.items():
+        known = (pc for pc in pcs if getattr(pc, name) is not None)
+        gauge(f"pc_{name}", meaning, ["root"], ((pc.root, getattr(pc, name)) for pc in known))
+    waiting = ((pc.root, pc.uncopied_since.timestamp()) for pc in pcs if pc.uncopied_since)
+    gauge(
+        "pc_uncopied_since_timestamp_seconds", "Since when its oldest file has had no copy", ["root"], waiting
+    )
     gauge("jobs", "Conversion jobs", ["state"], health["jobs"].items())
     gauge("alerts_waiting", "Alerts not yet delivered", [], [[health["alerts_waiting"]]])
     gauge("alerts_failing", "Waiting alerts whose delivery has failed", [], [[health["alerts_failing"]]])

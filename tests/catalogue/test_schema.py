@@ -86,5 +86,5 @@ def test_the_docs_name_every_table_view_and_column(any_site):
         *tables.metadata.tables,
         *(column.name for t in tables.metadata.tables.values() for column in t.c),
     }
-    assert len(views) == 9
+    assert len(views) == 10
     assert names - set(re.findall(r"`(\w+)`", (DOCS / "catalogue.md").read_text())) == set()

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 import pytest
 
 from ingestd.catalogue.read import summaries
-from tests.support.copies import mirror, rot
+from tests.support.copies import acquire, mirror, remove, rot
 from tests.support.lapses import HOUR, Follower
 from tests.support.pages import page
 from tests.support.reading import cut
@@ -45,6 +45,19 @@ def test_a_copy_that_has_gone_since_is_not_promised_and_its_note_is_shown(any_si
     any_site.run("ack", "nas/a.lsm", "--note", "on tape T-17")
     shown = any_site.run("show", "scope/a.lsm").out.partition("History")[0]
     assert ("whole copy" in shown, "on tape T-17" in shown) == (False, True)
+
+
+def test_the_loss_of_the_last_copy_is_not_hidden_behind_a_wiped_one(site, storage):
+    original, _ = acquire(site.root, "luxendo"), lsm(storage / "stays.lsm")
+    copy = mirror(original, storage)
+    site.settle()
+    remove(original / "raw")
+    renamed = copy.rename(storage / "renamed")
+    site.settle()
+    remove(renamed)
+    site.scan()
+    assert site.run("find", "--format", "luxendo").out.startswith("missing  nas/renamed")
+    assert "acquisition PC" not in site.run("status").out
 
 
 def test_the_intact_store_of_a_lost_original_is_named(site, storage, webhook):

@@ -6,7 +6,7 @@ import h5py
 import pytest
 
 from ingestd.samples.luxendo import Run, write_image
-from tests.support.copies import acquire, mirror, remove, rot
+from tests.support.copies import acquire, mirror, remove, rot, shift_times
 from tests.support.lapses import HOUR, Follower
 from tests.support.reading import cut
 from tests.support.site import TINY, lsm
@@ -80,6 +80,37 @@ def test_twenty_twins_clear_at_once(site, storage):
     site.scan()
     site.run("scrub", "--older-than", "1")
     assert (site.problems(), site.alerts()[-1]) == ([], "repaired")
+
+
+@pytest.mark.parametrize("scans_between", [True, False])
+def test_a_backup_of_a_bad_copy_is_no_repair(site, storage, scans_between):
+    good = acquire(storage, "luxendo")
+    site.settle()
+    rot(bad := mirror(good, storage / "b"))
+    site.settle(scrub_code=1)
+    remove(good)
+    if scans_between:
+        site.scan()
+    shift_times(mirror(bad, storage / "c"))
+    site.settle(scrub_code=1)
+    assert "repaired" not in site.alerts()
+    site.run("status", "--check", code=1)
+
+
+def test_half_a_copy_is_suspect_beside_its_whole_twin_too(site, storage):
+    made = Run(storage / "run", planned=2).write([0, 1])
+    shutil.copytree(made.folder, storage / "backup/run", ignore=shutil.ignore_patterns("main*"))
+    site.scan()
+    assert site.problems() == [("nas/backup/run", "copy_incomplete")]
+
+
+def test_an_image_that_is_copied_into_a_sample_with_a_new_mtime_is_kept_there(site, storage):
+    path, sample = lsm(storage / "a.lsm"), acquire(storage, "visor")
+    site.settle()
+    mirror(path, sample, "b.lsm", keep_times=False)
+    path.unlink()
+    site.settle()
+    assert (site.problems(), site.alerts()) == ([], [])
 
 
 def test_a_copy_that_died_between_two_files_says_what_it_lacks_until_the_rest_comes(any_site):

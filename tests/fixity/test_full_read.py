@@ -1,7 +1,6 @@
 """What the full read finds, and what the life cycle makes of it."""
 
 import hashlib
-import os
 import shutil
 from collections import Counter
 
@@ -14,7 +13,7 @@ from ingestd.samples import visor
 from ingestd.samples.lsm import Lsm
 from ingestd.samples.luxendo import Run, write_image
 from ingestd.samples.pictures import noise
-from tests.support.copies import FORMATS, acquire, image_in, mirror, shift_times
+from tests.support.copies import FORMATS, acquire, image_in, mirror, punch, shift_times
 from tests.support.reading import inspect, patch
 from tests.support.servers import free_port
 from tests.support.site import files_opened, lsm
@@ -27,15 +26,6 @@ def large(folder, format):
     if format == "luxendo":
         return Run(folder / "run", shape=(8, 64, 64)).write([0, 1]).folder
     return visor.write_sample(folder / "a.vsr", [noise((1, 1, 16, 64, 64))], compressors=None)
-
-
-def punch(path):
-    """As a copy in several streams leaves it: with its size and its mtime."""
-    image = image_in(path)
-    before = image.stat()
-    patch(image, before.st_size // 3 // 4096 * 4096 + 4096, bytes(8192))
-    os.utime(image, ns=(before.st_atime_ns, before.st_mtime_ns))
-    return image
 
 
 def verdicts(site):

@@ -10,6 +10,7 @@ from tempfile import TemporaryDirectory
 import pytest
 
 from ingestd.model import size_and_times
+from ingestd.system import mounts
 from ingestd.system.mounts import Mount
 from tests.support.copies import acquire, files, mirror, rot
 from tests.support.servers import need
@@ -92,6 +93,13 @@ def test_times_beyond_64_bits_are_folded_into_them_and_still_differ():
 )
 def test_which_mounts_vouch(kind, source, options, vouches):
     assert (Mount(1, "/mnt", kind, source, "/", options).distrust is None) is vouches
+
+
+def test_a_bindfs_vouches_only_if_the_mount_behind_it_does(monkeypatch):
+    kinds = [("/", "ext4", "/dev/vda"), ("/cloud", "fuse.rclone", "remote:")]
+    kinds += [("/a", "fuse", "/cloud/data"), ("/b", "fuse.bindfs", "/srv"), ("/c", "fuse", "/c")]
+    monkeypatch.setattr(mounts, "table", lambda: [Mount(1, *kind, "/") for kind in kinds])
+    assert [bool(mounts.distrust(Path(root))) for root in ("/a", "/b", "/c")] == [True, False, False]
 
 
 def test_an_rclone_mount_vouches_for_nothing_unless_it_is_trusted(site, storage):

@@ -11,7 +11,7 @@ from ingestd.fixity.files import Files
 from ingestd.samples import visor
 from ingestd.samples.luxendo import Run
 from ingestd.samples.pictures import noise
-from tests.support.reading import flip_bit
+from tests.support.reading import flip_bit, patch
 from tests.support.site import lsm
 
 FORMATS = ("lsm", "luxendo", "visor")
@@ -53,6 +53,15 @@ def image_in(path):
 def rot(path):
     """One bit among the pixels, with size and mtime as they were."""
     flip_bit(image := image_in(path), image.stat().st_size * 6 // 10 if image.suffix else 100)
+    return image
+
+
+def punch(path):
+    """As a copy in several streams leaves it: with its size and its mtime."""
+    image = image_in(path)
+    before = image.stat()
+    patch(image, before.st_size // 3 // 4096 * 4096 + 4096, bytes(8192))
+    os.utime(image, ns=(before.st_atime_ns, before.st_mtime_ns))
     return image
 
 

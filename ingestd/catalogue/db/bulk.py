@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 from sqlalchemy import Column, Connection, Table, func, select
 
 from ingestd.catalogue.db.types import Moment, sqlite_moment
+from ingestd.model import digest
 
 Item = TypeVar("Item")
 Values = Sequence[Any]
@@ -25,6 +26,11 @@ def slices(items: Sequence[Item], size: int = 500) -> Iterator[Sequence[Item]]:
 def fields_of(table: Table, kind: type[NamedTuple]) -> list[Column[Any]]:
     """The columns that make a record of this kind."""
     return [table.c[name] for name in kind._fields]
+
+
+def path_key(root_id: int, path: str) -> int:
+    """Stands for a path in an index, which cannot hold a long one. Two paths can have the same."""
+    return digest((root_id, path))
 
 
 class Ids:
@@ -107,9 +113,10 @@ class Updates:
 
     def add(self, old: NamedTuple, new: NamedTuple, **key: Any) -> None:
         if changed := {name: b for name, a, b in zip(new._fields, old, new, strict=True) if a != b}:
-            self._groups.setdefault((tuple(changed), tuple(key)), []).append(
-                (*changed.values(), *key.values())
-            )
+            self.set(changed, **key)
+
+    def set(self, values: Mapping[str, Any], **key: Any) -> None:
+        self._groups.setdefault((tuple(values), tuple(key)), []).append((*values.values(), *key.values()))
 
     def write(self, db: Connection) -> None:
         is_sqlite = db.dialect.name == "sqlite"

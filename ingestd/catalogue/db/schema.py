@@ -12,7 +12,7 @@ from sqlalchemy import Connection, inspect
 from ingestd import __version__
 from ingestd.catalogue import CatalogueError
 
-HEAD = "0011"
+HEAD = "0012"
 _UPGRADE_LOCK = 0x1A6E57D
 
 _PACKAGE = Path(__file__).parents[2]

@@ -120,6 +120,7 @@ roots = Table(
     *_optional(Label, "serial_number"),
     *_flags("trust_mount"),
     *_optional(Prose, "distrust"),
+    *_optional(Big, "free_bytes"),
 )
 
 acquisitions = Table("acquisitions", metadata, _id(), *_required(Moment, "first_seen_at"))
@@ -191,7 +192,7 @@ experiments = Table(
         **_where("content_key IS NOT NULL"),
     ),
     Index(None, "file_name"),
-    Index("ix_experiments_wiped", "root_id", "state", **_where("excuse = 'wiped'")),
+    Index("ix_experiments_wiped", "root_id", "state", **_where("excuse IN ('wiped', 'archived')")),
     Index("ix_experiments_unreadable", "root_id", **_where("scrub_error IS NOT NULL")),
     Index("ix_experiments_rehash", "root_id", **_where("rehash")),
     Index("ix_experiments_read_soon", "root_id", **_where("read_soon")),
@@ -239,6 +240,7 @@ files = Table(
     *_optional(Findings, "flaws"),
     *_optional(BigInteger, "slot"),
     *_flags("is_early", "is_primary", "stands_alone"),
+    *_optional(Moment, "seen_at"),
     Index("ix_files_sha256", "sha256", "experiment_id", **_where("sha256 IS NOT NULL")),
     Index("ix_files_strays", "size_bytes", "mtime_ns", **_where("stands_alone AND slot IS NULL")),
     sqlite_with_rowid=False,
@@ -532,6 +534,107 @@ passed_over = Table(
     Column("path", FilePath, primary_key=True),
     *_required(BigInteger, "stamp"),
     sqlite_with_rowid=False,
+)
+
+other_folders = Table(
+    "other_folders",
+    metadata,
+    _id(),
+    _owner("root"),
+    *_required(FilePath, "path"),
+    *_required(BigInteger, "path_key"),
+    *_optional(BigInteger, "stamp"),
+    Index(None, "path_key"),
+)
+
+other_entries = Table(
+    "other_entries",
+    metadata,
+    _id(),
+    _owner("root"),
+    _owner("other_folder", index=True),
+    *_required(FilePath, "name"),
+    *_required(Big, "size_bytes", "mtime_ns", "ctime_ns"),
+    *_required(Moment, "seen_at"),
+    *_optional(Text, "sha256", "found_sha256"),
+    *_optional(Moment, "read_at", "gone_at"),
+    *_optional(Prose, "error"),
+    *_optional(BigInteger, "inode"),
+    *_flags("rewritten"),
+    *_optional(Choice(Fate), "fate"),
+    Index("ix_other_entries_due", "root_id", "read_at", **_where("gone_at IS NULL")),
+    Index("ix_other_entries_alike", "size_bytes", "name", **_where("gone_at IS NULL")),
+    Index("ix_other_entries_sha256", "sha256", "root_id", **_where("sha256 IS NOT NULL")),
+    Index("ix_other_entries_pending", "root_id", **_where("fate = 'pending'")),
+)
+
+receipts = Table(
+    "receipts",
+    metadata,
+    _id(),
+    _owner("root"),
+    *_required(FilePath, "path"),
+    *_required(BigInteger, "path_key", "inode"),
+    *_required(Big, "size_bytes", "mtime_ns", "ctime_ns"),
+    *_required(Text, "sha256"),
+    *_required(Moment, "read_at"),
+    *_optional(Findings, "flaws"),
+    *_optional(FilePath, "experiment_path"),
+    *_flags("is_written", "is_new", "is_taken"),
+    Index(None, "path_key"),
+    Index(None, "sha256"),
+    Index(None, "size_bytes", "mtime_ns"),
+    Index("ix_receipts_open", "root_id", "is_new", **_where("NOT is_taken")),
+)
+
+detours = Table(
+    "detours",
+    metadata,
+    _id(),
+    _owner("root"),
+    *_required(FilePath, "path", "target"),
+    *_required(Prose, "reason"),
+    *_optional(Moment, "told_at"),
+    *_required(Moment, "made_at"),
+)
+
+turns = Table(
+    "turns",
+    metadata,
+    _owner("root", primary_key=True),
+    *_optional(Text, "owner"),
+    *_optional(Moment, "lease_until"),
+    *_optional(Texts, "folders", "unfinished"),
+)
+
+archives = Table(
+    "archives",
+    metadata,
+    _id(),
+    _owner("root"),
+    *_required(Prose, "label"),
+    *_required(FilePath, "path"),
+    *_required(Moment, "recorded_at"),
+)
+
+archived_files = Table(
+    "archived_files",
+    metadata,
+    _id(),
+    _owner("archive", index=True),
+    *_required(FilePath, "path"),
+    *_required(Big, "size_bytes"),
+    *_required(Text, "sha256"),
+    Index(None, "sha256"),
+)
+
+archived_experiments = Table(
+    "archived_experiments",
+    metadata,
+    _owner("experiment", primary_key=True),
+    _owner("archive", primary_key=True),
+    *_optional(Text, "content_key"),
+    Index(None, "content_key"),
 )
 
 

@@ -66,7 +66,7 @@ def health(db: Connection) -> Data:
                 "size_bytes": sizes[row.id],
             }
             | {"experiments": {state.value: by_root[row.id][state] for state in State}}
-            | {"shown": _as_shown(by_root[row.id], wiped[row.id])}
+            | {"shown": _as_shown(by_root[row.id], wiped[row.id], row.storage)}
             for row in roots.all_of(db)
         ],
         "experiments": {state.value: sum(counts[state] for counts in by_root.values()) for state in State},
@@ -80,9 +80,10 @@ def health(db: Connection) -> Data:
     )
 
 
-def _as_shown(states: Counter[str], wiped: Counter[str]) -> dict[str, int]:
+def _as_shown(states: Counter[str], wiped: Counter[str], is_storage: bool) -> dict[str, int]:
     """A root's counts as people read them: what was rightly wiped is neither missing nor broken."""
-    return {state.value: states[state] - wiped[state] for state in State} | {"wiped": wiped.total()}
+    cleared = {"wiped": 0, "archived": 0} | {"archived" if is_storage else "wiped": wiped.total()}
+    return {state.value: states[state] - wiped[state] for state in State} | cleared
 
 
 def _counted(tallies: Sequence[incidents.Tally], things: dict[IncidentKind, int]) -> Data:

@@ -1,7 +1,7 @@
 """The one list of what waits for a person. `status`, the page, the summary and the metrics all read it.
 
 It has an entry for each open incident that nobody has acknowledged. The damaged files of one experiment make
-one entry, and so do the unreadable folders of one root.
+one entry, and so do the unreadable folders of one root, or the files that cannot be copied from it.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
-from sqlalchemy import Boolean, Connection, case, func, literal_column, select
+from sqlalchemy import Boolean, Connection, Integer, func, literal_column, select
 
 from ingestd.catalogue.db import bulk
 from ingestd.catalogue.db import tables as t
@@ -31,7 +31,13 @@ _QUICK_TO_ADVISE = 500  # images; for a longer run, finding the whole copy takes
 
 # Spelt out, since PostgreSQL groups only by expressions that are equal down to their parameters.
 _OF_FILES = literal_column(f"incidents.kind IN ('{IncidentKind.BROKEN}', '{IncidentKind.SUSPECT}')", Boolean)
-_OF_FOLDERS = literal_column(f"incidents.kind = '{IncidentKind.UNREADABLE}'", Boolean)
+_LISTED_TOGETHER = IncidentKind.UNREADABLE, IncidentKind.COPY_FAILED  # one entry for each kind and root
+_ENTRY = literal_column(
+    f"CASE WHEN {_OF_FILES} THEN 0 "
+    + "".join(f"WHEN incidents.kind = '{kind}' THEN -{n} " for n, kind in enumerate(_LISTED_TOGETHER, 1))
+    + "ELSE incidents.id END",
+    Integer,
+)
 NEEDS_A_PERSON = i.ended_at.is_(None) & i.acknowledged_at.is_(None)
 _GROUPS = (
     select(
@@ -42,7 +48,7 @@ _GROUPS = (
         i.root_id,
     )
     .where(NEEDS_A_PERSON)
-    .group_by(i.experiment_id, i.root_id, case((_OF_FILES | _OF_FOLDERS, i.id - i.id), else_=i.id))
+    .group_by(i.experiment_id, i.root_id, _ENTRY)
     .subquery()
 )
 _ROOT_ID = func.coalesce(_GROUPS.c.root_id, e.root_id)
@@ -122,7 +128,7 @@ def _entry(db: Connection, row: Any, root: str, rescues: Mapping[int, Rescue]) -
     together = {
         IncidentKind.BROKEN: _OF_FILES & (i.experiment_id == row.experiment_id),
         IncidentKind.SUSPECT: _OF_FILES & (i.experiment_id == row.experiment_id),
-        IncidentKind.UNREADABLE: _OF_FOLDERS & (i.root_id == row.root_id),
+        **{kind: (i.kind == kind) & (i.root_id == row.root_id) for kind in _LISTED_TOGETHER},
     }
     own = select(*bulk.fields_of(t.incidents, Incident)).where(together.get(row.kind, i.id == row.id))
     own = own.where(NEEDS_A_PERSON)
@@ -136,6 +142,8 @@ def _entry(db: Connection, row: Any, root: str, rescues: Mapping[int, Rescue]) -
         opened_at=max((one.opened_at for one in first), default=datetime.now(UTC)),
         causes=[f"{one.code}: {one.cause}" if one.code else one.cause for one in first],
         more_causes=max(row.size - len(first), 0),
-        steps=steps(row.kind, root, row.experiment_id, job_id, codes, rescue),
+        steps=steps(
+            row.kind, root, row.experiment_id, job_id, codes, rescue, first[0].path if first else None
+        ),
         whole_copy=rescue.path,
     )

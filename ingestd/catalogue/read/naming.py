@@ -12,8 +12,9 @@ from ingestd.catalogue import CatalogueError
 from ingestd.catalogue.db import bulk
 from ingestd.catalogue.db import tables as t
 from ingestd.catalogue.store import kept, roots
-from ingestd.lifecycle.facts import Experiment
-from ingestd.text import folders_above
+from ingestd.lifecycle.facts import Experiment, Root
+from ingestd.lifecycle.roots import has_left
+from ingestd.text import folders_above, is_within, within
 
 e = t.experiments.c
 _IN_QUESTION = exists().where(t.incidents.c.experiment_id == e.id, t.incidents.c.ended_at.is_(None))
@@ -67,17 +68,38 @@ def find(db: Connection, name: str, root_id: int | None = None) -> Experiment:
     return resolve(db, name, root_id=root_id).experiment
 
 
+class Place(NamedTuple):
+    root: Root
+    path: str  # below it
+
+
+def places(db: Connection, name: str, also_around: bool = False) -> list[Place]:
+    """What a path, ROOT/PATH or a root's name means. With `also_around`, a folder means the roots in it."""
+    real, tail, known = Path(os.path.realpath(name)), os.path.normpath(name), roots.all_of(db)
+    if os.path.isabs(name) or os.path.lexists(name):
+        inside = [
+            Place(root, str(real.relative_to(root.path))) for root in known if real.is_relative_to(root.path)
+        ]
+        around = [Place(root, ".") for root in known if also_around and Path(root.path).is_relative_to(real)]
+        return sorted(inside, key=lambda place: has_left(place.root))[:1] or around
+    return [Place(root, within(tail, root.name)) for root in known if is_within(tail, root.name)]
+
+
+def place(db: Connection, name: str) -> Place:
+    """The one folder or file that `name` means: by its place, or else as `resolve` finds an experiment."""
+    if found := places(db, name):
+        return found[0]
+    try:
+        known = resolve(db, name, os.path.lexists(name)).experiment
+    except Unknown:
+        raise Unknown(f"{name} lies in no root; give a path, or ROOT/PATH") from None
+    return Place(roots.get(db, known.root_id), known.real_path)
+
+
 def with_incidents_below(db: Connection, name: str) -> list[Experiment]:
-    """The experiments with an open incident below a folder: its path, ROOT/PATH, or a root's name."""
-    real, tail, found = Path(os.path.realpath(name)), name.rstrip("/"), list[Experiment]()
-    is_a_path = os.path.isabs(name) or os.path.lexists(name)
-    for root in roots.all_of(db):
-        if is_a_path and (real.is_relative_to(root.path) or Path(root.path).is_relative_to(real)):
-            folder = str(real.relative_to(root.path)) if real.is_relative_to(root.path) else "."
-        elif f"{tail}/".startswith(f"{root.name}/"):
-            folder = tail.removeprefix(root.name).lstrip("/") or "."
-        else:
-            continue
+    """The experiments with an open incident below a folder."""
+    found = list[Experiment]()
+    for root, folder in places(db, name, also_around=True):
         query = select(*bulk.fields_of(t.experiments, Experiment)).order_by(e.path)
         found += map(
             Experiment._make,

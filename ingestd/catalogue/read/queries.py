@@ -15,12 +15,12 @@ from sqlalchemy import Connection, case, false, func, literal_column, select
 from ingestd.catalogue.db import bulk
 from ingestd.catalogue.db import tables as t
 from ingestd.catalogue.db.types import Record
-from ingestd.catalogue.store import kept, outputs, roots
+from ingestd.catalogue.store import archives, kept, outputs, roots
 from ingestd.catalogue.store.recordings import CHANNEL_NAME, VIEW_NAME
 from ingestd.findings import NO_RESCUE, Finding, Rescue, Severity, advice_for, condensed
 from ingestd.lifecycle.content.evidence import REMOVED
 from ingestd.lifecycle.custody import wiping
-from ingestd.lifecycle.facts import TROUBLED, Excuse
+from ingestd.lifecycle.facts import CLEARED_AWAY, TROUBLED
 from ingestd.lifecycle.roots import cannot_vouch
 from ingestd.model import State, Use
 
@@ -32,7 +32,8 @@ _PROFILE = ("serial_number", "duration_s", "size_t", "size_p", "is_tiled")
 _OUTPUT = ("id", "path", "format", "state", "layout", "problem", "size_bytes", "made_at", "scrubbed_at")
 TWINS = func.coalesce(e.acquisition_id, -e.id)  # equal for those that count as one
 ACKNOWLEDGED = e.state.in_([*TROUBLED, State.ARRIVING]) & e.acknowledged_at.is_not(None)
-WIPED = (e.excuse == literal_column(f"'{Excuse.WIPED}'")) & e.state.in_(TROUBLED)  # spelt out for its index
+# From a PC, or from storage to an archive. It is spelt out for its index.
+WIPED = e.excuse.in_([literal_column(f"'{excuse}'") for excuse in CLEARED_AWAY]) & e.state.in_(TROUBLED)
 IS_WIPED = func.coalesce(WIPED, false()).label("wiped")
 IS_THERE = (e.gone_at.is_(None) & ~func.coalesce(WIPED, false())).label("exists")
 SUMMARY = select(
@@ -48,7 +49,7 @@ SUMMARY = select(
         e.objective,
     ),
     *(e.wavelengths_nm, e.acquired_at, e.changed_at, e.waiting_for, e.acknowledged_at, e.acquisition_id),
-    *(e.group_name, IS_WIPED),
+    *(e.group_name, IS_WIPED, e.excuse),
 ).join_from(t.experiments, t.roots)
 
 
@@ -115,7 +116,6 @@ def experiment(db: Connection, id: int, shown: int | None) -> Data | None:
         e.gone_at,
         e.held_at,
         e.acknowledgement,
-        e.excuse,
     )
     query = (
         SUMMARY.add_columns(
@@ -158,6 +158,7 @@ def experiment(db: Connection, id: int, shown: int | None) -> Data | None:
         | {
             "counts": {table.name: count(table) for table in (t.files, t.recordings, t.links)},
             "findings": findings_of(db, [id], {id: rescue})[id],
+            "archives": archives.of_experiments(db, [id])[id],
             "whole_copy": rescue.path,
             "intact_store": rescue.store,
             "incidents": own(
@@ -200,6 +201,7 @@ def _twins(db: Connection, found: Data, shown: int | None) -> Data:
         e.state,
         e.content_key,
         IS_WIPED,
+        e.excuse,
         IS_THERE,
         # A person's own note, such as the tape that a deleted copy went to.
         case((e.excuse.is_(None), e.acknowledgement)).label("note"),

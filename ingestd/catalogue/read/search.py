@@ -28,7 +28,8 @@ from sqlalchemy import (
 from ingestd.catalogue.db import tables as t
 from ingestd.catalogue.db.database import Catalogue
 from ingestd.catalogue.read.queries import ACKNOWLEDGED, IS_THERE, IS_WIPED, PAGE, SUMMARY, TWINS, Data, plain
-from ingestd.catalogue.store import profiles, roots
+from ingestd.catalogue.store import archives, profiles, roots
+from ingestd.lifecycle.facts import Excuse
 from ingestd.model import State, dimensions
 
 e, p, r = t.experiments.c, t.profiles.c, t.roots.c
@@ -204,7 +205,12 @@ def _speakers(db: Connection, keys: Sequence[int], conditions: Sequence[ColumnEl
     matches = func.coalesce(and_(true(), *conditions), false())
     copies = _among(e.acquisition_id, *conditions).add_columns(e.id).where(e.acquisition_id.in_(keys))
     worst_first = copies.order_by(
-        matches, e.gone_at.is_(None), e.state == State.OK, e.excuse.is_(None), e.id.desc()
+        matches,
+        IS_THERE.element,
+        e.state == State.OK,
+        e.excuse.is_(None),
+        e.excuse.is_not_distinct_from(Excuse.ARCHIVED),
+        e.id.desc(),
     )
     best: dict[int, int] = dict(db.execute(worst_first).all())
     return [best.get(key, -key) for key in keys]
@@ -218,14 +224,16 @@ def _rows(db: Connection, ids: Sequence[int]) -> list[Data]:
     rows = {row["id"]: row for row in plain(db.execute(query.where(e.id.in_(ids))))}
     families = [row["acquisition_id"] for row in rows.values()]
     twins = select(
-        e.acquisition_id, e.id, r.name.label("root"), e.path, e.state, IS_WIPED, IS_THERE
+        e.acquisition_id, e.id, r.name.label("root"), e.path, e.state, IS_WIPED, e.excuse, IS_THERE
     ).join_from(t.experiments, t.roots)
     copies = defaultdict(list)
     for twin in db.execute(
         twins.where(e.acquisition_id.in_(families)).order_by(e.gone_at.is_not(None), e.id)
     ):
         copies[twin.acquisition_id].append(twin)
+    archived = archives.of_experiments(db, ids)
     for row in rows.values():
+        row["archives"] = archived[row["id"]]
         others = [twin for twin in copies[row["acquisition_id"]] if twin.id != row["id"]]
         row["twins"], row["twin_count"] = plain(others[:_COPIES_SHOWN]), len(others)
         row["copy_count"] = row["exists"] + sum(twin.exists for twin in others)

@@ -10,8 +10,8 @@ from sqlalchemy import ColumnElement, Connection, func, select
 
 from ingestd.catalogue.db import tables as t
 from ingestd.catalogue.db.database import lock
-from ingestd.catalogue.read import incidents
-from ingestd.catalogue.store import outbox, roots
+from ingestd.catalogue.read import backlog, incidents
+from ingestd.catalogue.store import other_files, outbox, roots
 from ingestd.lifecycle.facts import Alert, Fate
 from ingestd.text import storable
 
@@ -30,6 +30,9 @@ def post(db: Connection, root_ids: Sequence[int], now: datetime) -> None:
     """All at once, so that they make one message."""
     details = {id: _of(db, id, last_at(db, id, now) or now - timedelta(days=1)) for id in root_ids}
     lock(db)
+    for id, facts in details.items():
+        lost = other_files.settle_losses(db, id)
+        facts["relied_on"] = len(lost), list(map(storable, lost[:3]))
     outbox.post(db, (Alert(id, None, KIND, now, facts) for id, facts in details.items()))
 
 
@@ -45,6 +48,7 @@ def _of(db: Connection, root_id: int, since: datetime) -> dict[str, Any]:
         "examples": list(map(_line, incidents.newest(db, _NAMED, root_id, quickly=True))),
         "spare_losses": _spare_losses(db, root_id, since),
         "wipeable": tally(e.id.in_(select(safe.experiment_id).where(safe.root == root.name))),
+        "backlog": next((f"On this PC: {pc.words}." for pc in backlog.of_pcs(db, root_id)), None),
         "reason": root.reason,
     }
 

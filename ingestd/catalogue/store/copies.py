@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
+from functools import cached_property
 from typing import Any, TypeVar
 
 from sqlalchemy import Column, ColumnElement, Connection, Table, bindparam, delete, exists, select, update
@@ -15,7 +16,7 @@ from sqlalchemy import Column, ColumnElement, Connection, Table, bindparam, dele
 from ingestd.catalogue.db import bulk
 from ingestd.catalogue.db import tables as t
 from ingestd.catalogue.db.database import lock
-from ingestd.catalogue.store import incidents, outbox, profiles, roots
+from ingestd.catalogue.store import archives, incidents, outbox, profiles, roots
 from ingestd.findings import Finding
 from ingestd.lifecycle.facts import (
     SCRUB,
@@ -73,7 +74,7 @@ class Copies:
     """The experiments that one transaction works on. Queries see what was `put` before them."""
 
     def __init__(self, db: Connection, now: datetime) -> None:
-        self.db, self._now = db, now
+        self.db, self.now = db, now
         self.roots = {root.id: root for root in roots.all_of(db)}
         self.ids = bulk.Ids(db, t.experiments)
         self._stored: dict[int, Copy] = {}
@@ -84,6 +85,10 @@ class Copies:
     def for_deciding(cls, db: Connection, now: datetime) -> Copies:
         lock(db)
         return cls(db, now)
+
+    @cached_property
+    def has_archives(self) -> bool:
+        return archives.any_at_all(self.db)
 
     def rows(self, *conditions: ColumnElement[bool], limit: int | None = None) -> list[Experiment]:
         self.flush()
@@ -144,12 +149,12 @@ class Copies:
         return found
 
     def put(self, *copies: Copy) -> None:
-        self._pending |= {copy.id: copy for copy in copies}
+        self._pending |= {copy.id: copy for copy in copies if not copy.is_a_stand_in}
 
     def put_rows(self, changes: Iterable[tuple[Experiment | None, Experiment]]) -> None:
         """For a decision that concerns the row alone: each as it was, if at all, and as it is now."""
         self.flush()
-        writer = _Writer(self.db, self._now, self._finding_ids)
+        writer = _Writer(self.db, self.now, self._finding_ids)
         for old, new in changes:
             writer.experiment(old, new)
             self._stored.pop(new.id, None)
@@ -167,7 +172,7 @@ class Copies:
         pending, self._pending = self._pending, {}
         for ids in bulk.slices([id for id, copy in pending.items() if copy is None]):
             self.db.execute(delete(t.experiments).where(e.id.in_(ids)))
-        writer = _Writer(self.db, self._now, self._finding_ids)
+        writer = _Writer(self.db, self.now, self._finding_ids)
         for id, copy in pending.items():
             if copy is None or copy != self._stored.get(id):
                 old = self._stored.pop(id, None)  # its new rows get their ids when it is loaded again
@@ -229,10 +234,12 @@ class _Writer:
         for file in new.files:
             if (was := before.pop(file.path, None)) is None:
                 self._inserts[t.files].add(
-                    file, experiment_id=new.id, other_spelling=other_spelling(file.path)
+                    file, experiment_id=new.id, other_spelling=other_spelling(file.path), seen_at=self._now
                 )
             elif was is not file:
                 self._updates[t.files].add(was, file, experiment_id=new.id, path=file.path)
+                if was.stat[:3] != file.stat[:3]:
+                    self._updates[t.files].set({"seen_at": self._now}, experiment_id=new.id, path=file.path)
         for paths in bulk.slices(list(before)):
             self._db.execute(delete(t.files).where(f.experiment_id == new.id, f.path.in_(paths)))
 

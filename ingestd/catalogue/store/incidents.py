@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from datetime import datetime
 
 from sqlalchemy import ColumnElement, Connection, exists, func, select
@@ -14,6 +14,7 @@ from ingestd.lifecycle.facts import Alert, Incident, IncidentKind, Job
 from ingestd.lifecycle.telling import harms, incidents
 from ingestd.lifecycle.telling.incidents import Harm, Reckoning
 from ingestd.lifecycle.work.jobs import NEED_A_PERSON
+from ingestd.text import is_within, storable
 
 i, j, e = t.incidents.c, t.jobs.c, t.experiments.c
 
@@ -55,6 +56,43 @@ def of_root(
 ) -> Reckoning:
     """Store that these are all the root's harms of this kind. The caller posts the alerts."""
     return _reconcile(db, wanted, [kind], [i.root_id == root_id], now, root_id=root_id)
+
+
+def of_keys(
+    db: Connection,
+    root_id: int,
+    kind: IncidentKind,
+    keys: Sequence[str],
+    wanted: Iterable[Harm],
+    now: datetime,
+) -> list[Incident]:
+    """As `of_root`, but it leaves the incidents with other `keys` alone. Return those that are news."""
+    harms = {harm.key: harm for harm in wanted}
+    concerned = {one.key for one in open_of_root(db, root_id, kind)}.intersection(keys).union(harms)
+    news: list[Incident] = []
+    for part in bulk.slices(sorted(concerned)):
+        own, which = [harms[key] for key in part if key in harms], [i.root_id == root_id, i.key.in_(part)]
+        news += _reconcile(db, own, [kind], which, now, root_id=root_id).news
+    return news
+
+
+def acknowledge_files(
+    db: Connection, root_id: int, path: str, at: datetime | None, remark: str | None
+) -> list[str]:
+    """Acknowledge the root's incidents about files at or below `path`, and return those files.
+
+    With None for the time, that is taken back.
+    """
+    found = [
+        one
+        for one in _open(db, (IncidentKind.FILE_DAMAGED, IncidentKind.COPY_FAILED), i.root_id == root_id)
+        if is_within(one.path or "", storable(path)) and bool(one.acknowledged_at) != bool(at)
+    ]
+    updates = bulk.Updates(t.incidents)
+    for old, new in zip(found, incidents.acknowledged(found, lambda one: True, at, remark), strict=True):
+        updates.add(old, new, id=old.id)
+    updates.write(db)
+    return [one.path or "" for one in found]
 
 
 def of_output(db: Connection, output_id: int, root_id: int, harm: Harm | None, now: datetime) -> Reckoning:

@@ -9,12 +9,12 @@ from typing import NamedTuple
 from sqlalchemy import ColumnElement, Connection, func, select
 
 from ingestd.catalogue.db import tables as t
-from ingestd.catalogue.store import kin, outputs
+from ingestd.catalogue.store import archives, kin, outputs
 from ingestd.catalogue.store.copies import Copies
 from ingestd.findings import Rescue
 from ingestd.lifecycle.custody import advice
-from ingestd.lifecycle.facts import Copy, Root
-from ingestd.text import escape_path
+from ingestd.lifecycle.facts import TROUBLED, Copy, Root
+from ingestd.text import escape_path, folders_above
 
 e, r = t.experiments.c, t.roots.c
 
@@ -24,12 +24,12 @@ class WithHolders(NamedTuple):
     others: list[Copy]
 
 
-def off_storage(db: Connection, root_id: int | None) -> Sequence[int]:
-    """The experiments that somebody might want to delete."""
-    query = (
-        select(e.id).join_from(t.experiments, t.roots).where(~r.storage, e.gone_at.is_(None)).order_by(e.id)
-    )
-    return db.scalars(query if root_id is None else query.where(r.id == root_id)).all()
+def deletable(db: Connection, root_id: int | None) -> Sequence[int]:
+    """The experiments on PCs, and if a storage root is named, its archived ones."""
+    query = select(e.id).join_from(t.experiments, t.roots).where(e.gone_at.is_(None)).order_by(e.id)
+    if root_id is None:
+        return db.scalars(query.where(~r.storage)).all()
+    return db.scalars(query.where(r.id == root_id, ~r.storage | archives.IS_ARCHIVED)).all()
 
 
 def with_holders(
@@ -57,6 +57,17 @@ def inside(db: Connection, folder: Copy, roots: Mapping[int, Root], now: datetim
     store.roots |= roots
     rows = store.rows(e.root_id == folder.root.id, e.gone_at.is_(None), e.id != folder.id, *below(db, path))
     return store.load(rows)
+
+
+def at_or_below(db: Connection, root_id: int, path: str, *conditions: ColumnElement[bool]) -> list[int]:
+    """The ids of the experiments in a folder, or else of the one that `path` is, or lies in."""
+    query = select(e.id).where(e.root_id == root_id, *conditions).order_by(e.path)
+    around = query.where(e.path.in_([path, *folders_above(path)]))
+    return list(dict.fromkeys([*db.scalars(around), *db.scalars(query.where(*below(db, path)))]))
+
+
+def troubled_at(db: Connection, root_id: int, path: str) -> list[int]:
+    return at_or_below(db, root_id, path, e.state.in_(TROUBLED), e.excuse.is_(None))
 
 
 def below(db: Connection, path: str) -> list[ColumnElement[bool]]:

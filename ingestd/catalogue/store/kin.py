@@ -27,8 +27,10 @@ from sqlalchemy import (
 
 from ingestd.catalogue.db import bulk
 from ingestd.catalogue.db import tables as t
+from ingestd.catalogue.store import archives, known_files
 from ingestd.catalogue.store.copies import Copies
 from ingestd.lifecycle.content import identity
+from ingestd.lifecycle.custody import stand_ins
 from ingestd.lifecycle.facts import Copy
 from ingestd.lifecycle.telling.incidents import DAMAGE
 
@@ -168,7 +170,6 @@ _STRAYS = (
     .where(
         text("stands_alone AND slot IS NULL"),
         f.size_bytes == bindparam("size"),
-        f.mtime_ns == bindparam("mtime"),
     )
     .limit(_MOST_HOLDERS)
 )
@@ -183,13 +184,33 @@ def holders(store: Copies, copy: Copy) -> list[Copy]:
         for part in bulk.slices(list(keys)):
             ids.update(store.db.scalars(query, {"keys": part, "most": _MOST_HOLDERS * len(part)}))
     if not copy.experiment.is_folder and images:
-        ids.update(store.db.scalars(_STRAYS, {"size": images[0].size_bytes, "mtime": images[0].mtime_ns}))
+        ids.update(store.db.scalars(_STRAYS, {"size": images[0].size_bytes}))
         ids.update(_namesakes(store.db, copy, images[0].mtime_ns) if images[0].slot is None else ())
     ids -= {copy.id, *(twin.id for twin in found)}
     return [
         *found,
         *store.several(sorted(ids) if copy.experiment.is_folder else _but_twins(store, copy, ids)),
+        *standing_in(store, copy),
     ]
+
+
+def standing_in(store: Copies, copy: Copy) -> list[Copy]:
+    """The archives and other files that hold any of its files."""
+    checksums = {file.sha256 for file in copy.files_ever if file.sha256}
+    held = archives.holding(store.db, checksums) if store.has_archives else {}
+    found = [stand_ins.of_archive(archive, own, copy, store.now) for archive, own in held.items()]
+    if store.has_archives and (unread := [one for one in copy.files_ever if not one.sha256]):
+        places = {(copy.below_root(one.path), one.size_bytes): one for one in unread}
+        for archive, own in archives.having_places(store.db, copy.root.id, places.keys()).items():
+            found.append(stand_ins.of_archive(archive, (), copy, store.now, [places[one] for one in own]))
+    if spare := stand_ins.spare_files(copy):
+        storage = [root.id for root in store.roots.values() if root.storage]
+        others = known_files.with_checksums(
+            store.db, {file.sha256 or "" for file in spare}, storage, only_others=True
+        )
+        for file in spare:
+            found += stand_ins.of_other_files(file, others.get(file.sha256 or "", ()), store.roots)
+    return found
 
 
 def _but_twins(store: Copies, copy: Copy, ids: Collection[int]) -> list[int]:

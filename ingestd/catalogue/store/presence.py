@@ -10,6 +10,8 @@ from sqlalchemy import Connection, Text, case, delete, select, type_coerce, unio
 
 from ingestd.catalogue.db import bulk
 from ingestd.catalogue.db import tables as t
+from ingestd.catalogue.store.archives import IS_ARCHIVED
+from ingestd.lifecycle.facts import Excuse
 from ingestd.model import Sighting, State
 from ingestd.text import unescape_path
 from ingestd.watch.stamps import Stamps
@@ -53,7 +55,8 @@ def undecided(db: Connection, root_id: int, codes: Collection[str]) -> list[Unde
 
 def expects_data(db: Connection, root_id: int) -> bool:
     has_data = (e.size_bytes > 0) | (e.state == State.BROKEN)  # a leftover has none
-    return db.scalar(select(e.id).where(e.root_id == root_id, _EXPECTED, has_data).limit(1)) is not None
+    expected = select(e.id).where(e.root_id == root_id, _EXPECTED, has_data, ~IS_ARCHIVED)
+    return db.scalar(expected.where(e.excuse.is_distinct_from(Excuse.ARCHIVED)).limit(1)) is not None
 
 
 def pass_over(db: Connection, root_id: int, foreign: Sequence[Sighting]) -> None:
@@ -87,3 +90,9 @@ def was_growing(db: Connection, root_id: int, at: datetime) -> bool:
 
 def has_rows(db: Connection, root_id: int) -> bool:
     return db.scalar(select(e.id).where(e.root_id == root_id).limit(1)) is not None
+
+
+def experiments_at(db: Connection, root_id: int, paths: Sequence[str]) -> dict[str, int]:
+    """The ids of the experiments that lie at any of these paths now."""
+    there = select(e.path, e.id).where(e.root_id == root_id, e.gone_at.is_(None))
+    return {path: id for part in bulk.slices(paths) for path, id in db.execute(there.where(e.path.in_(part)))}

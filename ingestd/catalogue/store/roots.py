@@ -22,6 +22,10 @@ r = t.roots.c
 
 _ROOTS = select(*bulk.fields_of(t.roots, Root)).order_by(r.name)
 _ONE = _ROOTS.where(r.id == bindparam("id"))
+_OF_A_WATCHED_ROOT = (
+    *(IncidentKind.OFFLINE, IncidentKind.UNREADABLE, IncidentKind.FILE_DAMAGED),
+    *(IncidentKind.UNCOPIED, IncidentKind.COPY_STOPPED, IncidentKind.COPY_FAILED),
+)
 
 
 class Claimed(NamedTuple):
@@ -45,7 +49,7 @@ def save(db: Connection, old: Root | None, new: Root) -> None:
         (rows := bulk.Updates(t.roots)).add(old, new, id=old.id)
     rows.write(db)
     if old and old.state is not new.state and rules.has_left(new):  # nothing will ever see these end
-        for kind in (IncidentKind.OFFLINE, IncidentKind.UNREADABLE):
+        for kind in _OF_A_WATCHED_ROOT:
             incidents.of_root(db, new.id, kind, [], clock(db))
 
 
@@ -73,6 +77,14 @@ def claim(db: Connection, wanted: Sequence[config.RootSettings], origin: str | N
         if root.id not in {*busy, *(id for id, _ in claimed)}:
             save(db, root, rules.unlisted(root, origin))
     return claimed
+
+
+def enrol(db: Connection, wanted: config.RootSettings, origin: str | None) -> Root:
+    """The root's row, for a command that does not watch it. A daemon can claim it at any time."""
+    lock(db)
+    if (root := rules.match(known := all_of(db), wanted)) is None:
+        save(db, None, root := rules.claimed(known, wanted, bulk.Ids(db, t.roots).take(), origin))
+    return root
 
 
 def renew(db: Connection, ids: Collection[int]) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 
 from ingestd.formats.base import Format, Source
 from ingestd.formats.values import integer, label, positive, table, tables
-from ingestd.model import ImageFacts, Part, Recording, Role, digest
+from ingestd.model import CopyTurn, ImageFacts, Part, Recording, Role, digest
 from ingestd.text import folders_above
 
 SUFFIX = ".lux.h5"
@@ -55,6 +55,12 @@ class Luxendo(Format):
     places_images = True
     spreads_axes = True
     suffixes = (SUFFIX,)
+
+    def copy_turn(self, path: str) -> CopyTurn:
+        if is_main(path):
+            return CopyTurn.LAST
+        is_raw, is_a_lone_sidecar = path.lower().startswith("raw/"), "/" not in path and not is_lux(path)
+        return CopyTurn.FIRST if is_raw or is_a_lone_sidecar else CopyTurn.SECOND
 
     def is_tiled(self, recording: Recording) -> bool:
         tile = _TILE.search(recording.view or "")

@@ -9,7 +9,7 @@ from typing import Any
 
 from ingestd.formats.base import Format
 from ingestd.formats.values import label, table, tables
-from ingestd.model import ImageFacts, Part, Recording, Role, digest
+from ingestd.model import CopyTurn, ImageFacts, Part, Recording, Role, digest
 
 _IN_IMAGE = r"visor_[^/]+_images/[^/]+\.zarr/(.*/)?"
 _PIXELS = re.compile(_IN_IMAGE + r"(c|(c\.)?[\d.]+|slide\.tar)", re.IGNORECASE)
@@ -49,6 +49,9 @@ class Visor(Format):
         from ingestd.formats.visor.parts import parts
 
         return parts(roles, images)
+
+    def copy_turn(self, path: str) -> CopyTurn:
+        return CopyTurn.LAST if path.lower().endswith(("info.json", "selected.json")) else CopyTurn.FIRST
 
     def is_tiled(self, recording: Recording) -> bool:
         return recording.size_p > 1  # a slice's stacks lie side by side

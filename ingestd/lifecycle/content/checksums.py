@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from datetime import datetime
 from hashlib import blake2b, sha256
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from ingestd.findings import WARNING, Finding, condensed
 from ingestd.lifecycle.content import evidence, flaws
 from ingestd.lifecycle.content.looks import UNREAD
 from ingestd.lifecycle.facts import Checksum, Copy, File, Reason
+from ingestd.lifecycle.ledger import Receipt
 from ingestd.model import Reading, Role, digest
 from ingestd.text import storable
 
@@ -46,6 +47,29 @@ def not_overtaken(copy: Copy, readings: Sequence[Reading], began: datetime, now:
     return [item for item in readings if item.stat in stats and item.stat.path not in later]
 
 
+class Redeemed(NamedTuple):
+    receipts: Sequence[Receipt]  # those that have served, or that a later read has made needless
+    readings: Sequence[Reading]
+    is_last: bool  # no file is left to read
+    at: datetime
+
+
+def redeemed(copy: Copy, receipts: Sequence[Receipt | None], now: datetime) -> Redeemed:
+    """What a full read would have found. `receipts` has, for each file in turn, one with its very stat."""
+    readable = {file.path for file in (to_read(copy, now, now) if copy.is_judged else flaws.settled(copy))}
+    served, fresh = list[Receipt](), dict[File, Receipt]()
+    for file, receipt in zip(copy.files, receipts, strict=True):
+        if receipt and file.verified_at and file.verified_at >= receipt.read_at:
+            served.append(receipt)
+        elif receipt and receipt.flaws is not None and file.path in readable:
+            is_misnamed = receipt.flaws and receipt.experiment_path != copy.experiment.path
+            fresh |= {} if is_misnamed else {file: receipt}  # flaws name paths within their experiment
+    readings = [Reading(file.stat, one.inode, one.sha256, one.flaws or ()) for file, one in fresh.items()]
+    is_last = copy.is_judged and all(file in fresh for file in to_read(copy, None, now))
+    at = max((one.read_at for one in fresh.values()), default=now)
+    return Redeemed([*served, *fresh.values()], readings, is_last, min(at, now))
+
+
 class _Case(NamedTuple):
     """A file with other bytes than it ought to have, and what may explain that."""
 
@@ -54,7 +78,7 @@ class _Case(NamedTuple):
     right: Checksum
     history: Sequence[Checksum]
     damaged: bool  # a reader finds fault with it
-    on_storage: bool
+    on_storage: bool  # and not put there by our own copier, which keeps the old bytes aside
     accepted_on_twin: bool
     has_twins_bytes: bool  # it differed from a twin or was read early, and now has a twin's bytes
 
@@ -131,8 +155,8 @@ def describe(copy: Copy, found: Mapping[str, Description]) -> dict[str, Descript
 class _Circumstances:
     """What is known of an experiment and its twins that can explain a file's bytes."""
 
-    def __init__(self, copy: Copy, others: Sequence[Copy]) -> None:
-        self._copy, self._faulted = copy, evidence.faulted(copy)
+    def __init__(self, copy: Copy, others: Sequence[Copy], delivered: Collection[str] = ()) -> None:
+        self._copy, self._faulted, self._delivered = copy, evidence.faulted(copy), delivered
         self._disputed = evidence.paths_with(copy, evidence.DIFFER)
         self._incomplete = any(problem.code not in evidence.FROM_MEMORY for problem in copy.problems)
         self._accepted = {
@@ -153,7 +177,8 @@ class _Circumstances:
             return first if judged and open_to_doubt and right.reason is not Reason.ACCEPTED else right.reason
         in_doubt = name in self._disputed or (file.is_early and file.rewritten)
         accepted, settles = new.sha256 in self._accepted, in_doubt and new.sha256 in self._theirs
-        return _reason(_Case(file, new, right, history, damaged, self._copy.root.storage, accepted, settles))
+        on_storage = self._copy.root.storage and new.sha256 not in self._delivered
+        return _reason(_Case(file, new, right, history, damaged, on_storage, accepted, settles))
 
 
 def read(
@@ -162,14 +187,18 @@ def read(
     descriptions: Mapping[str, Description],
     others: Sequence[Copy],
     now: datetime,
+    delivered: Collection[str] = (),
 ) -> Copy:
-    """Take in some files of a full read. `others` are its twins."""
+    """Take in some files of a full read.
+
+    `others` are its twins, and `delivered` are the checksums of what the copier has put at these paths.
+    """
     seen = {file.stat[:3] for file in copy.files}
     readings = [item for item in readings if item.stat[:3] in seen]  # the rest was looked at again since
     described = describe(copy, descriptions)
     copy = flaws.found(copy, readings)
     files, histories, added = {file.path: file for file in copy.files}, evidence.histories(copy), []
-    circumstances = _Circumstances(copy, others)
+    circumstances = _Circumstances(copy, others, delivered)
     for stat, inode, found, _ in readings:
         file = files[stat.path]
         judged = file.ctime_ns == stat.ctime_ns

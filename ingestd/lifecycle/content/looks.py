@@ -23,7 +23,7 @@ from ingestd.model import (
     State,
     signature_of,
 )
-from ingestd.text import storable
+from ingestd.text import joined, parent, storable
 
 MISSED_INTERVALS = 3  # after so many, a time lapse has stopped
 CLOCK_ERROR = timedelta(hours=26)  # of an instrument with the wrong zone, and more
@@ -56,6 +56,12 @@ class Look(NamedTuple):
     ) -> Look:
         more = listing.holds_more or bool(listing.temporary or listing.symlinks)
         return cls(Sighting.of(listing), inspection, listing.files, more, waiting_for, disk=disk)
+
+    @property
+    def paths(self) -> list[str]:
+        """Of its files, below the root."""
+        folder = self.seen.path if self.seen.is_folder else parent(self.seen.path)
+        return [joined(folder, file.path) for file in self.files]
 
     @property
     def only_adds(self) -> bool:

@@ -10,6 +10,7 @@ from ingestd.findings import TRANSIENT_CODES
 from ingestd.model import Inspection
 from ingestd.text import placed
 
+BEING_COPIED = "the copier is still filling it"
 _LONGEST_RETRY_SECONDS = 6 * 3600
 
 

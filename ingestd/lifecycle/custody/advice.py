@@ -36,7 +36,7 @@ def rescue(copy: Copy, others: Sequence[Copy]) -> Rescue:
         if needed and len(advised.get(holder.id, ())) == len(needed)
     ]
     offer = min((one for one in offers if _is_beyond_doubt(one, copy)), key=_preference, default=None)
-    on_pc = [twin for twin in others if not twin.root.storage and twin.name == copy.name]
+    on_pc = [twin for twin in others if not twin.root.storage and _is_its_original(twin, copy)]
     damaged = {file.path for file in needed if storable(file.path) in named or not copy.is_present}
     out = bool(on_pc) and not any(_may_help(twin, damaged, advised.get(twin.id, {}), copy) for twin in on_pc)
     if offer is None:
@@ -46,7 +46,16 @@ def rescue(copy: Copy, others: Sequence[Copy]) -> Rescue:
     ]
     unread = any(file.sha256 and not file.is_damaged for file in doubts)
     unproven = not unread and any(file.path in damaged for file in doubts)
-    return Rescue(storable(_place(offer, copy)), copy.root.storage, out, unread, unproven)
+    can_repair = copy.root.storage and not (offer.holder.is_a_stand_in or copy.experiment.excuse)
+    can_repair &= {problem.code for problem in copy.problems} != {evidence.EDITED}
+    place = storable(_place(offer, copy))
+    return Rescue(place, copy.root.storage, out, unread, unproven, can_repair=can_repair)
+
+
+def _is_its_original(twin: Copy, copy: Copy) -> bool:
+    """By its name, or by a checksum, since people rename what is on storage."""
+    own = {item.sha256 for item in copy.checksums}
+    return twin.name == copy.name or any(item.sha256 in own for item in twin.checksums)
 
 
 def _needed(copy: Copy) -> list[Holding]:
@@ -94,7 +103,7 @@ def _may_help(twin: Copy, damaged: set[str], advised: dict[str, Match], copy: Co
 
 def _place(offer: _Offer, copy: Copy) -> str:
     """A lone image may be kept inside a folder, and then that very file is named."""
-    if copy.experiment.is_folder or not offer.holder.experiment.is_folder:
+    if copy.experiment.is_folder or offer.holder.is_a_stand_in or not offer.holder.experiment.is_folder:
         return offer.holder.place
     image = next((one for file, one in offer.matches if file.stands_alone), offer.matches[0][1])
     return f"{offer.holder.folder}/{image.candidate.path}"

@@ -18,6 +18,7 @@ FEW = 5  # this many, if they are half of the root
 ONE_EVENT = timedelta(minutes=10)  # what vanishes this soon after a hold joins it
 
 _WORDS = {
+    Excuse.ARCHIVED: "it is in an archive",
     Excuse.HIDDEN: "it is still there, but no longer watched",
     Excuse.CONFIRMED: "confirmed by a person",
 }
@@ -70,7 +71,9 @@ def is_lost(copy: Copy) -> bool:
 
 
 def excuse_for(copy: Copy) -> Excuse:
-    return Excuse.KEPT if copy.root.storage else Excuse.WIPED
+    if not copy.root.storage:
+        return Excuse.WIPED
+    return Excuse.ARCHIVED if any(row.is_archived for row in copy.departed) else Excuse.KEPT
 
 
 def missing(copy: Copy, now: datetime, excuse: Excuse | None = None, keeper: Copy | None = None) -> Copy:

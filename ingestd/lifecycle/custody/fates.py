@@ -163,4 +163,4 @@ def with_fates(copy: Copy, rulings: Sequence[Ruling]) -> Copy:
 
 
 def _needs_a_row(copy: Copy, row: Departed) -> bool:
-    return copy.is_present or row.fate is not Fate.KEPT
+    return copy.is_present or row.fate is not Fate.KEPT or row.is_archived  # which a person can take back

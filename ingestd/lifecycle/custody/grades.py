@@ -55,7 +55,10 @@ WORTH = {
         NO,
     ),
     Grade.MENDS: Worth(
-        "Yours was never whole. It has the same name and frame, and no fewer planes.", YES, WITH_A_CAUTION, NO
+        "Yours was never whole. It has the same name, width and height, and no fewer planes.",
+        YES,
+        WITH_A_CAUTION,
+        NO,
     ),
     Grade.PRESUMED: Worth(
         "It has the same size, and one of the two has no checksum yet.", UNTIL_READ, WITH_A_CAUTION, NO
@@ -91,7 +94,7 @@ def grade(file: Holding, candidate: Holding) -> Grade | None:
         if _is_outgrown(file, candidate):
             return Grade.OUTGROWN
     if not is_same:
-        return Grade.PRESUMED if file.stands_alone and _was_proven(file, candidate) else None
+        return Grade.PRESUMED if file.stands_alone and _a_read_will_tell(file, candidate) else None
     if _is_superseded(file, candidate):
         return Grade.SUPERSEDED
     if _is_presumed(file, candidate):
@@ -117,9 +120,15 @@ def _is_proven(file: Holding, candidate: Holding) -> bool:
     return candidate.sha256 == file.sha256 and candidate.is_read
 
 
-def _was_proven(file: Holding, candidate: Holding) -> bool:
-    """The candidate had the file's bytes, and has been touched since."""
-    return bool(file.sha256) and candidate.sha256 == file.sha256 and not candidate.is_damaged
+def _a_read_will_tell(file: Holding, candidate: Holding) -> bool:
+    """The candidate had the file's bytes and has been touched since, or is an unread stray of its size.
+
+    A stray is an image that no reader has opened, such as an `.lsm` in a sample's folder.
+    """
+    if not file.sha256 or candidate.is_damaged:
+        return False
+    is_a_stray = candidate.stands_alone and candidate.role is Role.OTHER
+    return candidate.sha256 == file.sha256 or (is_a_stray and _is_presumed(file, candidate))
 
 
 def changes_since(history: Sequence[Checksum], sha256: str | None) -> list[Reason] | None:

@@ -13,7 +13,7 @@ from ingestd.lifecycle.facts import Copy, RootState, once_per_copy
 from ingestd.model import State
 
 _RANKS = {grade: rank for rank, grade in enumerate([*Grade, None])}
-_BY_NAME, _BY_SLOT, _BY_BYTES, _BY_LOOKS = range(4)  # the surest way to pair two files comes first
+_BY_NAME, _BY_SLOT, _BY_BYTES, _BY_LOOKS, _BY_SIZE = range(5)  # the surest way to pair two files comes first
 
 Index = dict[tuple[int, Hashable], list[Holding]]
 
@@ -80,7 +80,7 @@ def _pairs(own: Index, theirs: Index) -> Iterator[tuple[Holding, Holding]]:
     smaller, larger = sorted((own, theirs), key=len)
     met = set[tuple[str, str]]()
     for key in sorted((key for key in smaller if key in larger), key=lambda key: key[0]):
-        if key[0] == _BY_LOOKS and len(own[key]) * len(theirs[key]) > 1:
+        if key[0] >= _BY_LOOKS and len(own[key]) * len(theirs[key]) > 1:
             continue  # shards are often alike, and then size and mtime say nothing
         for file in own[key]:
             for candidate in theirs[key]:
@@ -106,6 +106,7 @@ def _index(files: Iterable[Holding]) -> Index:
         if file.slot is not None:
             index[_BY_SLOT, file.slot].append(file)
         if file.stands_alone:
+            index[_BY_SIZE, file.size_bytes].append(file)
             for sha256 in {file.sha256, *(item.sha256 for item in file.history)} - {None}:
                 index[_BY_BYTES, sha256].append(file)
     return dict(index)

@@ -58,9 +58,10 @@ def with_findings(copy: Copy) -> Copy:
 
 
 def with_excuse(before: Copy, after: Copy, left: Sequence[Departed]) -> Copy:
-    """Say whether somebody is wiping this copy from its PC, so that what a reader misses in it is no news.
+    """Say whether somebody is deleting this copy, so that what a reader misses in it is no news.
 
-    That starts when a whole copy loses files that are kept elsewhere. It ends when anything is written to it.
+    That starts when a whole copy loses files that are kept elsewhere, which on storage means in an archive.
+    It ends when anything is written to it.
     """
     known, stats = before.experiment, {file.path: file.stat[:3] for file in before.files}
     is_written = any(stats.get(file.path) != file.stat[:3] for file in after.content)
@@ -68,6 +69,8 @@ def with_excuse(before: Copy, after: Copy, left: Sequence[Departed]) -> Copy:
     was_whole = known.verdict in WHOLE and evidence.shape_of(before.files, known.is_folder) == known.shape
     content = [row for row in left if row.role is not Role.OTHER]
     is_covered = any(row.is_primary for row in content) or all(row.fate is not Fate.LOST for row in content)
+    may_go = not after.root.storage or all(row.is_archived for row in content)
     begins = was_whole and bool(content) and is_covered
-    is_wiped = (before.is_being_wiped or begins) and not (is_written or after.root.storage or missed(after))
-    return after.with_(excuse=Excuse.WIPED if is_wiped else None)
+    if (before.is_being_wiped or begins) and may_go and not (is_written or missed(after)):
+        return after.with_(excuse=Excuse.ARCHIVED if after.root.storage else Excuse.WIPED)
+    return after.with_(excuse=None)

@@ -6,7 +6,7 @@ are at the moment of asking, and only it is ground for deleting.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
@@ -14,9 +14,10 @@ from ingestd.lifecycle import roots
 from ingestd.lifecycle.custody import holdings
 from ingestd.lifecycle.custody.grades import WORTH, YES
 from ingestd.lifecycle.custody.matching import Match, match
-from ingestd.lifecycle.facts import WHOLE, Copy, File, once_per_copy
-from ingestd.model import FileStat, State
-from ingestd.text import composed
+from ingestd.lifecycle.facts import WHOLE, Copy, File, Root, once_per_copy
+from ingestd.lifecycle.ledger import Bundle, Entry, KnownFile
+from ingestd.model import State
+from ingestd.text import composed, folders_holding, is_within, parent
 
 UNLISTED = "it holds entries that scans leave out; `ingestd safe-to-delete` compares those itself"
 _WRONG_CLOCK = timedelta(days=1)
@@ -36,10 +37,11 @@ class Answer(NamedTuple):
 
 def answer(copy: Copy, others: Sequence[Copy], now: datetime, since: datetime | None = None) -> Answer:
     """By the last scan, leaving aside what scans do not list. Readings before `since` do not count."""
-    if reason := obstacle(copy, now):
+    stored = candidates(copy, others)
+    if reason := (obstacle(copy, now) if stored or not copy.root.storage else None):
         return Answer((), reason)
-    if not (stored := candidates(others)):
-        return Answer((), "it has no copy on storage")
+    if not stored:
+        return Answer((), no_copy(copy.root))
     if reason := next(filter(None, (_unread(file, since) for file in copy.files)), None):
         return Answer((), reason)
     if copy.experiment.content_key is None:
@@ -61,6 +63,10 @@ def answer(copy: Copy, others: Sequence[Copy], now: datetime, since: datetime | 
     return Answer(tuple(sorted(keepers, key=lambda keeper: -len(keeper.files))))
 
 
+def no_copy(root: Root) -> str:
+    return "it lies on storage, and is in no archive" if root.storage else "it has no copy on storage"
+
+
 def needs_no_search(copy: Copy, twins: Sequence[Copy], now: datetime) -> bool:
     """Whether the answer is clear without asking who else, besides its twins, holds its files."""
     return bool(obstacle(copy, now) or answer(copy, twins, now).keepers)
@@ -71,16 +77,19 @@ def by_last_scan(copy: Copy, others: Sequence[Copy], now: datetime) -> Answer:
     return Answer((), UNLISTED) if found.keepers and copy.experiment.holds_more else found
 
 
-def candidates(others: Sequence[Copy]) -> list[Copy]:
-    stored = (twin for twin in others if twin.root.storage and twin.is_present)
-    return sorted(stored, key=lambda twin: (twin.experiment.state is not State.OK, twin.id))
+def candidates(copy: Copy, others: Sequence[Copy]) -> list[Copy]:
+    """Copies on storage, and archives. Two copies on storage must not each make the other safe to delete."""
+    stored = (
+        one
+        for one in others
+        if one.is_present and (one.is_an_archive if copy.root.storage else one.root.storage)
+    )
+    return sorted(stored, key=lambda one: (one.is_a_stand_in, one.experiment.state is not State.OK, one.id))
 
 
 def obstacle(copy: Copy, now: datetime) -> str | None:
     """What speaks against deleting it, whatever copies there are."""
     known = copy.experiment
-    if copy.root.storage:
-        return "it lies on storage"
     if not copy.is_present:
         return "it is gone"
     if reason := roots.cannot_vouch(copy.root, now) or _doubt(copy, "it", acknowledged=False):
@@ -136,6 +145,8 @@ def _flaw(copy: Copy, path: str, one: Match, since: datetime | None) -> str | No
     subject, mine, theirs = _the_copy(holder), _by_path(copy)[path], _by_path(holder)[candidate.path]
     if grade is None or WORTH[grade].allows_deleting is not YES:
         return f"in {subject}, {_unread(theirs, since) or f'{theirs.path} has other bytes'}"
+    if holder.is_a_stand_in:
+        return None  # an archive cannot be read again, and `file_disproof` is asked about an other file
     if since and (reason := _unread(theirs, since)):
         return f"in {subject}, {reason}"
     if mine.inode is None or theirs.inode is None:  # schema 0002 kept one number for all of them
@@ -147,16 +158,6 @@ def _flaw(copy: Copy, path: str, one: Match, since: datetime | None) -> str | No
 
 def _same_file(subject: str, path: str) -> str:
     return f"in {subject}, {path} is the very same file, by a link or a second mount"
-
-
-class Entry(NamedTuple):
-    """Something that deleting an experiment would take."""
-
-    stat: FileStat
-    device: int
-    inode: int
-    target: str | None = None  # of a symbolic link that does not count as a file
-    sha256: str | None = None  # only of what the catalogue has no checksum for
 
 
 class Inventory(NamedTuple):
@@ -205,9 +206,7 @@ def disproofs(
             return f"in {subject}, {other.path} has changed since it was checksummed"
         if not (other or _are_equal(entry, kept, hashed)):
             return f"in {subject}, {path} differs"
-        same_times = entry.stat.ctime_ns // 1000 == kept.stat.ctime_ns // 1000
-        is_one = entry.inode == kept.inode and (entry.device == kept.device or same_times)
-        return _same_file(subject, kept.stat.path) if is_one else None
+        return _same_file(subject, kept.stat.path) if are_one_file(entry, kept) else None
 
     # Whichever is the smaller: a run can be kept as thousands of lone images.
     paths = entries.keys() if keeper.copy.experiment.is_folder else keeper.files.keys()
@@ -216,6 +215,45 @@ def disproofs(
         for path in paths
         if path in entries and (path in keeper.files or path not in listed)
     }
+
+
+def are_one_file(entry: Entry, other: Entry) -> bool:
+    same_times = entry.stat.ctime_ns // 1000 == other.stat.ctime_ns // 1000
+    return entry.inode == other.inode and (entry.device == other.device or same_times)
+
+
+def file_disproof(entry: Entry, copy: KnownFile, there: Entry | None, root: Root) -> str | None:
+    """Why a `copy` on `root` with the entry's checksum is no ground for deleting. `there` is it now."""
+    subject = f"the copy at {root.path}/{copy.path}"
+    if there is None or there.target is not None:
+        return f"{subject} is gone"
+    if there.stat != copy.stat:
+        return f"{subject} has changed since it was checksummed"
+    return (
+        f"{subject} is the very same file, by a link or a second mount"
+        if are_one_file(entry, there)
+        else None
+    )
+
+
+def largest_safe(bundles: Sequence[Bundle], held: Collection[str], scope: str) -> list[str]:
+    """The largest folders and files in `scope` that hold none of the experiments and files which are `held`.
+
+    A root's own folder is never among them, and an experiment goes whole or not at all.
+    """
+    if any(is_within(scope, path) for path in held):
+        return []
+    staying, paths = {".", *held, *folders_holding(held)}, set[str]()
+    for bundle in bundles:
+        own = {*bundle.folders, *(entry.stat.path for entry in bundle.entries)}
+        if bundle.listing and bundle.path != "." and bundle.path in staying:
+            staying |= own
+        elif not bundle.error and bundle.path not in held:
+            paths |= own
+    safe = (path for path in paths - staying if is_within(path, scope))
+    return sorted(
+        path for path in safe if path == scope or (parent(path) in staying and parent(path) not in held)
+    )
 
 
 def _are_equal(entry: Entry, kept: Entry, hashed: bool) -> bool:

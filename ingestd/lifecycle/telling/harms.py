@@ -11,10 +11,11 @@ from ingestd.lifecycle import roots
 from ingestd.lifecycle.content import evidence
 from ingestd.lifecycle.custody import removals
 from ingestd.lifecycle.facts import WHOLE, Copy, Incident, IncidentKind, Job, JobState, Output, Root
+from ingestd.lifecycle.ledger import OtherFile
 from ingestd.lifecycle.telling.incidents import Harm
 from ingestd.lifecycle.work.jobs import NEED_A_PERSON
 from ingestd.model import State, digest
-from ingestd.text import placed, storable
+from ingestd.text import human_size, placed, storable
 
 UNREADABLE_KEY = "cannot be read back"
 # The messages of these name a place or a moment, and so vary while the harm is the same.
@@ -83,6 +84,23 @@ def of_holdup(job: Job) -> Harm:
     assert job.stuck_on
     kind = NEED_A_PERSON[job.stuck_on]
     return Harm(kind, kind.value, storable(job.waiting_for or f"job {job.id} waits"), job_id=job.id)
+
+
+def of_other_file(path: str, row: OtherFile) -> Harm:
+    """For one that has rotted, or that its disk does not give back."""
+    rot = f"had the SHA-256 {row.sha256}, and now has {row.found_sha256} under the same size and mtime"
+    cause = f"{path}: {rot if row.found_sha256 else f'cannot be read back: {row.error}'}"
+    return Harm(IncidentKind.FILE_DAMAGED, other_file_key(row), storable(cause), storable(path))
+
+
+def other_file_key(row: OtherFile) -> str:
+    return f"file {row.id}"
+
+
+def of_backlog(size_bytes: int, since: datetime, example: str) -> Harm:
+    cause = f"{human_size(size_bytes)} have no copy on storage. The oldest is {example}, "
+    cause += f"which has waited since {since:%Y-%m-%d %H:%M} UTC"
+    return Harm(IncidentKind.UNCOPIED, IncidentKind.UNCOPIED.value, storable(cause))
 
 
 def of_absence(root: Root) -> Harm:

@@ -33,6 +33,23 @@ _STEPS: dict[str, str] = {
     ),
     IncidentKind.UNREADABLE: "Let the service's user read them. Until then they are not watched.",
     IncidentKind.HELD: "Check the share. If they were deleted on purpose, run: ingestd confirm {root}",
+    IncidentKind.FILE_DAMAGED: (
+        "Have the disk checked. On storage, run: ingestd repair {file}. Elsewhere, restore it from a copy. "
+        "If the new bytes are the right ones, run: ingestd accept {file}"
+    ),
+    IncidentKind.UNCOPIED: (
+        "See whether the copy job is running. "
+        "To list what has no copy, run: ingestd safe-to-delete --why {root}"
+    ),
+    IncidentKind.COPY_STOPPED: "Mend that on the storage. The copier then goes on by itself.",
+    IncidentKind.COPY_FAILED: (
+        "Rename the file on the PC, or let the copier read it. "
+        "It is tried again by itself, and all else is copied."
+    ),
+    "name_taken": (
+        "Nothing was overwritten. Compare the two, and give the one that was kept aside a place of its own. "
+        "After a wipe it is the only copy."
+    ),
     IncidentKind.UNMOUNTED: "Mount it again. If it is gone for good, run: ingestd confirm {root}",
     IncidentKind.NEGLECTED: "See whether the service is running: systemctl status ingestd",
     IncidentKind.UNDELIVERED: "Find the address that fails: ingestd alerts test",
@@ -49,13 +66,22 @@ def steps(
     job_id: int | None = None,
     codes: Iterable[str] = (),
     rescue: Rescue = NO_RESCUE,
+    file: str | None = None,
 ) -> list[str]:
-    """For an incident of this `kind` on the root of this name. `codes` are those of its findings."""
+    """For an incident of this `kind` on the root of this name. `codes` are those of its findings.
+
+    `file` is the path below the root, if it concerns a file that is in no experiment.
+    """
     own = _STEPS.get(kind, "").format(
-        root=shlex.quote(root), id=experiment_id, job=job_id, source=rescue.source
+        root=shlex.quote(root),
+        id=experiment_id,
+        job=job_id,
+        source=rescue.source,
+        file=shlex.quote(f"{root}/{file or ''}"),
     )
     advice = (advice_for(code, rescue, experiment_id) for code in codes)
-    return list(dict.fromkeys(filter(None, (own, *advice, *rescue.remarks))))
+    repair = f"To have that done for you, with no byte overwritten, run: ingestd repair {experiment_id}"
+    return list(dict.fromkeys(filter(None, (own, *advice, repair * rescue.can_repair, *rescue.remarks))))
 
 
 _LABELS = {
@@ -74,6 +100,10 @@ _LABELS = {
     IncidentKind.OUTPUT_AWAY: "holdup of conversions",
     IncidentKind.SLURM_DOWN: "holdup of conversions",
     IncidentKind.JOB_STUCK: "holdup of conversions",
+    IncidentKind.FILE_DAMAGED: "other file damaged",
+    IncidentKind.UNCOPIED: "root not copied in time",
+    IncidentKind.COPY_STOPPED: "holdup of the copier",
+    IncidentKind.COPY_FAILED: "root with files that cannot be copied",
     IncidentKind.UNDELIVERED: "alerts undelivered",
 }
 

@@ -52,7 +52,7 @@ def conclude(before: Copy, after: Copy, others: Sequence[Copy], context: Context
 def _compared(copy: Copy, group: Sequence[Copy]) -> Copy:
     if not copy.is_present:
         return copy
-    found = disputes.differences(copy, (twin for twin in group if twin is not copy))
+    found = disputes.differences(copy, [twin for twin in group if twin is not copy])
     findings = (*(item for item in copy.findings if item.code != evidence.DIFFER), *found)
     return copy if findings == copy.findings else copy._replace(findings=findings)
 

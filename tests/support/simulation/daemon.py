@@ -293,7 +293,7 @@ class Daemon(ExitStack):
     # What people ask and tell it
 
     def safe(self, verify=False):
-        ids, self._loaded = self.catalogue.read(kept.off_storage, None), []
+        ids, self._loaded = self.catalogue.read(kept.deletable, None), []
         proofs = proof.Prover(self.catalogue, self.config, verify).prove(ids, lambda done, total: None)
         self._saved_what_is_stored()
         assert all(one.kept or one.reason for one in proofs)
@@ -303,7 +303,7 @@ class Daemon(ExitStack):
         """From what the last `safe` has loaded, but with the roots as they are stored."""
         now, stored = self.world.clock(), {root.id: root for root in self.catalogue.read(roots.all_of)}
         groups = [
-            [one._replace(root=stored[one.root.id]) for one in (copy, *others)]
+            [one._replace(root=stored[one.root.id]) for one in (copy, *others) if not one.is_a_stand_in]
             for copy, others in self._loaded
         ]
         return {

@@ -58,6 +58,21 @@ class Housekeeping(Simulation):
     def held(self, *roots):
         return {node.bytes for place in self.places(*roots) for node in self.world.at(place).values()}
 
+    def _guarded_in(self, *roots):
+        """All that is held, but for files with no checksum in an experiment that is known to be broken.
+
+        Those get their first checksum when it is mended, and no alert of their own until then.
+        """
+        query = """SELECT r.name, e.path, f.path FROM files f JOIN experiments e ON e.id = experiment_id
+                   JOIN roots r ON r.id = root_id WHERE e.state = 'broken' AND f.sha256 IS NULL"""
+        unread = set(self.daemon.sql(query))
+        return {
+            node.bytes
+            for place in self.places(*roots)
+            for name, node in self.world.at(place).items()
+            if (*place, name) not in unread
+        }
+
     def _alerts_since(self, id):
         query = f"SELECT kind, experiment_id, details FROM alerts WHERE kind IN {BAD_NEWS} AND id > ?"
         return self.daemon.sql(query, id)
@@ -80,9 +95,9 @@ class Housekeeping(Simulation):
             assert self._was_told(one), (
                 f"{one} has lost its last good copy, or the last on storage, in silence"
             )
-        self.guarded &= held
+        self.guarded &= self._guarded_in()
         self.catalogued &= set(map(slot, held))
-        self.was_stored = stored
+        self.was_stored = self._guarded_in(*STORAGE)
 
     def _each_damage_is_an_incident(self):
         silent = """SELECT path FROM experiments e WHERE state IN ('broken', 'suspect', 'missing')

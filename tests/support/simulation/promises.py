@@ -100,13 +100,10 @@ class Promises(Simulation):
     def are_safe(self, paths, trusting):
         """If `trusting`, rot that has moved no time, and that nothing has read yet, does not count."""
 
-        def kept_in(nodes, copy):
-            return all(
-                part in copy
-                and copy[part].inode != node.inode
-                and (copy[part].bytes == node.bytes or (trusting and (copy[part].unseen or node.unseen)))
-                for part, node in nodes.items()
-            )
+        def is_kept(node, copy):
+            may_rot = trusting and copy.bytes.acquisition == node.bytes.acquisition
+            is_same = copy.bytes == node.bytes or (may_rot and (copy.unseen or node.unseen))
+            return is_same and copy.inode != node.inode
 
         disks = self.world.disks
         for path in paths:
@@ -114,9 +111,9 @@ class Promises(Simulation):
             assert disks[PC].reachable and disks[PC].mounted
             assert not self.world.is_running(nodes) and not any(node.bytes.cut for node in nodes.values())
             there = [root for root in (NAS, BACKUP) if disks[root].reachable and disks[root].mounted]
-            assert there and any(
-                kept_in(nodes, self.world.at(place)) for place in self.world.places(*there)
-            ), path
+            copies = [self.world.at(place) for place in self.world.places(*there)] if there else []
+            for part, node in nodes.items():
+                assert any(part in copy and is_kept(node, copy[part]) for copy in copies), (path, part)
         TALLY["safe answers"] += len(paths)
 
     @invariant()

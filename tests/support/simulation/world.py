@@ -11,7 +11,8 @@ from types import SimpleNamespace
 
 from ingestd.findings import Finding
 from ingestd.formats import FORMATS
-from ingestd.lifecycle.custody.wiping import Entry, Inventory
+from ingestd.lifecycle.custody.wiping import Inventory
+from ingestd.lifecycle.ledger import Entry
 from ingestd.model import FileStat, Inspection, Listing, Pace, Recording, RootSight, Volume, digest
 
 PC, NAS, BACKUP = ROOTS = "pc", "nas", "backup"
