@@ -68,7 +68,7 @@ valid users = {username}
 
 def start_nas():
     NAS.mkdir()
-    write("/etc/exports", f"{NAS} 127.0.0.0/8(ro,no_subtree_check)\n")
+    write("/etc/exports", f"{NAS} 127.0.0.0/8(rw,no_subtree_check)\n")
     write("/etc/nfs.conf", "[nfsd]\nhost = nas\nvers3 = no\nthreads = 2\ngrace-time = 10\nlease-time = 10\n")
     write("/var/lib/nfs/etab", "")
     sh("mkdir /var/lib/nfs/v4recovery")

@@ -244,6 +244,53 @@ def wiping_it_alerts_nobody():
     only_the_cut_file_has_alerted()
 
 
+def copied(path):
+    there = NAS / "lsm880" / path
+    return there.exists() and there.read_bytes() == (PC / path).read_bytes()
+
+
+def is_read_only(folder, to):
+    options = sh(f"findmnt --task {unit('MainPID', of=to)} --noheadings --output VFS-OPTIONS {folder}")
+    return options.split()[-1].startswith("ro,")
+
+
+@step
+def it_copies_from_smb_to_nfs_as_the_page_says():
+    shutil.chown(NAS, "ingestd")
+    guest.write(PC / "anna/notes.txt", "notes")
+    (PC / "anna/empty").mkdir()
+    edit_config("[watch]\n", "[watch]\nsettle_seconds = 2\n")
+    for command in manual.commands("Turn on the copier"):
+        if command.startswith("# In config.toml"):
+            edit_config("sleeps = true\n", f"sleeps = true\n{command.partition(': ')[2]}\n")
+        if command.startswith("systemctl enable"):
+            same(sh(f"diff --recursive {PC} {NAS}/lsm880"), "")
+        type_in([command])
+    expected.update({f"nas/{name}": state for name, state in expected.items() if (NAS / name).exists()})
+    until(states, expected)
+
+
+@step
+def the_copiers_unit_follows_and_may_write_to_storage_alone():
+    acquire("lsm880/ben/followed.lsm")
+    expected["nas/lsm880/ben/followed.lsm"] = "ok"
+    until(lambda: copied("ben/followed.lsm"), True)
+    until(states, expected)
+    same([is_read_only(folder, "ingestd-copier") for folder in ("/mnt/lsm880", "/mnt/nas")], [True, False])
+    sh("systemctl restart ingestd")
+    same(is_read_only("/mnt/nas", "ingestd"), True)
+
+
+@step
+def the_copied_folders_are_safe_to_delete():
+    command = "runuser -u ingestd -- ingestd safe-to-delete --print0 /mnt/lsm880 || true"
+    until(lambda: {"/mnt/lsm880/anna", "/mnt/lsm880/ben"} <= set(sh(command).split("\0")), True)
+    sh("systemctl disable --now ingestd-copier")
+    same((unit("Result", of="ingestd-copier"), unit("NRestarts", of="ingestd-copier")), ("success", "0"))
+    same(sh(f"find {NAS} -name '.ingestd-*'"), "")
+    only_the_cut_file_has_alerted()
+
+
 @step
 def log_levels_are_priorities_in_the_journal():
     lines = journal()

@@ -20,7 +20,7 @@ from tests.support.site import Site, lsm
 DEPLOY = Path(__file__).parents[2] / "deploy"
 
 
-@pytest.mark.parametrize("name", ["ingestd.service", "ingestd-worker.service"])
+@pytest.mark.parametrize("name", ["ingestd.service", "ingestd-worker.service", "ingestd-copier.service"])
 def test_the_units_are_valid_and_hardened(name, tmp_path):
     need(shutil.which("systemd-analyze"), "systemd-analyze is not installed")
     unit = tmp_path / name
