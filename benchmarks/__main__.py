@@ -4,13 +4,13 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import converting, limits, pages, scanning, scrubbing, watching
+from benchmarks import converting, copying, limits, pages, scanning, scrubbing, watching
 from benchmarks.accuracy import table as accuracy
 from benchmarks.bench import Bench
 
 ALL = {
     function.__name__: function
-    for module in (scanning, watching, converting, pages, limits, scrubbing, accuracy)
+    for module in (scanning, watching, converting, pages, limits, scrubbing, copying, accuracy)
     for function in module.BENCHMARKS
 }
 

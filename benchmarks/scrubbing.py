@@ -19,7 +19,7 @@ def _camera_noise(depth, seed):
     return np.stack([np.roll(plane, z) for z in range(depth)])
 
 
-def _write_lsm(folder, depth, count=FILES):
+def write_large_files(folder, depth, count=FILES):
     for number in range(count):
         pixels = _camera_noise(depth, number).reshape(2, depth // 2, *PLANE)
         Lsm(pixels, started=Lsm.started + timedelta(hours=number)).write(folder / f"{number}.lsm")
@@ -59,7 +59,7 @@ def _compare(bench, work, root, readers=1, target=0.8):
 
 def full_read(bench, depth=256):
     """256 planes make a file of 512 MiB."""
-    for key, name, write in (("lsm", "LSM", _write_lsm), ("luxendo", "raw Luxendo", _write_luxendo)):
+    for key, name, write in (("lsm", "LSM", write_large_files), ("luxendo", "raw Luxendo", _write_luxendo)):
         root = bench.input(f"full-read-{key}-{depth}", write, depth)
         yield _compare(bench, f"{name}, from disk", root)
         # A slow disk would hide the cost of the checks.
@@ -68,7 +68,7 @@ def full_read(bench, depth=256):
 
 
 def all_readers(bench):
-    root = bench.input("eight-large", _write_lsm, 256, 8)
+    root = bench.input("eight-large", write_large_files, 256, 8)
     yield _compare(bench, "8 LSM files by all readers, from disk", root, readers=0, target=1.7)
     with tempfile.TemporaryDirectory(dir="/dev/shm", prefix="ingestd-bench-") as memory:
         root = shutil.copytree(root, Path(memory, "scope"))

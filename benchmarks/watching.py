@@ -105,11 +105,11 @@ def _at_rest(site, root):
     yield Row("20,000 more arrive", "memory flat (within 10%)", measured, sizes[-1] < 1.1 * sizes[0])
 
 
-def _write_links(folder, count):
+def _write_links(folder, count, suffix="lsm"):
     """Names as long as people's, 50 to a folder. Only listings are asked of them, so most share an inode."""
     for number in range(count):
         day = folder / f"user {number // 20_000}/2026-03-{number // 50} zebrafish"
-        path = day / f"embryo {number} 63x DAPI.lsm"
+        path = day / f"embryo {number} 63x DAPI.{suffix}"
         if number % 50 == 0:
             day.mkdir(parents=True)
             first = path
@@ -144,6 +144,24 @@ def million(bench):
         assert site.sql("SELECT state, count(*) FROM experiments GROUP BY state") == [("ok", 1_000_000)]
     measured = f"{memory:.0f} MB; {peak:.0f} MB at the peak"
     yield Row("Daemon watching 1,000,000 files", "under 300 MB", measured, memory < 300)
+
+
+def million_others(bench):
+    root = bench.input("other-links-1000000", _write_links, 1_000_000, "czi")
+    with bench.site(root) as site:
+        site.configure(web={"listen": f"127.0.0.1:{free_port()}"}, scrub={"enabled": False})
+        began, daemon = time.monotonic(), site.daemon()
+        until(lambda: time.sleep(1) or site.value("SELECT scanned_at FROM roots"), 900)
+        first = time.monotonic() - began
+        time.sleep(10)
+        memory, peak = _megabytes(daemon.pid), _megabytes(daemon.pid, "VmHWM")
+        daemon.stop()
+        assert site.value("SELECT count(*) FROM other_files") == 1_000_000
+        with files_opened(root) as opened:
+            again = scan(site)
+    measured = f"{memory:.0f} MB; {peak:.0f} MB at the peak of its first scan, which takes {first:.0f} s"
+    yield Row("Daemon watching 1,000,000 other files", "under 300 MB", measured, memory < 300)
+    yield Row("Their rescan", "no file opened", f"{again:.0f} s; {len(opened)} files opened", not opened)
 
 
 def new_data_first(bench):
@@ -197,4 +215,4 @@ def news_from_a_share(bench):
     )
 
 
-BENCHMARKS = [archive, million, new_data_first, news_from_a_share]
+BENCHMARKS = [archive, million, million_others, new_data_first, news_from_a_share]
