@@ -9,6 +9,7 @@ import pytest
 
 from tests.support.reading import cut
 from tests.support.site import lsm
+from tests.support.trees import manifest, put
 
 pytestmark = pytest.mark.real_workers
 
@@ -23,16 +24,20 @@ def blocks(heading):
 def type_in(site, *blocks):
     assert blocks
     for command, shown in blocks:
-        printed = site.run(*shlex.split(command)).out.replace(str(site.folder), "/mnt")
+        words = [word.replace("/mnt", str(site.folder)) for word in shlex.split(command)]
+        printed = site.run(*words).out.replace(str(site.folder), "/mnt")
         assert [line for line in shown.splitlines() if line not in printed] == [], printed
 
 
-def test_from_a_first_alert_to_a_wiped_pc(site, webhook):
+def test_from_a_first_alert_to_an_empty_pc_and_on_to_an_archive(site, webhook):
     site.configure(roots=[], alerts={"urls": [webhook.url]})
-    pc, nas = site.add_root("lsm880"), site.add_root("nas", storage=True)
-    originals = [lsm(pc / "anna/embryo.lsm"), lsm(pc / "anna/larva.lsm")]
+    nas, pc = site.add_root("nas", storage=True), site.add_root("lsm880", copy_to="nas")
+    for name in ("anna/embryo.lsm", "anna/larva.lsm", "ben/organoid.lsm"):
+        lsm(pc / name)
     shutil.copytree(pc / "anna", nas / "anna")
     cut(nas / "anna/embryo.lsm", 0.5)
+    for name in ("anna/notes.txt", "ben/overview.czi"):
+        put(pc / name, name)
 
     def states():
         return sorted(site.column("SELECT state FROM experiments"))
@@ -40,20 +45,30 @@ def test_from_a_first_alert_to_a_wiped_pc(site, webhook):
     def told():
         return site.column("SELECT kind FROM alerts WHERE delivered_at IS NOT NULL ORDER BY id")
 
-    site.daemon()
-    site.until(lambda: told() == ["broken"] and states() == ["broken", "ok", "ok", "ok"])
-    site.run("scrub")
-    type_in(site, *blocks("An alert comes"))
+    def until_all_are_read(count):
+        query = "SELECT count(*) FROM experiments WHERE state = 'ok' AND content_sha256 IS NOT NULL"
+        site.until(lambda: site.value(query) == count)
 
-    shutil.copy2(originals[0], nas / "anna")
+    site.daemon()
+    site.until(lambda: told() == ["broken"] and states() == ["broken", *["ok"] * 4])
+    site.run("scrub")
+    type_in(site, *blocks("An alert comes"), *blocks("Mend it"))
     site.until(lambda: told() == ["broken", "repaired"])
-    site.until(lambda: not site.column("SELECT id FROM experiments WHERE read_soon OR rehash"))
-    type_in(site, *blocks("Mend it"))
+    until_all_are_read(5)
+    type_in(site, *blocks("Copy the rest"))
+    until_all_are_read(6)
 
     proof, afterwards = blocks("Wipe the PC")
     type_in(site, proof)
-    for original in originals:
-        original.unlink()
-    site.until(lambda: states() == ["missing", "missing", "ok", "ok"])
+    for folder in pc.iterdir():
+        shutil.rmtree(folder)
+    site.until(lambda: states() == ["missing"] * 3 + ["ok"] * 3)
     type_in(site, afterwards)
+
+    noting, finding = blocks("On to the archive")
+    manifest(shutil.copytree(nas / "lsm880/ben", site.folder / "tape"), site.folder / "from-tape.sha256")
+    type_in(site, noting)
+    shutil.rmtree(nas / "lsm880/ben")
+    site.until(lambda: states() == ["missing"] * 4 + ["ok"] * 2)
+    type_in(site, finding)
     assert site.alerts() == ["broken", "repaired"]

@@ -61,6 +61,11 @@ def test_the_demo_shows_every_state_and_ends_with_the_address(demo):
     assert re.fullmatch(r"The page: http://127\.0\.0\.1:\d+", demo.splitlines()[-1])
 
 
+def test_the_demo_takes_a_pc_from_full_to_empty_and_on_to_an_archive(demo):
+    _, found = demo.split("$ ingestd status --check")
+    assert all(words in found for words in ("Nothing is wrong", "3 wiped", "3 archived", "tape T-17")), found
+
+
 @pytest.mark.parametrize("size", SIZES)
 def test_a_tour_of_the_page(browser, demo, size, tmp_path):
     address, page, complaints = demo.split()[-1], browser.new_page(viewport=SIZES[size]), []
