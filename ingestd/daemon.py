@@ -106,6 +106,8 @@ class Supervisor:
                 signal.signal(number, signal.SIG_IGN)
             pulse.stop()
             systemd.notify("STOPPING=1")
+            for service in self.services.values():
+                service.stop()
             self.catalogue.patience_s = 0
             self._stop(list(self.services))
 
@@ -234,7 +236,9 @@ class Daemon:
             name, recorder = f"ingest {root.settings.name}", RootRecorder(catalogue, root, config)
             parts[name] = ServicePlan((root, config.watch, decisive), partial(RootIngester, recorder))
             backlog = partial(BacklogWatch, catalogue, root.id, root.settings.copy_within_hours)
-            parts[f"backlog {root.settings.name}"] = ServicePlan(root, backlog)
+            parts[f"backlog {root.settings.name}"] = ServicePlan(
+                (root.id, root.settings.copy_within_hours), backlog
+            )
             for lane in lanes(
                 root.id, config.scrub.readers, config.scrub.mb_per_second, config.scrub.jobs_from_bytes
             ):

@@ -7,6 +7,8 @@ import time
 
 import structlog
 
+from ingestd.errors import Refusal
+
 log = structlog.get_logger()
 
 
@@ -69,5 +71,7 @@ class Service(threading.Thread):
                 self.close()
         except Stopped:
             pass
-        except Exception:
-            log.exception("a part of the daemon failed", part=self.name)
+        except Exception as error:
+            # A daemon that is stopping no longer waits for a database that is down, and that is no failure.
+            if not (isinstance(error, Refusal) and self.stopping.is_set()):
+                log.exception("a part of the daemon failed", part=self.name)
