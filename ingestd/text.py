@@ -158,6 +158,15 @@ def manifest_line(sha256: str, path: str) -> bytes:
     return b"\\" * (escaped != name) + sha256.encode() + b"  " + escaped + b"\n"
 
 
+def shown_history(experiment: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    """Its history, the newest first, in which the wipe is not called "missing" either."""
+    entries = list(experiment["history"])
+    last = next((at for at, entry in enumerate(entries) if entry["kind"] == "missing"), None)
+    if last is not None and experiment["state"] == "missing":
+        entries[last] = {**entries[last], "kind": shown_state(experiment)}
+    return entries
+
+
 def shown_state(experiment: Mapping[str, Any]) -> str:
     """Its state as people read it. What was rightly wiped from a PC is stored as missing or broken."""
     if experiment["wiped"]:

@@ -10,7 +10,15 @@ import typer
 
 from ingestd.cli import output
 from ingestd.cli.options import ConfigFile, Db, Json, catalogue, settings
-from ingestd.text import archived_words, human_duration, human_size, placed, rounded, shown_state
+from ingestd.text import (
+    archived_words,
+    human_duration,
+    human_size,
+    placed,
+    rounded,
+    shown_history,
+    shown_state,
+)
 
 if TYPE_CHECKING:
     from ingestd.model import Channel, Recording
@@ -45,7 +53,7 @@ def show(path: Name, json: Json = False, config: ConfigFile = None, db: Db = Non
     _recordings(recordings, found["counts"]["recordings"])
     _conversions(found)
     _heading("History (UTC)", found["history"])
-    for entry in found["history"]:
+    for entry in shown_history(found):
         words = ": ".join(filter(None, (entry["kind"], entry["detail"])))
         output.paragraph(words, f"  {entry['happened_at']:%Y-%m-%d %H:%M:%S}  ")
 

@@ -47,7 +47,7 @@ def prove_folder(
     if (root := prover.roots[root_id]).state is not RootState.ONLINE:
         return _unlisted(root, path, root_rules.cannot_vouch(root, datetime.now(UTC)))
     try:
-        return _Folder(prover, root, path).prove(progress)
+        return _FolderProver(prover, root, path).prove(progress)
     except bundles.RootAway as error:
         return _unlisted(root, path, str(error))
 
@@ -56,7 +56,7 @@ def _unlisted(root: Root, path: str, reason: str | None) -> FolderProof:
     return FolderProof(root, path, [], [ProvenFile(path, 0, FileProof(reason))], [])
 
 
-class _Folder:
+class _FolderProver:
     def __init__(self, prover: Prover, root: Root, path: str) -> None:
         self._prover, self._root, self._path = prover, root, path
 

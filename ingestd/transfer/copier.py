@@ -22,7 +22,7 @@ from ingestd.system.service import pause
 from ingestd.transfer import reading
 from ingestd.transfer.cases import Route, roles
 from ingestd.transfer.courier import Consignment, Courier, Presence, turn
-from ingestd.transfer.folders import Storage
+from ingestd.transfer.folders import MountedStorage
 from ingestd.transfer.planner import Planner
 from ingestd.transfer.reading import Blame, Original, Setback, SetbackError
 from ingestd.transfer.streams import Streams
@@ -78,7 +78,7 @@ class Round:
         self._streams = Streams(
             planner.catalogue, planner.config, here.on_share or there.on_share, self._advance
         )
-        place, root_ids = (storage, Storage(storage.path, there.device)), {source.path: source.id}
+        place, root_ids = (storage, MountedStorage(storage.path, there.device)), {source.path: source.id}
         self._courier = Courier(
             self._streams, planner.worker, source, row, place, root_ids, self._watch.hang_seconds
         )

@@ -26,7 +26,7 @@ from ingestd.system.service import Service, check_stopping, pause
 from ingestd.system.workers import Lost, Tick, Worker
 from ingestd.text import last_name, parent, within
 from ingestd.transfer import writing
-from ingestd.transfer.folders import Storage
+from ingestd.transfer.folders import MountedStorage
 from ingestd.transfer.reading import Blame, Setback, SetbackError
 from ingestd.transfer.streams import Streams, lost, receipt_for
 from ingestd.transfer.writing import Delivery, Mirror, Publication
@@ -107,7 +107,7 @@ class Courier:
         worker: Worker,
         holder: Root,
         row: turns.TurnRow,
-        storage: tuple[Root, Storage],
+        storage: tuple[Root, MountedStorage],
         root_ids: Mapping[str, int],
         timeout: float,
     ) -> None:

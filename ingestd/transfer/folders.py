@@ -23,7 +23,7 @@ _MOST_OPEN = 64
 _renameat2 = getattr(ctypes.CDLL(None, use_errno=True), "renameat2", None)
 
 
-class Storage(NamedTuple):
+class MountedStorage(NamedTuple):
     path: str
     device: int  # as when its mount was checked
 
@@ -63,7 +63,7 @@ class Rights(NamedTuple):
         return os.fstat(descriptor).st_gid == self.readers.group
 
 
-def rights_towards(storage: Storage) -> Callable[[str], Rights]:
+def rights_towards(storage: MountedStorage) -> Callable[[str], Rights]:
     """Gives the rights of a source at an absolute path. A folder above the storage too guards both alike."""
     shared = {str(folder) for folder in (Path(storage.path), *Path(storage.path).parents)}
 
@@ -86,7 +86,7 @@ def rights_towards(storage: Storage) -> Callable[[str], Rights]:
 class StorageFolders:
     """Open folders, by their paths below the storage root."""
 
-    def __init__(self, storage: Storage) -> None:
+    def __init__(self, storage: MountedStorage) -> None:
         self._top, self._open, self._changed = os.open(storage.path, _AS_FOLDER), dict[str, int](), set[str]()
         if os.fstat(self._top).st_dev != storage.device:
             os.close(self._top)

@@ -22,7 +22,7 @@ from ingestd.lifecycle.roots import has_left
 from ingestd.system.workers import Lost, Worker
 from ingestd.text import is_within, within
 from ingestd.transfer.courier import Consignment, Courier, Presence, checked_presence, turn
-from ingestd.transfer.folders import Storage
+from ingestd.transfer.folders import MountedStorage
 from ingestd.transfer.reading import Blame, Original, SetbackError
 from ingestd.transfer.streams import Streams
 from ingestd.transfer.writing import Delivery, Mirror
@@ -94,7 +94,7 @@ class Repairer:
             turn(self._catalogue, self._root, self._say) as row,
             closing(Streams(self._catalogue, self._config, there.on_share, consumed)) as streams,
         ):
-            place = self._root, Storage(self._root.path, there.device)
+            place = self._root, MountedStorage(self._root.path, there.device)
             ids = {root.path: id for id, root in self._roots.items()}
             try:
                 return [

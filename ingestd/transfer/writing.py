@@ -25,7 +25,7 @@ from ingestd.lifecycle.ledger import Entry
 from ingestd.model import FileStat
 from ingestd.system.workers import Tick
 from ingestd.text import joined, last_name, parent, within
-from ingestd.transfer.folders import Rights, Storage, StorageFolders, rename_if_free, rights_towards
+from ingestd.transfer.folders import MountedStorage, Rights, StorageFolders, rename_if_free, rights_towards
 from ingestd.transfer.reading import (
     Blame,
     Checked,
@@ -88,7 +88,7 @@ def _blaming_storage() -> Iterator[None]:
 class _Desk:
     """What the files of one call share."""
 
-    def __init__(self, storage: Storage, tick: Tick) -> None:
+    def __init__(self, storage: MountedStorage, tick: Tick) -> None:
         with _blaming_storage():
             self.folders = StorageFolders(storage)
         self.storage, self.tick, self.rights = storage, tick, rights_towards(storage)
@@ -129,7 +129,7 @@ def hidden_prefix(token: str) -> str:
 
 
 def stage(
-    storage: Storage, token: str, examines: bool, deliveries: Sequence[Delivery], tick: Tick
+    storage: MountedStorage, token: str, examines: bool, deliveries: Sequence[Delivery], tick: Tick
 ) -> list[Staged | Setback]:
     """All are written before any is synced, so that the disk can take many small files in one go."""
     try:
@@ -228,7 +228,9 @@ class Publication(NamedTuple):
     is_wanted: bool = True  # if not, the staged file is dropped
 
 
-def publish(storage: Storage, day: date, wanted: Sequence[Publication], tick: Tick) -> list[Entry | Setback]:
+def publish(
+    storage: MountedStorage, day: date, wanted: Sequence[Publication], tick: Tick
+) -> list[Entry | Setback]:
     try:
         with closing(_Desk(storage, tick)) as desk:
             entries = _each(wanted, partial(_publish, desk, day))
@@ -280,7 +282,7 @@ def _move_aside(desk: _Desk, day: date, delivery: Delivery, folder: int) -> None
 
 
 def make_folders(
-    storage: Storage, marked: bool, mirrors: Sequence[Mirror], tick: Tick
+    storage: MountedStorage, marked: bool, mirrors: Sequence[Mirror], tick: Tick
 ) -> list[Setback | None]:
     """If `marked`, each also gets the file by which scans know that it is still being filled."""
 
@@ -302,7 +304,7 @@ def make_folders(
         return [error.setback] * len(mirrors)
 
 
-def keep_mtimes(storage: Storage, mirrors: Sequence[Mirror], tick: Tick) -> None:
+def keep_mtimes(storage: MountedStorage, mirrors: Sequence[Mirror], tick: Tick) -> None:
     with suppress(SetbackError), closing(_Desk(storage, tick)) as desk:
         for target, source in mirrors:
             with suppress(OSError):  # the folder may be somebody else's
@@ -312,7 +314,7 @@ def keep_mtimes(storage: Storage, mirrors: Sequence[Mirror], tick: Tick) -> None
             tick()
 
 
-def clear(storage: Storage, prefix: str, folders: Sequence[str], tick: Tick) -> int | Setback:
+def clear(storage: MountedStorage, prefix: str, folders: Sequence[str], tick: Tick) -> int | Setback:
     """Remove our own hidden files, whose names begin so, from these folders. Return their number."""
 
     def remove(path: str) -> int:

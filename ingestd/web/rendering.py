@@ -14,7 +14,15 @@ from starlette.requests import Request
 from starlette.responses import HTMLResponse, Response
 
 from ingestd import __version__
-from ingestd.text import archived_words, human_duration, human_size, jsonable, shown_state, storable
+from ingestd.text import (
+    archived_words,
+    human_duration,
+    human_size,
+    jsonable,
+    shown_history,
+    shown_state,
+    storable,
+)
 from ingestd.web import charts
 
 TEMPLATES = Path(__file__).parent / "templates"
@@ -50,6 +58,7 @@ _JINJA.filters |= {
     "ago": _ago,
     "duration": human_duration,
     "signal": charts.signal,
+    "shown_history": shown_history,
     "shown_state": shown_state,
     "archived": archived_words,
 }

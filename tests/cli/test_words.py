@@ -33,7 +33,7 @@ def test_a_wiped_original_is_called_wiped_and_is_not_counted_as_a_copy(any_site,
         site.run(*words).out for words in (["status"], ["show", "scope/a.lsm"], ["find", "--every-copy"])
     ]
     assert all("wiped" in text for text in texts)
-    assert not re.search(r"1\W+(missing|acknowledged)|badge missing", "".join(texts))
+    assert not re.search(r"\b1\W+(missing|acknowledged)|badge missing|missing:", "".join(texts))
     assert ["2 copies" in site.run("find", name).out for name in ("a.lsm", "b.lsm")] == [False, True]
     stored = site.run("show", "scope/a.lsm", "--json").json()
     assert (stored["state"], stored["whole_copy"]) == ("missing", str(wiped))

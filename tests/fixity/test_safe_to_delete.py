@@ -319,7 +319,8 @@ def test_a_word_that_names_something_on_disk_means_nothing_else(site, storage, w
     monkeypatch.chdir(site.root / "new")
     site.run("safe-to-delete", word)
     (site.root / "new" / word).mkdir(parents=True)
-    assert "not in the catalogue" in site.run("safe-to-delete", word, code=2).err
+    (site.root / "new" / word / "notes.txt").write_text("with no copy")
+    assert f"scope/new/{word} is NOT safe" in site.run("safe-to-delete", word, code=1).out
 
 
 def test_what_did_not_arrive_on_a_new_disk_is_missed_after_confirm(site, storage):

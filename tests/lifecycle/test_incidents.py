@@ -1,5 +1,6 @@
 """When an incident opens, is told, ends and closes."""
 
+import re
 from datetime import timedelta
 
 import pytest
@@ -55,5 +56,5 @@ def test_taking_an_acknowledgement_back_raises_no_alert():
 @pytest.mark.parametrize("kind", IncidentKind)
 def test_every_kind_has_a_step(kind):
     codes = ["file_truncated"] * (kind in (IncidentKind.BROKEN, IncidentKind.SUSPECT))
-    (step,) = steps(kind, "lsm 880", 7, 9, codes)
-    assert "None" not in step and "lsm 880" not in step.replace("'lsm 880'", "")
+    (step,) = steps(kind, "lsm 880", 7, 9, codes, file="a")
+    assert "None" not in step and "lsm 880" not in re.sub("'lsm 880(/a)?'", "", step)

@@ -35,6 +35,8 @@ class Polled:
     def expected(self):
         return Stamps()
 
+    other_folders = expected
+
     def news(self):
         self.reports.clear()
         self.scanner.step()

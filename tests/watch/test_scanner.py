@@ -33,6 +33,8 @@ class Watched:
     def expected(self):
         return Stamps()
 
+    other_folders = expected
+
     def sees(self, name):
         self.scanner.step()
         return any(seen.path == name for r in self.reports if isinstance(r, Changed) for seen in r.sightings)

@@ -68,24 +68,28 @@ def find(db: Connection, name: str, root_id: int | None = None) -> Experiment:
     return resolve(db, name, root_id=root_id).experiment
 
 
-class Place(NamedTuple):
+class RootedPath(NamedTuple):
     root: Root
     path: str  # below it
 
 
-def places(db: Connection, name: str, also_around: bool = False) -> list[Place]:
+def places(db: Connection, name: str, also_around: bool = False) -> list[RootedPath]:
     """What a path, ROOT/PATH or a root's name means. With `also_around`, a folder means the roots in it."""
     real, tail, known = Path(os.path.realpath(name)), os.path.normpath(name), roots.all_of(db)
     if os.path.isabs(name) or os.path.lexists(name):
         inside = [
-            Place(root, str(real.relative_to(root.path))) for root in known if real.is_relative_to(root.path)
+            RootedPath(root, str(real.relative_to(root.path)))
+            for root in known
+            if real.is_relative_to(root.path)
         ]
-        around = [Place(root, ".") for root in known if also_around and Path(root.path).is_relative_to(real)]
+        around = [
+            RootedPath(root, ".") for root in known if also_around and Path(root.path).is_relative_to(real)
+        ]
         return sorted(inside, key=lambda place: has_left(place.root))[:1] or around
-    return [Place(root, within(tail, root.name)) for root in known if is_within(tail, root.name)]
+    return [RootedPath(root, within(tail, root.name)) for root in known if is_within(tail, root.name)]
 
 
-def place(db: Connection, name: str) -> Place:
+def place(db: Connection, name: str) -> RootedPath:
     """The one folder or file that `name` means: by its place, or else as `resolve` finds an experiment."""
     if found := places(db, name):
         return found[0]
@@ -93,7 +97,7 @@ def place(db: Connection, name: str) -> Place:
         known = resolve(db, name, os.path.lexists(name)).experiment
     except Unknown:
         raise Unknown(f"{name} lies in no root; give a path, or ROOT/PATH") from None
-    return Place(roots.get(db, known.root_id), known.real_path)
+    return RootedPath(roots.get(db, known.root_id), known.real_path)
 
 
 def with_incidents_below(db: Connection, name: str) -> list[Experiment]:
