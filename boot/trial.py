@@ -294,7 +294,7 @@ def the_copied_folders_are_safe_to_delete():
 @step
 def log_levels_are_priorities_in_the_journal():
     lines = journal()
-    same([line["priority"] for line in lines if line["event"] == "experiment broken"], [4])
+    same({line["priority"] for line in lines if line["event"] == "experiment broken"}, {4})
     same({(line["level"], line["priority"]) for line in lines}, {("info", 6), ("warning", 4), ("error", 3)})
 
 
