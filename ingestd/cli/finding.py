@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from datetime import datetime
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -51,7 +51,7 @@ def find(
     db: Db = None,
 ) -> None:
     """Find experiments by their paths, names, dyes, filters, laser lines and notes."""
-    from ingestd.catalogue.read import search
+    from ingestd.catalogue.read import archived, search
     from ingestd.formats import FORMATS
     from ingestd.model import State
 
@@ -77,6 +77,7 @@ def find(
             tiles=tiles,
         )
         found = search.search(opened, wanted, 1, search.Arrangement(sort, not every_copy, limit))
+        files = [] if json else opened.read(archived.matching, wanted, limit)
     if json:
         return output.as_json_list(found["experiments"])
     for row in found["experiments"]:
@@ -89,4 +90,13 @@ def find(
         ]
         output.paragraph("; ".join(filter(None, facts)), " " * 9)
     more = "; --limit shows more" * (found["total"] > limit)
-    return output.line(f"{found['total']:,} found{more}.")
+    output.line(f"{found['total']:,} found{more}.")
+    if files:
+        output.line("And these other files are in archives:")
+    return print_archived(files)
+
+
+def print_archived(files: Sequence[Mapping[str, Any]]) -> None:
+    for file in files:
+        output.paragraph(f"{file['root']}/{file['path']}", "archived ")
+        output.paragraph(f"{human_size(file['size_bytes'])}; {archived_words(file)}", " " * 9)

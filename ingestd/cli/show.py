@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ingestd.cli import output
+from ingestd.cli.finding import print_archived
 from ingestd.cli.options import ConfigFile, Db, Json, catalogue, settings
 from ingestd.text import (
     archived_words,
@@ -33,11 +34,21 @@ _CONTENT = {True: "the same", False: "other", None: "not compared yet"}
 
 def show(path: Name, json: Json = False, config: ConfigFile = None, db: Db = None) -> None:
     """Show one experiment: verdict, findings, recordings, jobs and history."""
-    from ingestd.catalogue.read import naming, queries
+    from ingestd.catalogue.read import archived, naming, queries
     from ingestd.catalogue.store import recordings as stored
 
     with catalogue(settings(config, db)) as opened:
-        id = opened.read(naming.find, path).id
+        try:
+            id = opened.read(naming.find, path).id
+        except naming.Unknown:
+            places = opened.read(naming.places, path)
+            files = [
+                one for root, below in places for one in opened.read(archived.at, root.id, below, _SHOWN)
+            ]
+            if not files:
+                raise
+            (output.as_json_list if json else print_archived)(files)
+            return
         found = opened.read(queries.experiment, id, None if json else _SHOWN) or {}
         recordings = opened.read(stored.of_experiment, id, None if json else _SHOWN)
     if json:

@@ -41,7 +41,7 @@ def already_gone(db: Transaction, root_id: int, path: str, context: Context) -> 
 def record(
     db: Transaction, label: str, root_id: int, path: str, files: Mapping[str, ArchivedFile], context: Context
 ) -> int:
-    """Store that the archive has these files. Return how many experiments it holds whole."""
+    """Store that the archive has these files. Return the number of whole experiments among them."""
     store = Copies.for_deciding(db, context.now)
     same = (one for one in archives.of_root(db, root_id) if (one.label, one.path) == (label, path))
     archive = next(same, None) or archives.add(db, label, root_id, path, context.now)
@@ -55,7 +55,7 @@ def record(
             and all(_has(files.get(copy.below_root(one.path)), one.sha256) for one in copy.content)
         ]
         archives.add_experiments(db, archive.id, [copy.experiment for copy in whole])
-        count += len(whole)
+        count += sum(copy.experiment.verdict is not State.BROKEN for copy in whole)
         for copy in (
             one for one in whole if one.experiment.state is State.MISSING and not one.experiment.excuse
         ):

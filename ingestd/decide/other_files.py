@@ -76,13 +76,16 @@ def record_reads(
     lock(db)
     on_storage, rows = roots.get(db, root_id).storage, OtherRows(root_id)
     by_id, wanted, keys = {one.row.id or 0: (one.stat, read) for one, read in reads.items()}, [], []
+    inodes = [read.inode for one, read in reads.items() if read.sha256 and not one.row.sha256]
+    earlier = stored.with_inodes(db, root_id, inodes)
     for one in stored.by_ids(db, list(by_id)):
         stat, read = by_id[one.row.id or 0]
         if stat != one.stat:
             continue
         if read.sha256:
+            row = rules.with_its_past(one.row, read.inode, earlier.get(read.inode, ()))
             after = rules.read(
-                one.row._replace(ctime_ns=read.ctime_ns), read.sha256, read.inode, on_storage, read.at
+                row._replace(ctime_ns=read.ctime_ns), read.sha256, read.inode, on_storage, read.at
             )
         else:
             after = [one.row._replace(read_at=read.at, error=read.error)]

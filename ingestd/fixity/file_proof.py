@@ -10,12 +10,14 @@ from typing import NamedTuple
 
 from ingestd.catalogue.db.database import Catalogue
 from ingestd.catalogue.store import archives, known_files, receipts
+from ingestd.config import Config
+from ingestd.decide.receipts import redeem_all
 from ingestd.fixity import files
 from ingestd.fixity.bundles import entry_at
 from ingestd.lifecycle import roots as root_rules
 from ingestd.lifecycle.custody import wiping
-from ingestd.lifecycle.facts import Root
-from ingestd.lifecycle.ledger import Entry, KnownFile, bytes_of
+from ingestd.lifecycle.facts import Context, Root
+from ingestd.lifecycle.ledger import Entry, KnownFile, Receipt, bytes_of
 from ingestd.model import FileStat
 from ingestd.system.workers import Lost, Tick, Worker
 
@@ -47,9 +49,10 @@ class FileProver:
     """With `verify`, every byte of both sides is read again."""
 
     def __init__(
-        self, catalogue: Catalogue, roots: Mapping[int, Root], worker: Worker, timeout: float
+        self, catalogue: Catalogue, config: Config, roots: Mapping[int, Root], worker: Worker
     ) -> None:
-        self._catalogue, self._roots, self._worker, self._timeout = catalogue, roots, worker, timeout
+        self._catalogue, self._config, self._roots, self._worker = catalogue, config, roots, worker
+        self._timeout = config.watch.hang_seconds
 
     def prove(self, root: Root, entries: Sequence[Entry], verify: bool = False) -> dict[str, FileProof]:
         """By path. `entries` are as they have just been listed."""
@@ -57,10 +60,9 @@ class FileProver:
         if reason := root_rules.cannot_vouch(root, now):
             return {entry.stat.path: FileProof(reason) for entry in entries}
         # What leaves storage must be in an archive.
-        stored = [id for id, one in self._roots.items() if one.storage and not root.storage]
-        found = {
-            entry.stat.path: FileProof() for entry in entries if entry.target is not None
-        }  # it holds no data
+        stored = [id for id, one in self._roots.items() if self._guards_files(one) and not root.storage]
+        links = (entry for entry in entries if entry.target is not None)
+        found = {link.stat.path: FileProof() for link in links}  # a link holds no data
         checksums = self._checksums(
             root, [one for one in entries if one.target is None], stored, verify, found
         )
@@ -79,8 +81,9 @@ class FileProver:
                 reason = root_rules.cannot_vouch(home, now) or wiping.file_disproof(
                     entry, copy, there.get(copy), home
                 )
-                if not reason and verify and self._read(home, [copy.stat]) != [sha256]:
+                if not reason and verify and (now_has := self._read(home, [copy.stat])[0]) != sha256:
                     reason = f"the copy at {home.path}/{copy.path} has other bytes now"
+                    self._remember(home, there[copy], now_has)
                 if not reason:
                     found[entry.stat.path] = FileProof(None, home.name, copy.path, copy.verified_at)
                     break
@@ -93,6 +96,19 @@ class FileProver:
                     else FileProof(next(iter(reasons), lack))
                 )
         return found
+
+    def _guards_files(self, root: Root) -> bool:
+        """With `other_files = false`, no scrub would ever notice that a copy there has rotted."""
+        return root.storage and all(one.other_files for one in self._config.roots if one.name == root.name)
+
+    def _remember(self, root: Root, entry: Entry, sha256: str | None) -> None:
+        """Rot that a proof has found is told like any other, and no later proof may pass over it."""
+        if sha256:
+            now = datetime.now(UTC)
+            self._catalogue.write(
+                receipts.add, [Receipt(root.id, *entry.stat, entry.inode % 2**63, sha256, now)]
+            )
+            redeem_all(self._catalogue, root.id, Context(now, self._config))
 
     def _checksums(
         self,
@@ -131,6 +147,7 @@ class FileProver:
             if (was := known.get(entry.stat.path)) and was.has_rotted_to(entry.stat, sha256):
                 found[entry.stat.path] = FileProof("it has other bytes than it had")
                 del checksums[entry]
+                self._remember(root, entry, sha256 if sha256 != was.found_sha256 else None)
         return checksums
 
     def _read(self, root: Root, stats: Sequence[FileStat]) -> list[str | None]:

@@ -65,7 +65,7 @@ class Prover:
         return Tree(Path(root.path), root.ignore_patterns, True, (str(self._output),) if self._output else ())
 
     def file_prover(self) -> FileProver:
-        return FileProver(self.catalogue, self.roots, self.worker, self.hang_seconds)
+        return FileProver(self.catalogue, self._config, self.roots, self.worker)
 
     def _as_it_is(self, root: Root, now: datetime) -> Root:
         """By the config in hand and by a glance, neither of which the catalogue may have caught up with."""

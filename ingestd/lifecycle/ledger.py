@@ -48,7 +48,7 @@ class OtherFile(NamedTuple):
     read_at: datetime | None = None  # of the last attempt; None from any touch until the next
     error: str | None = None  # why that attempt failed
     inode: int | None = None
-    rewritten: bool = False  # its mtime has moved since it was read
+    rewritten: bool = False  # its mtime has moved since it was read; if gone, by an edit and no deletion
     gone_at: datetime | None = None
     fate: Fate | None = None  # of the bytes of one that has gone from storage
 

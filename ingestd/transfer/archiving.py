@@ -50,6 +50,7 @@ def archived(
     except OSError as error:
         raise Refusal(f"{manifest} cannot be read: {error.strerror}") from None
     context, ours, faults = Context(datetime.now(UTC), config), dict[str, ArchivedFile](), dict[str, str]()
+    redeem_all(catalogue, root.id, context)
     with closing(Worker()) as worker:
         if isinstance(there := checked_presence(catalogue, root, worker, config.watch.hang_seconds), str):
             raise Refusal(f"the root {root.name} {there}")
@@ -57,8 +58,7 @@ def archived(
             for page in pages(
                 worker, Tree(Path(root.path), root.ignore_patterns), path, config.watch.hang_seconds
             ):
-                _gather(streams, root, path, page, ours, faults)
-    redeem_all(catalogue, root.id, context)
+                _gather(streams, root, path, page, ours, faults, context)
     ours.pop(within(os.path.realpath(manifest), root.path), None)  # it cannot list itself
     gone = catalogue.read(archives.already_gone, root.id, path, context)
     if not (files := gone | ours):
@@ -80,6 +80,7 @@ def _gather(
     bundles: Sequence[Bundle],
     ours: dict[str, ArchivedFile],
     faults: dict[str, str],
+    context: Context,
 ) -> None:
     """Give each file the checksum that it ought to have. One that has none yet is read now."""
     read, experiments = streams.catalogue.read, [bundle.path for bundle in bundles if bundle.listing]
@@ -104,3 +105,8 @@ def _gather(
             faults[original.stat.path] = found.reason
         else:
             ours[found.path] = ArchivedFile(found.size_bytes, found.sha256)
+    if unread:  # a read can show rot, and then the archive must have the earlier bytes
+        redeem_all(streams.catalogue, root.id, context)
+        for path, was in read(known_files.at, root.id, {one.stat.path for one in unread}).items():
+            if was.sha256 and path in ours and ours[path].sha256 == was.found_sha256:
+                ours[path] = ArchivedFile(was.size_bytes, was.sha256)

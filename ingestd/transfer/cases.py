@@ -7,7 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 from ingestd.catalogue.db.database import Catalogue
-from ingestd.catalogue.store import archives, known_files, receipts, roots
+from ingestd.catalogue.store import archives, known_files, other_files, receipts, roots
 from ingestd.fixity.file_proof import entry_now
 from ingestd.formats import FORMATS
 from ingestd.lifecycle.copying.plans import FileCase, Occupant, is_flawed
@@ -80,10 +80,17 @@ class CaseFinder:
         known = self._read(known_files.at, route.storage.id, there.keys())
         receipted = self._read(receipts.at, route.storage.id, there.keys())
 
+        names = {case.entry.stat.path for case in cases if case.target in receipted}
+        versions = self._read(other_files.versions, route.source.id, names)
+
         def with_occupant(case: FileCase, occupant: Occupant) -> FileCase:
             own = list(receipted.get(case.target, {}).values())
             sha256 = occupant.entry and bytes_of(occupant.entry.stat, known.get(case.target), own)
-            written = [receipt for receipt in own if receipt.is_written]
+            # A new file under the name of one that was wiped is no edit of that, whose copy is the only one.
+            rows = versions.get(case.entry.stat.path, ())
+            latest = {row.sha256: row for row in rows}
+            wiped = {sha256 for sha256, row in latest.items() if row.gone_at and not row.rewritten}
+            written = [receipt for receipt in own if receipt.is_written and receipt.sha256 not in wiped]
             return case._replace(occupant=occupant._replace(sha256=sha256), written=written)
 
         return [with_occupant(case, there[case.target]) if case.target in there else case for case in cases]

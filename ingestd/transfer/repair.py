@@ -121,6 +121,11 @@ class Repairer:
                     yield self._patient(mend, copy)
         for one in read(other_files.rotted, root.id, path):
             yield self._patient(Mend(one.path, one.stat, (), one.row.sha256), None)
+        if versions := read(other_files.versions, root.id, {path}).get(path):
+            longer = read(other_files.longer_namesakes, versions[-1])
+            namesakes = [Donor(id, one.path, one.row.sha256) for id, one in longer]
+            if named := repairs.of_other_file(path, versions, namesakes):
+                yield self._patient(named, None)
 
     def _patient(self, mend: Mend, experiment: Copy | None) -> _Patient | Mending:
         now = self._entry(self._root.id, mend.path)

@@ -18,7 +18,7 @@ from starlette.types import ASGIApp
 
 from ingestd.catalogue import CatalogueError
 from ingestd.catalogue.db.database import Catalogue
-from ingestd.catalogue.read import attention, backlog, live_runs, queries, search
+from ingestd.catalogue.read import archived, attention, backlog, live_runs, queries, search
 from ingestd.catalogue.store import recordings as stored
 from ingestd.config import Config
 from ingestd.formats import FORMATS
@@ -73,6 +73,7 @@ class Pages:
             return as_json(found)
         choices = self._read(search.choices) | {"state": list(State), "format": list(FORMATS)}
         shown: Data = {"arrangement": arrangement, "gallery": asking.text(request, "view") == "gallery"}
+        shown["archived_files"] = self._read(archived.matching, wanted, arrangement.page_size)
         return as_html(request, "search.html", wanted=wanted._asdict(), choices=choices, **shown, **found)
 
     def experiment(self, request: Request) -> Response:

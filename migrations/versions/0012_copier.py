@@ -86,6 +86,7 @@ def _other_files() -> None:
     _index("other_entries", "root_id read_at", "due", "gone_at IS NULL")
     _index("other_entries", "size_bytes name", "alike", "gone_at IS NULL")
     _index("other_entries", "sha256 root_id", "sha256", "sha256 IS NOT NULL")
+    _index("other_entries", "inode", "inode", "sha256 IS NOT NULL")
     _index("other_entries", "root_id", "pending", "fate = 'pending'")
     op.execute(OTHER_FILES)
 

@@ -15,7 +15,7 @@ from ingestd.samples.luxendo import Run, write_image
 from ingestd.samples.pictures import noise
 from tests.support.copies import acquire, mirror, remove, rot, shift_times
 from tests.support.pages import page
-from tests.support.reading import cut
+from tests.support.reading import cut, flip_bit
 from tests.support.site import files_opened, lsm
 from tests.support.trees import checksums, put
 from tests.support.values import NOW
@@ -246,3 +246,16 @@ TREE = [
 )
 def test_the_largest_safe_paths(held, scope, largest):
     assert wiping.largest_safe(TREE, held, scope) == largest
+
+
+@pytest.mark.parametrize("side", ["scope", "nas"])
+def test_rot_that_only_verify_can_see_is_told_and_not_forgotten(site, storage, side):
+    files = {"scope": put(site.root / "a.czi"), "nas": put(storage / "a.czi")}
+    site.settle()
+    flip_bit(files[side], 1)
+    owner = f"(SELECT id FROM roots WHERE name = '{side}')"  # real rot moves no ctime
+    site.sql(f"UPDATE other_entries SET ctime_ns = {files[side].stat().st_ctime_ns} WHERE root_id = {owner}")
+    site.run("safe-to-delete", "scope")
+    site.run("safe-to-delete", "scope", "--verify", code=1)
+    site.run("safe-to-delete", "scope", code=1)
+    assert site.alerts() == ["file_damaged"]

@@ -10,7 +10,7 @@ from ingestd.errors import Refusal
 from ingestd.lifecycle.custody import manifests
 from tests.support.copies import FORMATS, acquire, image_in, mirror, remove, rot
 from tests.support.pages import page
-from tests.support.reading import cut
+from tests.support.reading import cut, flip_bit
 from tests.support.servers import need
 from tests.support.site import lsm
 from tests.support.trees import manifest, put
@@ -134,3 +134,35 @@ def test_rclones_list_is_read_and_the_copier_does_not_bring_archived_data_back(s
     site.settle()
     site.run("copy")
     assert (list(nas.rglob("*.h5")), site.safe(), site.alerts()) == ([], ["run"], [])
+
+
+def test_an_other_file_is_found_after_it_has_gone_to_the_archive(any_site):
+    site, nas = any_site, any_site.add_root("nas", storage=True)
+    put(nas / "2024/100% Overview.czi")
+    put(nas / "2024/100 others.txt", "more")
+    site.settle()
+    site.run(
+        "archived", nas / "2024", "--at", "T-17", "--manifest", manifest(nas / "2024", site.folder / "sums")
+    )
+    remove(nas / "2024")
+    site.scan()
+    with page(site) as client:
+        texts = [client.get("/experiments", params={"q": "100% overview"}).text]
+    texts += [site.run("find", "100%").out, site.run("show", "nas/2024/100% Overview.czi").out]
+    for text in texts:
+        assert ("100% Overview.czi" in text, "archived at T-17 on" in text, "others" in text) == (
+            True,
+            True,
+            False,
+        )
+
+
+def test_rot_from_before_a_move_is_not_taken_into_the_archive(site, storage):
+    file = put(storage / "new/a.czi")
+    site.settle()
+    flip_bit(file, 1)
+    folder = file.parent.rename(storage / "filed")
+    site.scan()
+    sums = manifest(folder, site.folder / "sums")
+    assert "another checksum" in site.run("archived", folder, "--at", "T", "--manifest", sums, code=1).out
+    assert site.alerts() == ["file_damaged"]

@@ -300,3 +300,45 @@ def test_a_hard_link_on_storage_is_not_taken_for_a_copy(site, nas):
     site.settle()
     site.run("copy")
     assert set(checksums(nas / "scope")) == {"a.czi"}
+
+
+def test_a_hard_link_under_the_copys_name_is_named_and_left_alone(site, nas):
+    (nas / "scope").mkdir()
+    os.link(put(site.root / "a.czi"), nas / "scope/a.czi")
+    assert "the very same file" in site.run("copy").out
+
+
+@pytest.mark.parametrize("is_wiped", [True, False])
+def test_a_new_file_under_a_wiped_name_is_no_edit_of_the_old_one(site, nas, is_wiped):
+    file, _ = put(site.root / "Image1.czi", "monday"), put(site.root / "stays.txt")
+    site.run("copy")
+    site.scan()
+    if is_wiped:
+        file.unlink()
+        site.scan()
+    for text in ("tuesday", "wednesday"):
+        put(file, text)
+        site.scan()
+    site.run("copy")
+    other = only(nas, f"scope/ingestd-{'aside' if is_wiped else 'replaced'}-*/Image1.czi")
+    found = [(nas / "scope/Image1.czi").read_text(), other.read_text()]
+    assert found == ["monday", "wednesday"][:: 1 if is_wiped else -1]
+
+
+def test_a_replaced_file_is_no_copy_so_an_edit_that_is_undone_takes_the_name_back(site, nas):
+    for text in ("first", "the second", "first"):
+        put(site.root / "a.txt", text)
+        site.settle()
+        site.run("safe-to-delete", "scope", code=1)
+        site.run("copy")
+        site.settle()
+    assert (nas / "scope/a.txt").read_text() == "first"
+
+
+def test_storage_that_does_not_scrub_other_files_vouches_for_none(site, nas):
+    site.settings["roots"][1]["other_files"] = False
+    site.configure()
+    put(site.root / "a.czi")
+    site.run("copy")
+    site.scan()
+    site.run("safe-to-delete", "scope", code=1)

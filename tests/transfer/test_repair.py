@@ -122,3 +122,17 @@ def test_it_never_writes_to_a_pc(site, storage):
     site.scan()
     assert "never writes to a PC" in site.run("repair", original, code=2).err
     assert "ingestd repair" not in site.run("status").out
+
+
+@pytest.mark.parametrize("harm", ["deleted", "cut", "arrived cut"])
+def test_an_other_file_that_is_deleted_or_cut_is_mended_only_if_it_is_named(site, storage, harm):
+    put(site.root / "ben/a.czi", "begins alike, and is another")
+    put(site.root / "anna/a.czi", "begins alike, and goes on")
+    copy, _ = put(storage / "anna/a.czi", "begins alike, and goes on"), put(storage / "stays.txt")
+    if harm != "arrived cut":
+        site.settle()
+    copy.unlink() if harm == "deleted" else put(copy, "begins")
+    site.settle()
+    assert "Nothing in" in site.run("repair", storage).out
+    site.run("repair", copy)
+    assert copy.read_text() == "begins alike, and goes on"

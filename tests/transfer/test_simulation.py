@@ -164,7 +164,11 @@ def simulate(machine, runs, steps):
 
 def test_no_command_destroys_a_byte_and_no_deletion_on_our_word_loses_one():
     tally = simulate(Chores, RUNS, 20)
-    assert all(tally[deed] for deed in ("copy", "mended", "archived", "deleted from scope")), tally
+    assert all(tally[deed] for deed in ("copy", "archived", "deleted from scope")), tally
+
+
+def test_nor_does_any_repair():
+    assert simulate(only(Chores, "harm_and_repair", "wipe"), runs=4, steps=4)["mended"]
 
 
 @pytest.mark.parametrize("deed", ["edit_and_copy", "harm_and_repair"])

@@ -565,6 +565,7 @@ other_entries = Table(
     Index("ix_other_entries_due", "root_id", "read_at", **_where("gone_at IS NULL")),
     Index("ix_other_entries_alike", "size_bytes", "name", **_where("gone_at IS NULL")),
     Index("ix_other_entries_sha256", "sha256", "root_id", **_where("sha256 IS NOT NULL")),
+    Index("ix_other_entries_inode", "inode", **_where("sha256 IS NOT NULL")),
     Index("ix_other_entries_pending", "root_id", **_where("fate = 'pending'")),
 )
 

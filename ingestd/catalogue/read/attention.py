@@ -13,7 +13,7 @@ from ingestd.catalogue.db import tables as t
 from ingestd.catalogue.db.database import clock
 from ingestd.catalogue.read import incidents, live_runs
 from ingestd.catalogue.read.queries import ACKNOWLEDGED, SUMMARY, WIPED, Data, findings_of, plain
-from ingestd.catalogue.store import kept, outbox, outputs, queue, roots
+from ingestd.catalogue.store import kept, other_files, outbox, outputs, queue, roots
 from ingestd.catalogue.store.readings import SCRUB_JOB
 from ingestd.findings import NO_RESCUE, Severity
 from ingestd.lifecycle.facts import TROUBLED, IncidentKind, JobState, OutputState, RootState
@@ -61,7 +61,8 @@ def health(db: Connection) -> Data:
             | {
                 "watched": roots.is_watched(row, now),
                 "is_neglected": is_neglected(row, roots.is_watched(row, now), now),
-                "is_empty": bool(row.scanned_at and row.state is RootState.ONLINE and not by_root[row.id]),
+                "is_empty": bool(row.scanned_at and row.state is RootState.ONLINE)
+                and not (by_root[row.id] or other_files.has_rows(db, row.id)),
                 "held": held.get(row.id, 0),
                 "size_bytes": sizes[row.id],
             }

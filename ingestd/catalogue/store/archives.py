@@ -68,6 +68,10 @@ def remove(db: Connection, archive: Archive) -> list[int]:
     theirs = d.holder_id == archive.holder_id
     debtors = db.scalars(select(d.experiment_id).where(theirs).distinct().order_by(d.experiment_id)).all()
     db.execute(update(t.departed_files).where(theirs).values(fate=Fate.PENDING))
+    o, taken = t.other_entries.c, select(f.sha256).where(f.archive_id == archive.id)
+    db.execute(
+        update(t.other_entries).where(o.fate == Fate.KEPT, o.sha256.in_(taken)).values(fate=Fate.PENDING)
+    )
     db.execute(delete(t.archives).where(a.id == archive.id))
     return list(debtors)
 

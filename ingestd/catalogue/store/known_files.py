@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 from sqlalchemy import Connection, Select, case, func, null, select
@@ -11,8 +11,9 @@ from sqlalchemy import Connection, Select, case, func, null, select
 from ingestd.catalogue.db import bulk
 from ingestd.catalogue.db import tables as t
 from ingestd.catalogue.store import other_files, receipts
+from ingestd.formats.leftovers import REPLACED
 from ingestd.lifecycle.facts import WHOLE
-from ingestd.lifecycle.ledger import KnownFile
+from ingestd.lifecycle.ledger import KnownFile, bytes_of
 from ingestd.text import folders_holding, joined, parent
 
 e, f, o, d, c = t.experiments.c, t.files.c, t.other_entries.c, t.other_folders.c, t.receipts.c
@@ -63,11 +64,15 @@ def with_checksums(
     db: Connection,
     checksums: Collection[str],
     root_ids: Collection[int],
-    also_in_broken: bool = False,
+    as_donors: bool = False,
     only_others: bool = False,
 ) -> dict[str, list[KnownFile]]:
-    """By checksum, the files on these roots that had those bytes when they were last read."""
-    whole = [] if also_in_broken else [e.state.in_(WHOLE), e.scrub_error.is_(None)]
+    """By checksum, the files on these roots that had those bytes when they were last read.
+
+    A file in a broken experiment, or in a folder of replaced files, is no copy to rely on. It will do only
+    `as_donors` for a repair.
+    """
+    whole = [] if as_donors else [e.state.in_(WHOLE), e.scrub_error.is_(None)]
     sound = {
         t.files: _OF_EXPERIMENTS.where(
             *(e.root_id.in_(root_ids), e.gone_at.is_(None), *whole),
@@ -80,7 +85,7 @@ def with_checksums(
         # Once a receipt is taken, its file's row says what the scrub has found since.
         t.receipts: _OF_RECEIPTS.where((c.root_id + 0).in_(root_ids), ~c.is_taken, c.ctime_ns != 0),
     }
-    found = defaultdict(list)
+    files = list[KnownFile]()
     sound = {t.other_entries: sound[t.other_entries]} if only_others else sound
     for part in bulk.slices(list(checksums) if root_ids else []):
         for table, query in sound.items():
@@ -89,9 +94,24 @@ def with_checksums(
                 partition_by=[columns.sha256, columns.root_id], order_by=columns.ctime_ns.desc()
             )
             ranked = query.add_columns(rank.label("rank")).where(table.c.sha256.in_(part)).subquery()
-            for file in _known(db, select(ranked).where(ranked.c.rank <= _OF_EACH)):
-                found[file.sha256 or ""].append(file)
+            files += _known(db, select(ranked).where(ranked.c.rank <= _OF_EACH))
+    found = defaultdict(list)
+    for file in _borne_out(db, [one for one in files if as_donors or f"/{REPLACED}" not in f"/{one.path}"]):
+        found[file.sha256 or ""].append(file)
     return dict(found)
+
+
+def _borne_out(db: Connection, files: Sequence[KnownFile]) -> list[KnownFile]:
+    """Those for which no later receipt says that they have other bytes."""
+    receipted = {
+        id: receipts.at(db, id, [one.path for one in files if one.root_id == id])
+        for id in {one.root_id for one in files}
+    }
+    return [
+        one
+        for one in files
+        if bytes_of(one.stat, one, receipted[one.root_id].get(one.path, {}).values()) == one.sha256
+    ]
 
 
 def sizes_with_a_checksum(db: Connection, sizes: Collection[int], root_ids: Collection[int]) -> set[int]:

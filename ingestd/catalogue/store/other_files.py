@@ -48,6 +48,10 @@ def folder_ids(db: Connection, root_id: int, folders: Collection[str]) -> dict[s
     return {path: id for path, id, owner in rows if owner == root_id and path in folders}
 
 
+def has_rows(db: Connection, root_id: int) -> bool:
+    return db.scalar(select(d.id).where(d.root_id == root_id).limit(1)) is not None
+
+
 def stamp_folders(db: Connection, root_id: int, stamps: Mapping[str, int | None]) -> dict[str, int]:
     """Store these folders' stamps, and return their ids."""
     ids, numbers = folder_ids(db, root_id, stamps.keys()), bulk.Ids(db, t.other_folders)
@@ -89,6 +93,33 @@ def at(db: Connection, root_id: int, paths: Collection[str]) -> list[PlacedFile]
 
 def by_ids(db: Connection, ids: Sequence[int]) -> list[PlacedFile]:
     return [one for part in bulk.slices(ids) for one in _placed(db, o.id.in_(part))]
+
+
+def with_inodes(db: Connection, root_id: int, inodes: Sequence[int]) -> dict[int, list[OtherFile]]:
+    """By inode, the rows that have a checksum, gone ones too, the newest first."""
+    found, query = defaultdict(list), select(*_FIELDS).where(o.root_id + 0 == root_id, o.sha256.is_not(None))
+    for part in bulk.slices(inodes):
+        for row in map(OtherFile._make, db.execute(query.where(o.inode.in_(part)).order_by(o.id.desc()))):
+            found[row.inode or 0].append(row)
+    return found
+
+
+def versions(db: Connection, root_id: int, paths: Collection[str]) -> dict[str, list[OtherFile]]:
+    """By path, all the rows that it has had, the oldest first."""
+    ids, found = folder_ids(db, root_id, set(map(parent, paths))), defaultdict(list)
+    rows = in_folders(db, list(ids.values()))
+    for folder, id in ids.items():
+        for row in rows.get(id, ()):
+            if (path := joined(folder, row.name)) in paths:
+                found[path].append(row)
+    return found
+
+
+def longer_namesakes(db: Connection, row: OtherFile) -> list[tuple[int, PlacedFile]]:
+    """On all roots, each with its root's id."""
+    ids = db.scalars(select(t.roots.c.id)).all()
+    alike = o.size_bytes > row.size_bytes, o.name == row.name, o.found_sha256.is_(None)
+    return [(id, one) for id in ids for one in _placed(db, o.root_id + 0 == id, *alike)]
 
 
 def rotted(db: Connection, root_id: int, below: str) -> list[PlacedFile]:

@@ -12,6 +12,7 @@ from itertools import count
 from typing import NamedTuple
 
 from ingestd.findings import NOTE
+from ingestd.lifecycle.custody.wiping import are_one_file
 from ingestd.lifecycle.ledger import Entry, Receipt
 from ingestd.model import Role
 from ingestd.text import joined, last_name, parent, within
@@ -52,7 +53,7 @@ class FileCase(NamedTuple):
     is_kept: bool = False  # elsewhere, by a proven copy
     may_be_kept: bool = False  # a read may show that it is
     occupant: Occupant | None = None
-    written: Sequence[Receipt] = ()  # what the copier has ever put at the target
+    written: Sequence[Receipt] = ()  # the earlier versions of it that the copier has put at the target
 
 
 class Inspected(NamedTuple):
@@ -126,6 +127,8 @@ def _step(case: FileCase, inspected: tuple[Inspected, Inspected] | None) -> Step
     entry, there = case.entry, case.occupant and case.occupant.entry
     if there and entry.target is not None and there.target == entry.target:
         return Step(Action.LEAVE, case)
+    if there and are_one_file(entry, there):
+        return Step(Action.HOLD, case, "storage has the very same file there, by a link or a second mount")
     are_files = there is not None and there.target is None and entry.target is None
     theirs = case.occupant and case.occupant.sha256
     if there and are_files and there.stat.size == entry.stat.size:
@@ -147,7 +150,7 @@ def _step(case: FileCase, inspected: tuple[Inspected, Inspected] | None) -> Step
         return Step(Action.HOLD, case, "its copy on storage has rotted; `ingestd repair` mends that")
     if case.occupant.has_another_case:
         return Step(Action.KEEP_ASIDE, case, "storage cannot tell its name from one in another letter case")
-    return Step(Action.KEEP_ASIDE, case, "storage has somebody else's file under that name")
+    return Step(Action.KEEP_ASIDE, case, "storage has another file under that name")
 
 
 def _over_our_own(case: FileCase, own: Receipt, inspected: tuple[Inspected, Inspected] | None) -> Step:

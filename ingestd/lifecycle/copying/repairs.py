@@ -12,6 +12,7 @@ from ingestd.lifecycle.custody.grades import Grade
 from ingestd.lifecycle.custody.holdings import Holding
 from ingestd.lifecycle.custody.matching import Match, match
 from ingestd.lifecycle.facts import Copy, Fate
+from ingestd.lifecycle.ledger import OtherFile
 from ingestd.model import FileStat, Role, State
 from ingestd.text import composed, storable
 
@@ -74,6 +75,21 @@ def _mend(copy: Copy, file: Holding, stat: FileStat | None, matches: Sequence[Ma
         for _, candidate, holder in sorted(filter(will_do, matches), key=lambda one: one.preference)
     ]
     return Mend(path, stat and stat._replace(path=path), donors, sha256, is_cut)
+
+
+def of_other_file(path: str, versions: Sequence[OtherFile], namesakes: Sequence[Donor]) -> Mend | None:
+    """For an other file that a person names, and that was deleted or may be cut.
+
+    Deleting or shortening one is normal, so naming only its folder does not bring it back. `namesakes` are
+    the longer files of its name.
+    """
+    checksums = [row.sha256 for row in versions if row.sha256]
+    if (now := next((row for row in versions if not row.gone_at), None)) is None:
+        return Mend(path, None, (), checksums[-1]) if checksums else None
+    # Any two files of one format begin alike, so the name and the first bytes are not enough.
+    donors = [one for one in namesakes if one.sha256 in checksums or f"/{path}".endswith(f"/{one.path}")]
+    stat = FileStat(path, now.size_bytes, now.mtime_ns, now.ctime_ns)
+    return Mend(path, stat, donors, is_cut=True) if donors and not now.found_sha256 else None
 
 
 def _never_arrived(copy: Copy, others: Sequence[Copy], known: set[str]) -> Iterator[Mend]:

@@ -38,7 +38,8 @@ class Answer(NamedTuple):
 def answer(copy: Copy, others: Sequence[Copy], now: datetime, since: datetime | None = None) -> Answer:
     """By the last scan, leaving aside what scans do not list. Readings before `since` do not count."""
     stored = candidates(copy, others)
-    if reason := (obstacle(copy, now) if stored or not copy.root.storage else None):
+    has_a_chance = stored or not copy.root.storage
+    if reason := (obstacle(copy, now) if has_a_chance or copy.experiment.state is State.BROKEN else None):
         return Answer((), reason)
     if not stored:
         return Answer((), no_copy(copy.root))

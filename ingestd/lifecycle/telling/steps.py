@@ -34,7 +34,8 @@ _STEPS: dict[str, str] = {
     IncidentKind.UNREADABLE: "Let the service's user read them. Until then they are not watched.",
     IncidentKind.HELD: "Check the share. If they were deleted on purpose, run: ingestd confirm {root}",
     IncidentKind.FILE_DAMAGED: (
-        "Have the disk checked. On storage, run: ingestd repair {file}. Elsewhere, restore it from a copy. "
+        "Have the disk checked. A PC's file must be restored by hand from its copy. If this is storage, run: "
+        "ingestd repair {file}. "
         "If the new bytes are the right ones, run: ingestd accept {file}"
     ),
     IncidentKind.UNCOPIED: (
@@ -43,7 +44,7 @@ _STEPS: dict[str, str] = {
     ),
     IncidentKind.COPY_STOPPED: "Mend that on the storage. The copier then goes on by itself.",
     IncidentKind.COPY_FAILED: (
-        "Rename the file on the PC, or let the copier read it. "
+        "Rename the file or its folder on the PC, or let the copier read it. "
         "It is tried again by itself, and all else is copied."
     ),
     "name_taken": (
