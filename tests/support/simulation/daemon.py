@@ -5,6 +5,7 @@ import os
 import sqlite3
 from contextlib import ExitStack, closing
 from datetime import datetime, timedelta
+from functools import partial
 from types import SimpleNamespace
 from unittest.mock import patch
 
@@ -17,7 +18,7 @@ from ingestd.config import Config
 from ingestd.convert import sharing, staging
 from ingestd.convert.request import Request
 from ingestd.decide import rulings
-from ingestd.fixity import files, full_read, inventory, proof, scrub
+from ingestd.fixity import file_proof, files, full_read, inventory, proof, scrub
 from ingestd.ingest import recorder
 from ingestd.jobs import conversions
 from ingestd.jobs.tasks import Result
@@ -96,6 +97,9 @@ class Daemon(ExitStack):
             now = staticmethod(lambda zone: world.clock())
 
         def in_a_worker(function, items, *_):
+            if isinstance(function, partial):  # a proof of single files, given the root
+                stand_in = world.entry if function.func is file_proof.entry_now else world.checksum
+                return [stand_in(*function.args, item) for item in items]
             if function.__name__ == "read":
                 return (function(item, None) for item in items)
             if function is inventory.take:

@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from hashlib import sha256
@@ -183,6 +184,14 @@ class World:
 
     def read(self, file):
         return self._find(file)
+
+    def entry(self, root, path):
+        with suppress(OSError):
+            return Entry((node := self._find(f"{root}/{path}")).stat(path), 1, node.inode)
+
+    def checksum(self, root, stat):
+        with suppress(OSError):
+            return self._find(f"{root}/{stat.path}").bytes.sha256
 
     def inventory(self, root, path, hashed):
         if not self.disks[root].reachable or path not in self.disks[root].visible:
