@@ -33,7 +33,7 @@ def _files(folder):
 
 def _forget(folder):
     """A PC's data is not in the server's memory."""
-    os.sync()
+    os.sync()  # also the deletions of the run before
     for path in _files(folder):
         with path.open("rb") as file:
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)

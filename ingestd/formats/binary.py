@@ -121,13 +121,13 @@ def bypass_the_cache(descriptor: int) -> None:
 
 def sha256_of(path: str | os.PathLike[str], consumed: Callable[[int], None]) -> str:
     with open(path, "rb", buffering=0) as stream:
+        bypass_the_cache(stream.fileno())
         return sha256_from(stream.fileno(), consumed)
 
 
 def sha256_from(descriptor: int, consumed: Callable[[int], None]) -> str:
-    """Of the whole of an open file, as its disk has it."""
+    """Of the whole of an open file. Call `bypass_the_cache` first, if the disk is to answer."""
     digest, done = hashlib.sha256(), 0
-    bypass_the_cache(descriptor)
     while piece := os.pread(descriptor, PIECE, done):
         digest.update(piece)
         consumed(len(piece))

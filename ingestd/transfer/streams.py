@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import os
+import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -23,8 +23,10 @@ from ingestd.transfer.reading import Blame, Checked, Original, Setback
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_ON_A_DISK, _ON_A_SHARE = 4, 8  # streams
-_CHUNK_BYTES, _CHUNK_FILES = 64 << 20, 250
+# Streams. Small files and shares spend their time waiting; each stream of large images takes some 35 MiB.
+_FOR_LARGE_FILES, _FOR_SMALL_FILES, _ON_A_SHARE = 2, 4, 8
+_LARGE_BYTES = 1 << 20
+_CHUNK_BYTES, _CHUNK_FILES = 64 << 20, 1000
 
 
 class Streams:
@@ -36,11 +38,12 @@ class Streams:
             config.watch.reader_timeout_seconds,
             consumed,
         )
-        cores, rate = len(os.sched_getaffinity(0)), config.copier.mb_per_second
-        self._count = config.copier.streams or (_ON_A_SHARE if on_share else min(cores + 1, _ON_A_DISK))
+        rate, self._count = config.copier.mb_per_second, config.copier.streams or _ON_A_SHARE * on_share
         self._throttle = Throttle(rate, lambda: False, least=0) if rate else None
         self._stopping, self._pacing, self._own = threading.Event(), threading.Lock(), threading.local()
-        self._threads = ThreadPoolExecutor(self._count, "stream", stop_with, (self._stopping,))
+        self._threads = ThreadPoolExecutor(
+            self._count or _FOR_SMALL_FILES, "stream", stop_with, (self._stopping,)
+        )
         self._workers: list[Worker] = []
 
     def close(self) -> None:
@@ -56,13 +59,26 @@ class Streams:
         work: Callable[[Sequence[Item]], list[Result]],
     ) -> list[Result]:
         """One result for each item, in order. `work` runs on the streams' threads."""
-        running = [self._threads.submit(work, chunk) for chunk in self._chunks(items, size)]
+        are_large = sum(map(size, items)) > len(items) * _LARGE_BYTES
+        count = self._count or (_FOR_LARGE_FILES if are_large else _FOR_SMALL_FILES)
+        chunks = list(self._chunks(items, size, count))
+        numbers, results = iter(range(len(chunks))), dict[int, list[Result]]()
+
+        def stream() -> None:
+            for number in numbers:  # each stream takes the next one
+                check_stopping()
+                results[number] = work(chunks[number])
+
+        running = [self._threads.submit(stream) for _ in chunks[:count]]
         while wait(running, 0.2).not_done:
             check_stopping()
-        return [result for one in running for result in one.result()]
+        for one in running:
+            one.result()
+        return [result for number in range(len(chunks)) for result in results[number]]
 
-    def _chunks(self, items: Sequence[Item], size: Callable[[Item], int]) -> Iterator[Sequence[Item]]:
-        most, start, total = min(_CHUNK_FILES, max(4, len(items) // self._count)), 0, 0
+    @staticmethod
+    def _chunks(items: Sequence[Item], size: Callable[[Item], int], streams: int) -> Iterator[Sequence[Item]]:
+        most, start, total = min(_CHUNK_FILES, max(4, math.ceil(len(items) / streams))), 0, 0
         for end, item in enumerate(items, 1):
             total += size(item)
             if total >= _CHUNK_BYTES or end - start >= most or end == len(items):

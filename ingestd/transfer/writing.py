@@ -197,6 +197,7 @@ def _read_back(
     folder = desk.folder_of(delivery)
     with _discarding_on_failure(desk, delivery, name), _opened_in(folder, name) as stream:
         os.fsync(copy := stream.fileno())
+        os.posix_fadvise(copy, 0, 0, os.POSIX_FADV_DONTNEED)  # so the disk answers, and not the cache
         checked = checker.check(copy, delivery.original, lambda size: desk.tick())
         if checked.sha256 != sha256:
             raise SetbackError(Blame.STORAGE, "gives back other bytes than were written to it")
