@@ -158,6 +158,16 @@ def manifest_line(sha256: str, path: str) -> bytes:
     return b"\\" * (escaped != name) + sha256.encode() + b"  " + escaped + b"\n"
 
 
+def dated(prefix: str, day: date, number: int) -> str:
+    """A folder's name, such as `ingestd-aside-2025-01-31`, with `-2` after it for the second of that day."""
+    return f"{prefix}{day:%Y-%m-%d}" + f"-{number}" * (number > 1)
+
+
+def counted(number: int, noun: str) -> str:
+    """Such as "1 file" and "2,000 files"."""
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
 def shown_history(experiment: Mapping[str, Any]) -> list[Mapping[str, Any]]:
     """Its history, the newest first, in which the wipe is not called "missing" either."""
     entries = list(experiment["history"])

@@ -14,7 +14,7 @@ import typer
 from ingestd.cli import output
 from ingestd.cli.options import ConfigFile, Db, answer_signals_early, catalogue, settings
 from ingestd.errors import Refusal
-from ingestd.text import human_size, joined
+from ingestd.text import counted, human_size, joined
 
 if TYPE_CHECKING:
     from ingestd.transfer.copier import RoundReport
@@ -112,14 +112,14 @@ def _print_plan(planner: Planner, scope: str) -> bool:
         )
         if action is not Action.HOLD:
             count, size = count + 1, size + case.entry.stat.size
-    output.line(f"{source.name}: {count:,} files ({human_size(size)}) would be copied or compared.")
+    output.line(f"{source.name}: {counted(count, 'file')} ({human_size(size)}) would be copied or compared.")
     return True
 
 
 def _print_report(planner: Planner, scope: str, report: RoundReport) -> None:
     source, storage, folder, _ = planner.route
     output.line(
-        f"{joined(source.name, scope)}: {report.copied:,} files ({human_size(report.copied_bytes)}) "
+        f"{joined(source.name, scope)}: {counted(report.copied, 'file')} ({human_size(report.copied_bytes)}) "
         f"copied to {storage.name}/{folder} and verified; {report.left:,} had a copy already."
     )
     for notice in report.notices:
@@ -210,8 +210,8 @@ def archived(
         with _bytes_so_far("Checksumming") as consumed:
             report = archiving.archived(opened, chosen, root, below, at, manifest, consumed)
     output.line(
-        f"{report.matching:,} files ({human_size(report.size_bytes)}) match, and count as archived at {at}. "
-        f"Among them are {report.experiments:,} whole experiments."
+        f"Archived at {at}: {counted(report.matching, 'file')} ({human_size(report.size_bytes)}), "
+        f"with {counted(report.experiments, 'whole experiment')}."
     )
     if report.faults:
         output.line(f"These {len(report.faults):,} do NOT count as archived:")

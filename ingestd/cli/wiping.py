@@ -14,7 +14,7 @@ import typer
 from ingestd.cli import output
 from ingestd.cli.options import ConfigFile, Db, Json, RootName, catalogue, root_named, settings
 from ingestd.errors import Refusal
-from ingestd.text import human_size, joined, one_line
+from ingestd.text import counted, human_size, joined, one_line
 
 if TYPE_CHECKING:
     from ingestd.catalogue.db.database import Catalogue
@@ -172,7 +172,7 @@ def _print(rows: list[dict[str, Any]], why: bool) -> None:
     ]
     output.table(["root", "experiment", "size", "copy", "copy verified (UTC)"], cells)
     if files := [row["size_bytes"] for row in safe if not row["experiment_id"]]:
-        output.line(f"And {len(files):,} other files ({human_size(sum(files))}); --json lists them.")
+        output.line(f"And {counted(len(files), 'other file')} ({human_size(sum(files))}); --json lists them.")
     output.line(
         f"Deleting these {len(safe):,} would free {human_size(sum(row['size_bytes'] for row in safe))}."
     )

@@ -158,6 +158,15 @@ def entry_at(root: str, path: str) -> Entry | None:
     return None
 
 
+def entry_now(root: str, path: str, tick: Tick) -> Entry | None:
+    """None too if a link leads to it, since that may lead anywhere. This runs in a worker."""
+    folder = os.path.dirname(f"{root}/{path}")
+    try:
+        return entry_at(root, path) if os.path.realpath(folder) == folder else None
+    except OSError:
+        return None
+
+
 def _bundled(contents: dict[str, _Content], listings: Sequence[Listing]) -> list[Bundle]:
     """An entry belongs to the experiment that lists it, else to the nearest around it, or to its folder."""
     listed = {

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from functools import partial
@@ -13,7 +12,7 @@ from ingestd.catalogue.store import archives, known_files, receipts
 from ingestd.config import Config
 from ingestd.decide.receipts import redeem_all
 from ingestd.fixity import files
-from ingestd.fixity.bundles import entry_at
+from ingestd.fixity.bundles import entry_now
 from ingestd.lifecycle import roots as root_rules
 from ingestd.lifecycle.custody import wiping
 from ingestd.lifecycle.facts import Context, Root
@@ -27,15 +26,6 @@ class FileProof(NamedTuple):
     copy_root: str | None = None  # or an archive's label
     copy_path: str | None = None
     verified_at: datetime | None = None
-
-
-def entry_now(root: str, path: str, tick: Tick) -> Entry | None:
-    """None too if a link leads to it, since that may lead anywhere. This runs in a worker."""
-    folder = os.path.dirname(f"{root}/{path}")
-    try:
-        return entry_at(root, path) if os.path.realpath(folder) == folder else None
-    except OSError:
-        return None
 
 
 def checksum_now(root: str, stat: FileStat, tick: Tick) -> str | None:

@@ -108,7 +108,7 @@ class _FolderProver:
         failing = {one.name: root_rules.cannot_vouch(one, now) for one in self._prover.roots.values()}
         if reason := failing[root.name]:
             return [ProvenFile(self._path, sum(one.size_bytes for one in files), FileProof(reason))]
-        if not any(is_within(bundle.path, self._path) or bundle.entries for bundle in again):
+        if not any(is_within(bundle.path, self._path) or bundle.entries or bundle.error for bundle in again):
             return [ProvenFile(self._path, 0, FileProof("it is not there"))]
 
         def still(one: ProvenFile) -> ProvenFile:

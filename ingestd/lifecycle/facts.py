@@ -6,12 +6,14 @@ from collections.abc import Callable, Mapping
 from datetime import datetime
 from enum import StrEnum
 from functools import cached_property, wraps
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
-from ingestd.config import Config
 from ingestd.findings import NOTE, Finding
 from ingestd.model import FileStat, ImageFacts, Listing, OutputFormat, Role, State, Volume
 from ingestd.text import composed, joined, parent, storable
+
+if TYPE_CHECKING:  # the copier's workers load this module, and need no pydantic
+    from ingestd.config import Config
 
 WHOLE = (State.OK, State.SUSPECT)
 TROUBLED = (State.BROKEN, State.SUSPECT, State.MISSING)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ingestd.catalogue.db.database import Catalogue
 from ingestd.catalogue.store import archives, known_files, other_files, receipts, roots
-from ingestd.fixity.file_proof import entry_now
+from ingestd.fixity.bundles import entry_now
 from ingestd.formats import FORMATS
 from ingestd.lifecycle.copying.plans import FileCase, Occupant, is_flawed
 from ingestd.lifecycle.custody.wiping import are_one_file
@@ -18,7 +18,7 @@ from ingestd.model import Role
 from ingestd.system.service import check_stopping
 from ingestd.system.workers import Lost, Worker
 from ingestd.text import is_within, joined, last_name, parent, within
-from ingestd.transfer import reading
+from ingestd.transfer import looking
 from ingestd.transfer.reading import SetbackError
 from ingestd.transfer.streams import lost
 
@@ -73,7 +73,7 @@ class CaseFinder:
         return [[next(found) for _ in own] for own in bare]
 
     def _with_occupants(self, route: Route, cases: Sequence[FileCase]) -> list[FileCase]:
-        look, targets = partial(reading.occupants, route.storage.path), [case.target for case in cases]
+        look, targets = partial(looking.occupants, route.storage.path), [case.target for case in cases]
         (there,) = self._worker.map(look, [targets], self._timeout, check_stopping)
         if isinstance(there, Lost):
             raise SetbackError(*lost(there))

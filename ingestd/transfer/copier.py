@@ -21,8 +21,9 @@ from ingestd.model import Listing, Role
 from ingestd.system.service import pause
 from ingestd.transfer import reading
 from ingestd.transfer.cases import Route, roles
-from ingestd.transfer.courier import Consignment, Courier, Presence, turn
+from ingestd.transfer.courier import Consignment, Courier, turn
 from ingestd.transfer.folders import MountedStorage
+from ingestd.transfer.looking import Presence
 from ingestd.transfer.planner import Planner
 from ingestd.transfer.reading import Blame, Original, Setback, SetbackError
 from ingestd.transfer.streams import Streams

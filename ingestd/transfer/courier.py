@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
@@ -20,35 +19,20 @@ from ingestd.lifecycle import roots as root_rules
 from ingestd.lifecycle.copying.plans import is_flawed
 from ingestd.lifecycle.facts import Root
 from ingestd.lifecycle.ledger import Entry, Receipt
-from ingestd.model import CopyTurn, RootSight, digest
-from ingestd.system import mounts, ownership
+from ingestd.model import CopyTurn, digest
+from ingestd.system import ownership
 from ingestd.system.service import Service, check_stopping, pause
 from ingestd.system.workers import Lost, Tick, Worker
 from ingestd.text import last_name, parent, within
 from ingestd.transfer import writing
 from ingestd.transfer.folders import MountedStorage
+from ingestd.transfer.looking import Presence, presence
 from ingestd.transfer.reading import Blame, Setback, SetbackError
 from ingestd.transfer.streams import Streams, lost, receipt_for
 from ingestd.transfer.writing import Delivery, Mirror, Publication
-from ingestd.watch.health import glance
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-
-
-class Presence(NamedTuple):
-    sight: RootSight
-    device: int = 0
-    on_share: bool = False
-    unmounted_point: str | None = None
-
-
-def presence(path: Path, tick: Tick) -> Presence:
-    """This runs in a worker."""
-    found = glance(path)
-    with suppress(OSError):
-        return Presence(found.sight, os.stat(path).st_dev, found.on_share, mounts.unmounted_point(path))
-    return Presence(found.sight)
 
 
 def checked_presence(catalogue: Catalogue, root: Root, worker: Worker, timeout: float) -> Presence | str:

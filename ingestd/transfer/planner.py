@@ -15,10 +15,10 @@ from ingestd.lifecycle.copying.plans import Action, Inspected, Step
 from ingestd.lifecycle.ledger import Bundle
 from ingestd.system.service import check_stopping
 from ingestd.system.workers import Lost, Worker
-from ingestd.transfer import reading
+from ingestd.transfer import looking
 from ingestd.transfer.cases import CaseFinder, Route
-from ingestd.transfer.courier import Presence, checked_presence
-from ingestd.transfer.reading import WantedInspection
+from ingestd.transfer.courier import checked_presence
+from ingestd.transfer.looking import Presence, WantedInspection
 from ingestd.transfer.recall import Recall
 from ingestd.watch.finder import Tree
 
@@ -85,7 +85,7 @@ class Planner:
             assert bundle.listing
             wanted = WantedInspection(root, path, bundle.listing.format, bundle.listing.is_folder)
             timeout = self.config.watch.reader_timeout_seconds
-            (found,) = self.worker.map(reading.inspected, [wanted], timeout, check_stopping)
+            (found,) = self.worker.map(looking.inspected, [wanted], timeout, check_stopping)
             return Inspected() if isinstance(found, Lost) else found
 
         theirs = look(self.route.storage.path, place)

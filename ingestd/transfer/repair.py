@@ -13,7 +13,7 @@ from ingestd.catalogue.db.database import Catalogue
 from ingestd.catalogue.store import kept, known_files, other_files, roots
 from ingestd.config import Config
 from ingestd.errors import Refusal
-from ingestd.fixity.file_proof import entry_now
+from ingestd.fixity.bundles import entry_now
 from ingestd.lifecycle.copying import repairs
 from ingestd.lifecycle.copying.repairs import Donor, Mend
 from ingestd.lifecycle.facts import Copy, Root, once_per_copy
@@ -21,8 +21,9 @@ from ingestd.lifecycle.ledger import Entry
 from ingestd.lifecycle.roots import has_left
 from ingestd.system.workers import Lost, Worker
 from ingestd.text import is_within, within
-from ingestd.transfer.courier import Consignment, Courier, Presence, checked_presence, turn
+from ingestd.transfer.courier import Consignment, Courier, checked_presence, turn
 from ingestd.transfer.folders import MountedStorage
+from ingestd.transfer.looking import Presence
 from ingestd.transfer.reading import Blame, Original, SetbackError
 from ingestd.transfer.streams import Streams
 from ingestd.transfer.writing import Delivery, Mirror

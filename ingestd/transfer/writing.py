@@ -20,11 +20,10 @@ from typing import BinaryIO, NamedTuple, TypeVar
 from ingestd.fixity.files import stat_of
 from ingestd.formats.binary import PIECE
 from ingestd.formats.leftovers import COPYING, REPLACED
-from ingestd.lifecycle.copying.plans import dated
 from ingestd.lifecycle.ledger import Entry
 from ingestd.model import FileStat
 from ingestd.system.workers import Tick
-from ingestd.text import joined, last_name, parent, within
+from ingestd.text import dated, joined, last_name, parent, within
 from ingestd.transfer.folders import MountedStorage, Rights, StorageFolders, rename_if_free, rights_towards
 from ingestd.transfer.reading import (
     Blame,

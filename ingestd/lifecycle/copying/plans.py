@@ -15,7 +15,7 @@ from ingestd.findings import NOTE
 from ingestd.lifecycle.custody.wiping import are_one_file
 from ingestd.lifecycle.ledger import Entry, Receipt
 from ingestd.model import Role
-from ingestd.text import joined, last_name, parent, within
+from ingestd.text import dated, joined, last_name, parent, within
 
 ASIDE = "ingestd-aside-"  # and a date: a folder for a PC's data whose name on storage was taken
 _UNJUDGED = "it has other bytes, and only a scan can tell an edit from rot"
@@ -169,10 +169,6 @@ def _over_our_own(case: FileCase, own: Receipt, inspected: tuple[Inspected, Insp
 
 def is_flawed(receipt: Receipt) -> bool:
     return any(flaw.severity is not NOTE for flaw in receipt.flaws or ())
-
-
-def dated(prefix: str, day: date, number: int) -> str:
-    return f"{prefix}{day:%Y-%m-%d}" + f"-{number}" * (number > 1)
 
 
 def place_aside(target: str, experiment: str | None, day: date, taken: Collection[str]) -> str:
