@@ -22,7 +22,7 @@ from ingestd.text import folders_above, is_within, joined, last_name, parent
 from ingestd.watch.finder import Coverage, ExperimentFinder, Tree
 from ingestd.watch.ignore import is_system_litter
 
-_PAGE = 20_000  # entries; a longer experiment still comes in one piece
+_PAGE = 9_000  # entries; a longer experiment still comes in one piece
 
 
 class RootAway(Refusal):

@@ -22,7 +22,7 @@ from ingestd.transfer.looking import Presence, WantedInspection
 from ingestd.transfer.recall import Recall
 from ingestd.watch.finder import Tree
 
-_AT_ONCE = 5000  # files that are planned together; a longer experiment is still planned whole
+_AT_ONCE = 3000  # files that are planned together; a longer experiment is still planned whole
 
 
 class Planner:

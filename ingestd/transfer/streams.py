@@ -24,7 +24,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 # Streams. Small files and shares spend their time waiting; each stream of large images takes some 35 MiB.
-_FOR_LARGE_FILES, _FOR_SMALL_FILES, _ON_A_SHARE = 2, 4, 8
+_FOR_LARGE_FILES, _FOR_SMALL_FILES, _ON_A_SHARE = 2, 3, 8
 _LARGE_BYTES = 1 << 20
 _CHUNK_BYTES, _CHUNK_FILES = 64 << 20, 1000
 
