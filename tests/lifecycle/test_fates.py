@@ -65,6 +65,11 @@ def test_a_copys_alert_tells_the_loss_only_if_it_came_after_the_file_left(told_a
     assert fates_of(run(PC, A), run(NAS, image("a", "z"))._replace(incidents=(alert,))) == [expected]
 
 
+@pytest.mark.parametrize(("sha256", "expected"), [(A.sha256, PENDING), ("z", LOST)])
+def test_a_copy_that_goes_too_tells_the_loss_only_if_it_had_the_same_bytes(sha256, expected):
+    assert fates_of(run(PC, A), run(NAS, image("a", sha256), gone_at=NOW)) == [expected]
+
+
 def test_an_unread_file_answers_for_one_file_only():
     alike = [image(name, name, slot=7) for name in "ab"]
     assert sorted(fates_of(run(PC, *alike), run(NAS, image("c", slot=7)))) == [LOST, PENDING]

@@ -54,7 +54,9 @@ def _is_told_through(match: Match, file: Holding, leave: Leave) -> bool:
     is_unread = candidate.sha256 is None and (is_presumed or candidate.size_bytes == file.size_bytes)
     had_it = file.sha256 in {candidate.sha256, *(item.sha256 for item in candidate.history)}
     has_its_size = file.sha256 is None and candidate.size_bytes == file.size_bytes
-    if not (is_unread or had_it or has_its_size or differ(file, candidate)):
+    # That a file with other bytes has gone too says nothing of ours, unless it was taken for ours.
+    is_disputed = differ(file, candidate) and (is_presumed or (holder.is_present and not candidate.has_left))
+    if not (is_unread or had_it or has_its_size or is_disputed):
         return False
     return _is_being_looked_for(candidate, holder) or any(
         at >= leave.at for at in _told_at(candidate, holder)
